@@ -1,0 +1,23 @@
+"""Builds the optional kernel. Everything else is declared in pyproject.toml."""
+
+from importlib.util import find_spec
+from pathlib import Path
+
+from setuptools import Extension, setup
+
+jaxlib = find_spec("jaxlib")
+headers = [str(Path(p) / "include") for p in jaxlib.submodule_search_locations] if jaxlib else []
+
+setup(
+    ext_modules=[
+        Extension(
+            "perpax._backend._kernel",
+            sources=["src/perpax/_backend/kernel.cc"],
+            depends=[str(path) for path in Path("src/perpax/_backend").glob("*.h")],
+            include_dirs=headers,
+            extra_compile_args=["-std=c++17", "-O2", "-g0", "-w", "-ffp-contract=fast"],
+            language="c++",
+            optional=True,  # with no compiler, perpax installs and uses plain JAX
+        )
+    ]
+)

@@ -1,0 +1,200 @@
+"""Array API helpers for batches.
+
+A vector has shape (batch, n) and a per-problem number has shape (batch, 1), so that formulas
+such as `x + alpha * dx` need no indexing. What the whole batch shares may have batch = 1.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
+
+import array_api_compat
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array: TypeAlias = Any
+T = TypeVar("T")
+
+_namespaces: dict[type, Any] = {np.ndarray: np}
+
+
+def namespace(a: Array) -> Any:
+    """The array library that `a` belongs to."""
+    kind = type(a)
+    if kind not in _namespaces:
+        _namespaces[kind] = jnp if is_jax(a) else array_api_compat.array_namespace(a)
+    return _namespaces[kind]
+
+
+def is_jax(a: object) -> bool:
+    return isinstance(a, jax.Array | jax.core.Tracer)
+
+
+def is_traced(tree: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """Mark a field of a `record` as part of its structure instead of an array."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def record(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass and a pytree."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def device(a: Array) -> Any:
+    return None if is_jax(a) else a.device  # JAX places constants by itself
+
+
+def full(like: Array, shape: tuple[int, ...], value: float, dtype: Any = None) -> Array:
+    dtype = like.dtype if dtype is None else dtype
+    return namespace(like).full(shape, value, dtype=dtype, device=device(like))
+
+
+def per_problem(like: Array, value: float, dtype: Any = None) -> Array:
+    """`value` once for each problem of the batch `like`."""
+    return full(like, (like.shape[0], 1), value, dtype)
+
+
+def arange(like: Array, n: int, dtype: Any = None) -> Array:
+    xp = namespace(like)
+    return xp.arange(n, dtype=xp.int32 if dtype is None else dtype, device=device(like))
+
+
+def eps(a: Array) -> float:
+    return float(namespace(a).finfo(a.dtype).eps)
+
+
+def by_precision(a: Array, double: T, single: T) -> T:
+    return double if eps(a) < 1e-10 else single
+
+
+def _as_array(value: Array, like: Array) -> Array:
+    return full(like, (), value) if isinstance(value, int | float) else value
+
+
+def where(mask: Array, a: Array, b: Array) -> Array:
+    return namespace(mask).where(mask, a, b)
+
+
+def maximum(a: Array, b: Array) -> Array:
+    return namespace(a).maximum(a, _as_array(b, a))
+
+
+def minimum(a: Array, b: Array) -> Array:
+    return namespace(a).minimum(a, _as_array(b, a))
+
+
+def clip(a: Array, low: Array, high: Array) -> Array:
+    return minimum(maximum(a, low), high)
+
+
+def sqrt(a: Array) -> Array:
+    return namespace(a).sqrt(a)
+
+
+def isfinite(a: Array) -> Array:
+    return namespace(a).isfinite(a)
+
+
+def cast(a: Array, like: Array) -> Array:
+    return namespace(a).astype(a, like.dtype)
+
+
+def broadcast(a: Array, like: Array) -> Array:
+    return namespace(a).broadcast_to(a, like.shape)
+
+
+def join(*parts: Array, axis: int = -1) -> Array:
+    """Concatenate, repeating the parts that the batch shares."""
+    xp, batch = namespace(parts[0]), max(part.shape[0] for part in parts)
+    return xp.concat([xp.broadcast_to(p, (batch, *p.shape[1:])) for p in parts], axis=axis)
+
+
+def pick(a: Array, index: Array) -> Array:
+    """Entry `index` of each problem's vector."""
+    return namespace(a).take_along_axis(a, index, axis=-1)
+
+
+def total(a: Array) -> Array:
+    return namespace(a).sum(a, axis=-1, keepdims=True)
+
+
+def mean(a: Array) -> Array:
+    return total(a) / a.shape[-1]
+
+
+def dot(a: Array, b: Array) -> Array:
+    """The inner product of each problem's two vectors."""
+    return total(a * b)
+
+
+def norm(a: Array) -> Array:
+    """The Euclidean norm of each problem's vector."""
+    return sqrt(total(a * a))
+
+
+def greatest(a: Array) -> Array:
+    if a.shape[-1] == 0:
+        return per_problem(a, -math.inf)
+    return namespace(a).max(a, axis=-1, keepdims=True)
+
+
+def least(a: Array) -> Array:
+    return -greatest(-a)
+
+
+def max_norm(a: Array) -> Array:
+    return greatest(abs(a)) if a.shape[-1] else per_problem(a, 0)
+
+
+def every(mask: Array) -> Array:
+    return namespace(mask).all(mask, axis=-1, keepdims=True)
+
+
+def some(mask: Array) -> Array:
+    return namespace(mask).any(mask, axis=-1, keepdims=True)
+
+
+def anywhere(mask: Array) -> Array:
+    """Whether `mask` holds for any problem of the batch."""
+    return namespace(mask).any(mask)
+
+
+def positive_or(a: Array, fallback: Array) -> Array:
+    return where(a > 0, a, fallback)
+
+
+def finite_or(a: Array, fallback: Array) -> Array:
+    return where(isfinite(a), a, fallback)
+
+
+def select(mask: Array, new: T, old: T) -> T:
+    """`new` for the problems in `mask` and `old` for the others, leaf by leaf."""
+
+    def leaf(a: Array, b: Array) -> Array:
+        return a if a is b else where(mask if a.ndim == 2 else mask[..., None], a, b)
+
+    chosen: T = jax.tree.map(leaf, new, old)
+    return chosen
+
+
+def irregular(like: Array, seed: Array = 0) -> Array:
+    """A fixed vector in [1, 2) with no pattern, where ties or symmetry must be broken."""
+    i = arange(like, like.shape[-1], like.dtype)[None, :] + 1
+    return 1 + (i * (0.6180339887 + 0.4142135624 * seed) + i * i * 0.0137507764) % 1
+
+
+def to_numpy(a: Array) -> Array:
+    """A copy on the host, for printing and saving."""
+    if array_api_compat.is_torch_array(a):
+        return a.detach().cpu().numpy()
+    if type(a).__module__.startswith("array_api_strict"):
+        return np.from_dlpack(a.to_device(namespace(a).Device("CPU_DEVICE")))
+    return np.asarray(a)

@@ -1,0 +1,266 @@
+// perpax's CPU kernel: batched multiply, factor and solve, as XLA FFI handlers (see kernel.py).
+#include <atomic>
+#include <cstring>
+#include <memory>
+#include <thread>
+#include <vector>
+
+#include "lanes.h"
+#include "lapack.h"
+#include "xla/ffi/api/ffi.h"
+
+namespace perpax {
+namespace {
+
+namespace ffi = xla::ffi;
+using Any = ffi::AnyBuffer;
+using Flags = ffi::Buffer<ffi::PRED>;
+using Integers = ffi::Buffer<ffi::S32>;
+
+// `Vectorised` compiles its argument once for each instruction set and chooses at run time.
+#if defined(__x86_64__) && !defined(PERPAX_BASELINE)
+bool HasAvx2() { return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"); }
+
+template <class F>
+__attribute__((target("avx2,fma"), flatten)) void WithAvx2(const F& f) {
+  f();
+}
+
+template <class F>
+void Vectorised(const F& f) {
+  HasAvx2() ? WithAvx2(f) : f();
+}
+#else
+bool HasAvx2() { return false; }
+
+template <class F>
+void Vectorised(const F& f) {
+  f();
+}
+#endif
+
+// Runs body(begin, end) over [0, count), where an item takes about `cycles`.
+//
+// The caller works too, and waits only for ranges that a helper has already begun. It never waits
+// for a helper to be scheduled, so a busy pool makes it slower but cannot deadlock it.
+template <class F>
+void Parallel(ffi::ThreadPool& pool, int64_t count, int64_t cycles, const F& body) {
+  constexpr int64_t kRangeCycles = 20000, kRangesPerThread = 3;
+  const int64_t step = std::max<int64_t>(1, kRangeCycles / (cycles + 1));
+  const int64_t worthwhile = cycles ? count * cycles / (kRangeCycles * kRangesPerThread) : 0;
+  const int64_t threads = worthwhile > 1 ? std::min({pool.num_threads(), worthwhile, count}) : 1;
+  if (threads <= 1) return Vectorised([&] { body(0, count); });
+
+  struct Progress {
+    std::atomic<int64_t> next{0}, done{0};
+  };
+  auto progress = std::make_shared<Progress>();  // a late helper outlives this call
+  auto work = [progress, count, step, &body] {
+    for (int64_t begin; (begin = progress->next.fetch_add(step)) < count;) {
+      Vectorised([&] { body(begin, std::min(count, begin + step)); });
+      progress->done.fetch_add(step);
+    }
+  };
+  for (int64_t i = 1; i < threads; ++i) pool.Schedule(decltype(work)(work));
+  work();
+  while (progress->done.load() < count) std::this_thread::yield();
+}
+
+// Uninitialised memory that starts on a cache line.
+template <class T>
+class Scratch {
+ public:
+  explicit Scratch(size_t size) : memory_(new T[size + 64 / sizeof(T)]) {}
+  T* get() const { return memory_.get() + (-reinterpret_cast<uintptr_t>(memory_.get()) % 64) / sizeof(T); }
+
+ private:
+  std::unique_ptr<T[]> memory_;
+};
+
+// The unfinished problems, packed into groups that fill the lanes.
+class Live {
+ public:
+  explicit Live(Flags live) : rows_(new int64_t[live.element_count() + 1]) {
+    const bool* flags = live.typed_data();
+    for (int64_t b = 0, batch = live.element_count(); b < batch; ++b) {
+      rows_[size_] = b;
+      size_ += flags[b];
+    }
+  }
+  int64_t groups(int width) const { return (size_ + width - 1) / width; }
+  // Spare lanes repeat the last problem.
+  int64_t operator[](int64_t i) const { return rows_[std::min(i, size_ - 1)]; }
+
+ private:
+  std::unique_ptr<int64_t[]> rows_;
+  int64_t size_ = 0;
+};
+
+template <class T>
+struct Matrices {
+  Matrices(Any M, Integers index)
+      : values(M.typed_data<T>()),
+        index(index.typed_data()),
+        n(M.dimensions().back()),
+        shared(index.element_count() == 1) {}
+  const T* operator[](int64_t b) const { return values + index[shared ? 0 : b] * n * n; }
+
+  const T* values;
+  const int32_t* index;
+  int64_t n;
+  bool shared;
+};
+
+template <class Engine, class T>
+void FactorGroup(Matrices<T> M, const T* d, const bool* keep, const Live& live, int64_t group,
+                 Order order, T* factors) {
+  Block<T> blocks[Engine::kWidth];
+  for (int l = 0; l < Engine::kWidth; ++l) {
+    const int64_t b = live[group * Engine::kWidth + l];
+    blocks[l] = {M[b], d + b * M.n, keep + b * M.n};
+  }
+  Engine::Factor(blocks, order, factors);
+}
+
+template <class Engine, class T>
+void SubstituteGroup(const T* factors, Order order, const Live& live, int64_t group, const T* rhs,
+                     T* x, T* work) {
+  const T* from[Engine::kWidth];
+  T* to[Engine::kWidth];
+  for (int l = 0; l < Engine::kWidth; ++l) {
+    const int64_t start = live[group * Engine::kWidth + l] * order.n;
+    from[l] = rhs + start, to[l] = x + start;
+  }
+  Engine::Substitute(factors, order, from, to, work);
+}
+
+// Calls f(a number of the right type, the engine for `lanes`).
+template <class F>
+ffi::Error Dispatch(Any like, int64_t lanes, const F& f) {
+  auto with = [&](auto zero) {
+    using T = decltype(zero);
+    lanes == 1 ? f(zero, Lapack<T>{}) : f(zero, Lanes<T>{});
+    return ffi::Error::Success();
+  };
+  try {
+    if (like.element_type() == ffi::F64) return with(0.0);
+    if (like.element_type() == ffi::F32) return with(0.0f);
+  } catch (const std::bad_alloc&) {
+    return ffi::Error(ffi::ErrorCode::kResourceExhausted, "perpax: out of memory");
+  }
+  return ffi::Error::InvalidArgument("perpax: the kernel takes float32 or float64");
+}
+
+// LAPACK has its own threads, so its problems count as free and stay on this one.
+int64_t FactorCycles(int64_t n, int64_t lanes) { return lanes == 1 ? 0 : n * n * (n / 8 + 12) + 200; }
+
+template <class T>
+T* Zeroed(ffi::Result<Any> out) {
+  return static_cast<T*>(std::memset(out->untyped_data(), 0, out->size_bytes()));
+}
+
+ffi::Error Multiply(ffi::ThreadPool pool, Any values, Integers index, Flags flags, Any vectors,
+                    bool transposed, bool absolute, ffi::Result<Any> out) {
+  return Dispatch(values, 0, [&](auto zero, auto) {
+    using T = decltype(zero);
+    using L = Lanes<T>;
+    const Matrices<T> M(values, index);
+    const Live live(flags);
+    const T* x = vectors.typed_data<T>();
+    T* y = Zeroed<T>(out);
+    const int64_t n = M.n;
+    Parallel(pool, live.groups(1), n * n / 2 + 30, [&](int64_t begin, int64_t end) {
+      for (int64_t i = begin; i < end; ++i) {
+        const int64_t b = live[i], at = b * n;
+        if (transposed && absolute) L::template MultiplyTransposed<true>(M[b], x + at, y + at, n);
+        else if (transposed) L::template MultiplyTransposed<false>(M[b], x + at, y + at, n);
+        else if (absolute) L::template Multiply<true>(M[b], x + at, y + at, n);
+        else L::template Multiply<false>(M[b], x + at, y + at, n);
+      }
+    });
+  });
+}
+
+ffi::Error Factor(ffi::ThreadPool pool, Any values, Integers index, Flags flags, Any d, Flags keep,
+                  ffi::Result<Any> factors, ffi::Result<Integers> orders) {
+  return Dispatch(values, factors->dimensions().back(), [&](auto zero, auto engine) {
+    using T = decltype(zero);
+    constexpr int W = decltype(engine)::kWidth;
+    const Matrices<T> M(values, index);
+    const Live live(flags);
+    const Order order{orders->typed_data(), int(M.n)};
+    Parallel(pool, live.groups(W), FactorCycles(M.n, W), [&](int64_t begin, int64_t end) {
+      for (int64_t g = begin; g < end; ++g) {
+        FactorGroup<decltype(engine)>(M, d.typed_data<T>(), keep.typed_data(), live, g, order[g * W],
+                                      factors->typed_data<T>() + g * M.n * M.n * W);
+      }
+    });
+  });
+}
+
+// `flags` must be those that the factors were made with.
+ffi::Error Substitute(ffi::ThreadPool pool, Any factors, Integers orders, Flags flags, Any rhs,
+                      ffi::Result<Any> out) {
+  return Dispatch(rhs, factors.dimensions().back(), [&](auto zero, auto engine) {
+    using T = decltype(zero);
+    constexpr int W = decltype(engine)::kWidth;
+    const int64_t n = rhs.dimensions().back();
+    const Live live(flags);
+    const Order order{orders.typed_data(), int(n)};
+    T* x = Zeroed<T>(out);
+    Parallel(pool, live.groups(W), W == 1 ? 0 : 4 * n * n + 100, [&](int64_t begin, int64_t end) {
+      const Scratch<T> work(n * W);
+      for (int64_t g = begin; g < end; ++g) {
+        SubstituteGroup<decltype(engine)>(factors.typed_data<T>() + g * n * n * W, order[g * W],
+                                          live, g, rhs.typed_data<T>(), x, work.get());
+      }
+    });
+  });
+}
+
+// Factor and Substitute in one pass, so that the factors never leave the cache.
+ffi::Error Solve(ffi::ThreadPool pool, Any values, Integers index, Flags flags, Any d, Flags keep,
+                 Any rhs, int64_t lanes, ffi::Result<Any> out) {
+  return Dispatch(values, lanes, [&](auto zero, auto engine) {
+    using T = decltype(zero);
+    using Engine = decltype(engine);
+    constexpr int W = Engine::kWidth;
+    const Matrices<T> M(values, index);
+    const int64_t n = M.n;
+    const Live live(flags);
+    T* x = Zeroed<T>(out);
+    Parallel(pool, live.groups(W), FactorCycles(n, W), [&](int64_t begin, int64_t end) {
+      const Scratch<T> factors(n * n * W), work(n * W);
+      const Scratch<int32_t> integers(W * (2 * n + 2));
+      const Order order{integers.get(), int(n)};
+      for (int64_t g = begin; g < end; ++g) {
+        FactorGroup<Engine>(M, d.typed_data<T>(), keep.typed_data(), live, g, order, factors.get());
+        SubstituteGroup<Engine>(factors.get(), order, live, g, rhs.typed_data<T>(), x, work.get());
+      }
+    });
+  });
+}
+
+auto OnMatrices() {
+  return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>().Arg<Any>().Arg<Integers>().Arg<Flags>().Arg<Any>();
+}
+
+}  // namespace
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_multiply, Multiply,
+                              OnMatrices().Attr<bool>("transposed").Attr<bool>("absolute").Ret<Any>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_factor, Factor,
+                              OnMatrices().Arg<Flags>().Ret<Any>().Ret<Integers>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_substitute, Substitute, OnMatrices().Ret<Any>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_solve, Solve,
+                              OnMatrices().Arg<Flags>().Arg<Any>().Attr<int64_t>("lanes").Ret<Any>());
+
+extern "C" int perpax_uses_avx2() { return HasAvx2(); }
+
+extern "C" void perpax_use_lapack(void* sgetrf, void* sgetrs, void* spotrf, void* spotrs,
+                                  void* dgetrf, void* dgetrs, void* dpotrf, void* dpotrs) {
+  Lapack<float>::Use(sgetrf, sgetrs, spotrf, spotrs);
+  Lapack<double>::Use(dgetrf, dgetrs, dpotrf, dpotrs);
+}
+
+}  // namespace perpax

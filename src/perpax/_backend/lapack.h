@@ -1,0 +1,72 @@
+// Large matrices, one at a time: Cholesky or LU of the kept block by LAPACK.
+#pragma once
+
+#include "lanes.h"
+
+namespace perpax {
+
+template <class T>
+struct Lapack {
+  static constexpr int kWidth = 1;
+  static inline void (*getrf)(int*, int*, T*, int*, int*, int*);
+  static inline void (*getrs)(const char*, int*, int*, const T*, int*, int*, T*, int*, int*);
+  static inline void (*potrf)(const char*, int*, T*, int*, int*);
+  static inline void (*potrs)(const char*, int*, int*, const T*, int*, T*, int*, int*);
+
+  static void Use(void* lu, void* lu_solve, void* cholesky, void* cholesky_solve) {
+    getrf = reinterpret_cast<decltype(getrf)>(lu);
+    getrs = reinterpret_cast<decltype(getrs)>(lu_solve);
+    potrf = reinterpret_cast<decltype(potrf)>(cholesky);
+    potrs = reinterpret_cast<decltype(potrs)>(cholesky_solve);
+  }
+
+  // Column-major, in tiles because it is a transpose.
+  static void Gather(Block<T> block, Order order, T* a) {
+    const int64_t k = order.size(), n = order.n;
+    const int32_t* kept = order.columns();
+    for (int64_t tile = 0; tile < k; tile += 8) {
+      for (int64_t j = 0; j < k; ++j) {
+        for (int64_t i = tile; i < std::min(k, tile + 8); ++i) {
+          a[j * k + i] = block.M[kept[i] * n + kept[j]];
+        }
+      }
+    }
+    for (int64_t i = 0; i < k; ++i) a[i * k + i] += block.d[kept[i]];
+  }
+
+  static bool MayBeDefinite(const T* a, int64_t k) {
+    for (int64_t i = 0; i < k; ++i) {
+      if (!(a[i * k + i] > 0)) return false;
+      for (int64_t j = 0; j < i; ++j) {
+        if (a[i * k + j] != a[j * k + i]) return false;
+      }
+    }
+    return true;
+  }
+
+  static void Factor(const Block<T>* block, Order order, T* a) {
+    int k = order.list(block->keep), failed = 1;
+    if (k == 0) return;
+    Gather(*block, order, a);
+    if (MayBeDefinite(a, k)) {
+      potrf("L", &k, a, &k, &failed);
+      if (failed) Gather(*block, order, a);
+    }
+    order.cholesky() = !failed;
+    if (failed) getrf(&k, &k, a, &k, order.rows(), &failed);
+  }
+
+  static void Substitute(const T* a, Order order, const T* const* rhs, T* const* x, T* work) {
+    int k = order.size(), one = 1, info;
+    if (k == 0) return;
+    for (int i = 0; i < k; ++i) work[i] = rhs[0][order.columns()[i]];
+    if (order.cholesky()) {
+      potrs("L", &k, &one, a, &k, work, &k, &info);
+    } else {
+      getrs("N", &k, &one, a, &k, order.rows(), work, &k, &info);
+    }
+    for (int i = 0; i < k; ++i) x[0][order.columns()[i]] = work[i];
+  }
+};
+
+}  // namespace perpax

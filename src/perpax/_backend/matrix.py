@@ -1,0 +1,57 @@
+"""The seam between algorithms and linear algebra: multiply, factor and solve."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TypeAlias
+
+from perpax._backend.arrays import Array
+
+Solver: TypeAlias = Callable[[Array], Array]
+
+
+class Matrix(ABC):
+    """A batch of square matrices.
+
+    Problems outside the mask `live` may be skipped, and their results mean nothing.
+    """
+
+    @abstractmethod
+    def times(
+        self, x: Array, live: Array, *, transposed: bool = False, absolute: bool = False
+    ) -> Array:
+        """Mx, with Mᵀ or the entrywise |M| in place of M on request."""
+
+    @abstractmethod
+    def diagonal(self) -> Array: ...
+
+    @abstractmethod
+    def scaled(self, rows: Array, columns: Array) -> Matrix:
+        """diag(rows) M diag(columns)."""
+
+    @abstractmethod
+    def factor(self, d: Array, keep: Array, live: Array) -> Solver:
+        """Factor the rows and columns `keep` of M + diag(d).
+
+        The solver returns zero outside `keep`, and inf or NaN if the block is singular.
+        """
+
+    def solve(self, d: Array, keep: Array, live: Array, rhs: Array) -> Array:
+        """Factor and solve once."""
+        return self.factor(d, keep, live)(rhs)
+
+    def transposed(self) -> Matrix:
+        raise NotImplementedError
+
+    def bordered(self, A: Array) -> Matrix:
+        """[[M, Aᵀ], [−A, 0]]."""
+        raise NotImplementedError
+
+    def saddle(self) -> Matrix:
+        """[[0, −Mᵀ], [M, 0]]."""
+        raise NotImplementedError
+
+    def plus(self, corner: Array, rows: Array, columns: Array) -> Matrix:
+        """M with diag(rows) corner diag(columns) added to its upper left block."""
+        raise NotImplementedError

@@ -1,0 +1,1 @@
+"""What all methods share: the problem, its error, the Newton system and the loop."""

@@ -1,0 +1,149 @@
+"""The bounds on x.
+
+An interior-point method keeps a gap and a dual for each side of each variable. The orthant has one
+side, so there the gaps are x and the duals are s. A box has two, stored end to end, and a side that
+is absent holds gap 1 and dual 0.
+"""
+
+from __future__ import annotations
+
+import math
+
+from perpax._backend.arrays import (
+    Array,
+    clip,
+    full,
+    isfinite,
+    join,
+    maximum,
+    minimum,
+    record,
+    total,
+    where,
+)
+
+
+@record
+class Orthant:
+    """x ≥ 0."""
+
+    def limits(self, x: Array) -> tuple[Array, Array]:
+        return full(x, x.shape, 0), full(x, x.shape, math.inf)
+
+    def project(self, x: Array) -> Array:
+        return maximum(x, 0)
+
+    def movable(self, x: Array) -> Array:
+        """The variables whose bounds differ."""
+        return full(x, x.shape, 1) > 0
+
+    def gaps(self, x: Array) -> Array:
+        return x
+
+    def real(self, v: Array, absent: float = 0) -> Array:
+        """`v` on the sides that exist."""
+        return v
+
+    def mean(self, v: Array) -> Array:
+        return total(v) / v.shape[-1]
+
+    def both(self, v: Array) -> Array:
+        """A value for each variable, repeated on its sides."""
+        return v
+
+    def spread(self, dx: Array) -> Array:
+        """The change in the gaps."""
+        return dx
+
+    def fold(self, v: Array) -> Array:
+        """Lower sides minus upper sides: the transpose of `spread`."""
+        return v
+
+    def add(self, v: Array) -> Array:
+        """Lower sides plus upper sides."""
+        return v
+
+    def residual(self, x: Array, s: Array, stiffness: Array) -> Array:
+        """The natural residual, in the units of s. It is zero exactly at a solution."""
+        return minimum(stiffness * x, s)
+
+    def guess(self, x: Array, s: Array, stiffness: Array) -> tuple[Array, Array]:
+        """Which variables look strictly inside, and the bound of the others (else zero)."""
+        return stiffness * x > s, full(x, x.shape, 0)
+
+    def nearest(self, x: Array, s: Array, w: Array) -> tuple[Array, Array]:
+        """The gap and dual on the nearer side, given that the product on the other side is w."""
+        return x, s
+
+    def inside(self, x: Array, margin: Array) -> Array:
+        """The nearest point at least `margin` from the bounds, as far as they leave room."""
+        return maximum(x, margin)
+
+    def scaled(self, unit: Array) -> Orthant:
+        return self
+
+
+@record
+class Box:
+    """lower ≤ x ≤ upper. The methods are those of `Orthant`."""
+
+    lower: Array
+    upper: Array
+
+    def limits(self, x: Array) -> tuple[Array, Array]:
+        zero = full(x, x.shape, 0)
+        return self.lower + zero, self.upper + zero
+
+    def project(self, x: Array) -> Array:
+        return clip(x, self.lower, self.upper)
+
+    def movable(self, x: Array) -> Array:
+        lower, upper = self.limits(x)
+        return lower < upper
+
+    def gaps(self, x: Array) -> Array:
+        return self.real(join(x - self.lower, self.upper - x), 1)
+
+    def real(self, v: Array, absent: float = 0) -> Array:
+        apart = self.lower < self.upper
+        return where(join(apart & isfinite(self.lower), apart & isfinite(self.upper)), v, absent)
+
+    def mean(self, v: Array) -> Array:
+        return total(self.real(v)) / maximum(total(self.real(full(v, v.shape, 1))), 1)
+
+    def both(self, v: Array) -> Array:
+        return self.real(join(v, v))
+
+    def spread(self, dx: Array) -> Array:
+        return self.real(join(dx, -dx))
+
+    def fold(self, v: Array) -> Array:
+        n = self.lower.shape[-1]
+        return v[:, :n] - v[:, n:]
+
+    def add(self, v: Array) -> Array:
+        n = self.lower.shape[-1]
+        return v[:, :n] + v[:, n:]
+
+    def residual(self, x: Array, s: Array, stiffness: Array) -> Array:
+        return clip(s, stiffness * (x - self.upper), stiffness * (x - self.lower))
+
+    def guess(self, x: Array, s: Array, stiffness: Array) -> tuple[Array, Array]:
+        low = (stiffness * (x - self.lower) <= s) | (self.lower == self.upper)
+        high = stiffness * (x - self.upper) >= s
+        return ~(low | high), where(low, self.lower, where(high, self.upper, 0.0))
+
+    def nearest(self, x: Array, s: Array, w: Array) -> tuple[Array, Array]:
+        below, above = x - self.lower, self.upper - x
+        far = maximum(below, above)
+        return minimum(below, above), where(below <= above, s, -s) + where(far > 0, w / far, 0.0)
+
+    def inside(self, x: Array, margin: Array) -> Array:
+        margin = minimum((self.upper - self.lower) / 4, margin)
+        return clip(x, self.lower + margin, self.upper - margin)
+
+    def scaled(self, unit: Array) -> Box:
+        return Box(self.lower / unit, self.upper / unit)
+
+
+Bounds = Orthant | Box

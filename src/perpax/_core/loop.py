@@ -1,0 +1,191 @@
+"""The one loop. It owns counting, stopping, the status, the best point and the trace."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+from perpax._backend.arrays import (
+    Array,
+    broadcast,
+    cast,
+    every,
+    finite_or,
+    full,
+    isfinite,
+    join,
+    maximum,
+    minimum,
+    namespace,
+    per_problem,
+    total,
+    where,
+)
+from perpax._backend.control import on_subset, while_any, write_row
+from perpax._core.accuracy import is_accurate
+from perpax._core.method import Iterate, Method
+from perpax._core.problem import Problem
+from perpax._core.status import RUNNING, Status
+
+UNKNOWN = 1e30  # the error of a point that has not been measured
+MOST_ITERATIONS = 2**30  # two such counts still add up in 32 bits
+
+
+class Answer(NamedTuple):
+    """What is known so far about each problem of a batch."""
+
+    x: Array
+    s: Array
+    residual: Array
+    status: Array
+    iterations: Array
+    certificate: Array
+    kappa: Array
+    trace: Array | None  # (batch, length, 3)
+
+    @staticmethod
+    def blank(like: Array, trace_length: int | None) -> Answer:
+        zero, integer = full(like, like.shape, 0), namespace(like).int32
+        shape = (like.shape[0], trace_length or 0, 3)
+        return Answer(
+            x=zero,
+            s=zero,
+            residual=per_problem(like, math.inf),
+            status=per_problem(like, int(Status.MAX_ITER), integer),
+            iterations=per_problem(like, 0, integer),
+            certificate=zero,
+            kappa=per_problem(like, 0),
+            trace=None if trace_length is None else full(like, shape, math.nan),
+        )
+
+    def undecided(self, problem: Problem) -> Array:
+        """The problems that a further stage may work on."""
+        failed = (self.status == int(Status.MAX_ITER)) | (self.status == int(Status.STALLED))
+        return problem.live & failed & (self.iterations < problem.max_iter)
+
+    def marked(self, mask: Array, status: int) -> Answer:
+        return self._replace(status=where(mask, int(status), self.status))
+
+
+class _Run(NamedTuple):
+    point: Iterate
+    answer: Answer
+    last: Array  # the iteration at which to give up
+
+
+def iterate(
+    method: Method,
+    problem: Problem,
+    answer: Answer,
+    *,
+    limit: Array | None = None,
+    repack: bool = False,
+) -> Answer:
+    """Run `method` on the live problems, and improve `answer` with what it finds.
+
+    A stage of a larger method passes its own `limit`. With `repack`, the last few problems go on
+    in a narrow batch, which pays off where iterations are cheap enough for the masks to matter.
+    """
+    last = (
+        problem.max_iter if limit is None else minimum(answer.iterations + limit, problem.max_iter)
+    )
+    last = broadcast(last, answer.iterations)
+    point = method.init(problem)
+    run = _judge(method, problem, point, answer.marked(problem.live, RUNNING), last)
+
+    def advance(data: tuple[Method, Problem], run: _Run, _: Any = None, until: int = 0) -> _Run:
+        def go_on(run: _Run) -> Array:
+            live = _running(run)
+            return total(cast(live, run.last).mT) > until if until else live
+
+        return while_any(go_on, lambda run: _step(*data, run), run)
+
+    if repack and problem.narrow < problem.q.shape[0]:
+        run = advance((method, problem), run, until=problem.narrow)
+        run = on_subset(_running(run), advance, (method, problem), run, problem.narrow)
+    else:
+        run = advance((method, problem), run)
+    return _settle(method, problem, run.answer)
+
+
+def _running(run: _Run) -> Array:
+    return run.answer.status == RUNNING
+
+
+def _step(method: Method, problem: Problem, run: _Run) -> _Run:
+    # Finished problems are not frozen: they drift, unseen, because only the answer is masked.
+    live = _running(run)
+    problem = problem.but(live=live)
+    point = method.step(problem, run.point)
+    answer = run.answer._replace(iterations=run.answer.iterations + cast(live, run.last))
+    return _judge(method, problem, point, answer, run.last, traced=True)
+
+
+def _judge(
+    method: Method,
+    problem: Problem,
+    point: Iterate,
+    answer: Answer,
+    last: Array,
+    traced: bool = False,
+) -> _Run:
+    """Record a new point, and decide which problems stop at it."""
+    live = problem.live
+    if method.stop_rule is not None:
+        error = method.stop_rule(problem, point)
+    else:
+        error = problem.error(point.x) if point.error is None else point.error
+    solved = error <= problem.tol
+
+    status = where(answer.iterations >= last, int(Status.MAX_ITER), answer.status)
+    status = where(isfinite(error), status, int(Status.STALLED))
+    usable = live
+    for code, mask in reversed((point.stop or {}).items()):
+        status = where(mask, int(code), status)
+        usable = usable & ~mask
+    # A point that a method disowns may still be a solution, but only by the usual error.
+    usable = live if method.stop_rule is None else usable
+    status = where(live, where(usable & solved, int(Status.SOLVED), status), answer.status)
+
+    better = usable & (solved | (error < answer.residual))
+    answer = answer._replace(
+        x=where(better, point.x, answer.x),
+        residual=where(better, error, answer.residual),
+        status=status,
+    )
+    if point.certificate is not None:
+        proved = live & (status > int(Status.SOLVED)) & (status < int(Status.MAX_ITER))
+        answer = answer._replace(certificate=where(proved, point.certificate, answer.certificate))
+    if point.kappa is not None:
+        answer = answer._replace(
+            kappa=where(live & (point.kappa > answer.kappa), point.kappa, answer.kappa)
+        )
+    if traced and answer.trace is not None:
+        row = join(_gap(problem, point), error, point.step_length + per_problem(error, 0))
+        answer = answer._replace(trace=write_row(answer.trace, answer.iterations - 1, row, live))
+    x, s = broadcast(point.x, problem.q), broadcast(point.s, problem.q)
+    return _Run(Iterate(x, s, point.memory, None), answer, last)
+
+
+def _gap(problem: Problem, point: Iterate) -> Array:
+    """Σ |xᵢsᵢ − wᵢ|, with x measured from the bound that s pushes against."""
+    bounds = problem.bounds
+    duals = bounds.spread(point.s)
+    duals = duals if duals.shape == point.s.shape else maximum(duals, 0)
+    products = bounds.gaps(point.x) * duals
+    products = products if problem.w is None else products - bounds.both(problem.w)
+    return total(abs(products))
+
+
+def _settle(method: Method, problem: Problem, answer: Answer) -> Answer:
+    """Put x within its bounds, and keep `SOLVED` only if that very x deserves it."""
+    live = problem.live
+    x = problem.bounds.project(finite_or(answer.x, 0.0))
+    s = problem.value(x)
+    if method.stop_rule is None:
+        accurate, error = is_accurate(problem, x, s)
+        answer = answer._replace(residual=where(live, error, answer.residual))
+    else:
+        accurate = every(isfinite(answer.x) & isfinite(s))
+    answer = answer._replace(x=where(live, x, answer.x), s=where(live, s, answer.s))
+    return answer.marked(live & (answer.status == int(Status.SOLVED)) & ~accurate, Status.STALLED)

@@ -1,0 +1,128 @@
+"""What a method is: parameters, `init` and `step`."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, dataclass_transform
+
+import jax
+import numpy as np
+
+from perpax._backend.arrays import Array, is_traced, static, to_numpy
+from perpax._core.problem import Problem
+
+if TYPE_CHECKING:
+    from perpax._core.loop import Answer
+
+
+EVERYTHING = frozenset({"weights", "bounds", "constraints", "a nonlinear F"})
+
+
+class Iterate(NamedTuple):
+    """A point, what the method remembers about it, and its report on the step that led there.
+
+    Only `x`, `s` and `memory` reach the next step. Every array starts with the batch axis.
+
+    Attributes:
+        memory: Any pytree, of the same structure after `init` and after every step.
+        step_length: For the trace.
+        stop: `Status` codes, each with a mask of the problems that end with it. Earlier ones win.
+        certificate: The vector behind such a status.
+        kappa: A local κ. The solution keeps the largest.
+        error: `problem.error(x)`, if the step has already computed it.
+    """
+
+    x: Array
+    s: Array
+    memory: Any = None
+    step_length: Array = 1.0
+    stop: dict[Any, Array] | None = None
+    certificate: Array | None = None
+    kappa: Array | None = None
+    error: Array | None = None
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+class Method:
+    """Subclass this, list the parameters as dataclass fields, and write `init` and `step`.
+
+    Subclasses are frozen pytrees. Inside a solve, each numeric field has shape (batch, 1).
+    """
+
+    #: Which of "weights", "bounds", "constraints" and "a nonlinear F" the method can take.
+    handles: ClassVar[frozenset[str]] = frozenset()
+    #: How many iterations a trace has room for when `max_iter` is not given.
+    trace_length: ClassVar[int] = 500
+    #: `stop_rule(problem, point)` replaces the usual error as what `tol` bounds.
+    stop_rule: ClassVar[Callable[..., Array] | None] = None
+
+    def init(self, problem: Problem) -> Iterate:
+        raise NotImplementedError
+
+    def step(self, problem: Problem, point: Iterate) -> Iterate:
+        raise NotImplementedError
+
+    def requirements(self) -> dict[str, Array]:
+        """Conditions on the parameters, by the text that describes each."""
+        return {}
+
+    def default_tol(self) -> float | None:
+        """None derives it from the dtype."""
+        return None
+
+    def default_max_iter(self, problem: Problem) -> Array:
+        return 500
+
+    def solve(self, problem: Problem, answer: Answer) -> Answer:
+        """Run the loop. Only a method made of several stages overrides this."""
+        from perpax._core.loop import iterate
+
+        return iterate(self, problem, answer)
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+            value = getattr(self, field.name)
+            if isinstance(value, list | tuple):
+                object.__setattr__(self, field.name, value := np.asarray(value))
+            if not (_is_static(field, value) or value is None or _is_real(value)):
+                raise TypeError(f"{field.name} must be a real number, not {value!r}")
+        for text, holds in self.requirements().items():
+            if not is_traced(holds) and not np.all(to_numpy(holds)):
+                raise ValueError(f"{type(self).__name__} needs {text}; got {self!r}")
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True)(cls)
+        jax.tree_util.register_pytree_node(cls, _flatten, lambda *parts: _unflatten(cls, *parts))
+
+
+def _is_real(value: object) -> bool:
+    if hasattr(value, "dtype"):
+        return "complex" not in str(value.dtype)
+    return isinstance(value, int | float)
+
+
+def _is_static(field: dataclasses.Field[Any], value: object) -> bool:
+    """Switches and functions shape the program, so they are structure and not leaves."""
+    declared = field.metadata.get("static") or isinstance(field.default, bool | str)
+    return bool(declared) or callable(value)
+
+
+def _flatten(method: Any) -> tuple[list[Any], Any]:
+    names, leaves, fixed = [], [], []
+    for field in dataclasses.fields(method):
+        value = getattr(method, field.name)
+        if _is_static(field, value):
+            fixed.append((field.name, value))
+        else:
+            names.append(field.name)
+            leaves.append(value)
+    return leaves, (tuple(names), tuple(fixed))
+
+
+def _unflatten(cls: type[Method], structure: Any, leaves: Any) -> Method:
+    # JAX rebuilds pytrees around placeholders, which must not meet the checks in __post_init__.
+    names, fixed = structure
+    method = object.__new__(cls)
+    vars(method).update(zip(names, leaves, strict=True), **dict(fixed))
+    return method

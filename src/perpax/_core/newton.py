@@ -1,0 +1,32 @@
+"""The Newton system, and step lengths along its solution."""
+
+from __future__ import annotations
+
+from perpax._backend.arrays import Array, greatest, maximum, where
+from perpax._core.problem import Problem
+
+
+class Newton:
+    """The Newton system at x, s > 0, factored once.
+
+    `dx, ds = newton(p, a)` solves Δs = MΔx + p and sΔx + xΔs = a, through
+
+        (M + diag(s/x) + shift · I) Δx = a/x − p.
+
+    With a box, x, s, a and Δs are the gaps and duals of both sides.
+    """
+
+    def __init__(self, problem: Problem, x: Array, s: Array, shift: Array = 0.0) -> None:
+        self.bounds, self.x, self.s = problem.bounds, x, s
+        self.d = d = self.bounds.add(s / x) + shift
+        self.solve = problem.M.factor(d, self.bounds.movable(d), problem.live)
+
+    def __call__(self, p: Array, a: Array) -> tuple[Array, Array]:
+        dx = self.solve(self.bounds.fold(a / self.x) - p)
+        return dx, (a - self.s * self.bounds.spread(dx)) / self.x
+
+
+def max_step(x: Array, s: Array, dx: Array, ds: Array) -> Array:
+    """The step at which x or s first reaches zero, or infinity."""
+    rate = maximum(where(dx < 0, -dx / x, 0.0), where(ds < 0, -ds / s, 0.0))
+    return 1 / abs(greatest(rate))

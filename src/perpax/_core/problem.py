@@ -1,0 +1,93 @@
+"""The one form that every method sees: a batch of box-constrained complementarity problems.
+
+A VI takes this form through its KKT conditions. Its unknown is (x, y, y_eq), and its map is
+(F(x) + Aᵀy + A_eqᵀy_eq, b − Ax, b_eq − A_eq x), with y ≥ 0 and y_eq free.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from perpax._backend.arrays import Array, arange, broadcast, join, record, static, where
+from perpax._backend.field import Field
+from perpax._backend.matrix import Matrix
+from perpax._core.bounds import Bounds
+
+if TYPE_CHECKING:
+    from perpax._core.accuracy import Gauge
+
+
+@record
+class Nonlinear:
+    """The term rows · F(columns · x) in the leading equations."""
+
+    field: Field
+    rows: Array
+    columns: Array
+
+    def value(self, z: Array) -> Array:
+        n = self.rows.shape[-1]
+        return join(self.rows * self.field.value(self.columns * z[:, :n]), z[:, n:] * 0)
+
+    def added_to(self, M: Matrix, z: Array) -> Matrix:
+        J = self.field.derivative(self.columns * z[:, : self.rows.shape[-1]])
+        return M.plus(J, self.rows, self.columns)
+
+
+@record
+class Problem:
+    """Find x within `bounds`, complementary to s = Mx + q. Vectors have shape (batch, n).
+
+    A method of your own may rely on `q`, `w`, `x0`, `s0` (None unless given), `n`, `tol`, `live`,
+    `times`, `value` and `error`.
+    """
+
+    M: Matrix
+    q: Array
+    bounds: Bounds
+    w: Array | None
+    nonlinear: Nonlinear | None
+    x0: Array | None
+    s0: Array | None
+    live: Array  # the problems still being solved; linear algebra skips the others
+    gauge: Gauge
+    tol: Array
+    max_iter: Array
+    primal: int = static()  # how many leading unknowns are not multipliers
+    variational: bool = static()
+    narrow: int = static()  # the batch size for work that few problems need
+
+    @property
+    def n(self) -> int:
+        return int(self.q.shape[-1])
+
+    def is_primal(self) -> Array:
+        return arange(self.q, self.n) < self.primal
+
+    def primal_part(self, v: Array) -> Array:
+        """`v` with zeros in place of the multipliers."""
+        return v if self.primal == self.n else where(self.is_primal(), v, 0.0)
+
+    def but(self, **changes: Any) -> Problem:
+        return replace(self, **changes)
+
+    def times(self, x: Array, *, transposed: bool = False, absolute: bool = False) -> Array:
+        """Mx."""
+        x = broadcast(x, self.q)
+        return self.M.times(x, self.live, transposed=transposed, absolute=absolute)
+
+    def value(self, x: Array) -> Array:
+        """Mx + q, or the map of a nonlinear problem."""
+        s = self.times(x) + self.q
+        return s if self.nonlinear is None else s + self.nonlinear.value(x)
+
+    def linearised(self, x: Array) -> Problem:
+        """The problem whose M is the Jacobian at x."""
+        if self.nonlinear is None:
+            return self
+        return self.but(M=self.nonlinear.added_to(self.M, x), nonlinear=None)
+
+    def error(self, x: Array, s: Array | None = None) -> Array:
+        """The relative error that `tol` bounds. Pass s = value(x) if it is at hand."""
+        return self.gauge.error(self, x, self.value(x) if s is None else s)

@@ -1,0 +1,84 @@
+"""Units in which a problem is well scaled."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from perpax._backend.arrays import (
+    Array,
+    full,
+    max_norm,
+    maximum,
+    positive_or,
+    sqrt,
+    where,
+)
+from perpax._backend.control import repeat
+from perpax._backend.matrix import Matrix
+from perpax._core.bounds import Box
+from perpax._core.problem import Nonlinear, Problem
+
+
+def equilibrate(M: Matrix, floor: Array, live: Array, *, symmetric: bool) -> tuple[Array, Array]:
+    """Scales that bring the row and column sums of |M| + diag(floor) near one."""
+
+    def balance(scales: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, columns = scales
+        across = rows * (M.times(columns, live, absolute=True) + floor * columns)
+        down = columns * (M.times(rows, live, absolute=True, transposed=True) + floor * rows)
+        if symmetric:
+            across = down = maximum(across, down)
+        return rows / sqrt(positive_or(across, 1.0)), columns / sqrt(positive_or(down, 1.0))
+
+    one = full(floor, floor.shape, 1)
+    start = one / sqrt(positive_or(max_norm(M.times(one, live, absolute=True) + floor), 1.0))
+    return repeat(4, balance, (start, start))
+
+
+class Scaled(NamedTuple):
+    """A problem in z = x / columns, with its equations multiplied by `rows`."""
+
+    problem: Problem
+    rows: Array
+    columns: Array
+
+    @staticmethod
+    def of(problem: Problem) -> Scaled:
+        """Equilibrate M, then make q about one. A VI is scaled symmetrically, to stay monotone."""
+        bounds, w, nonlinear = problem.bounds, problem.w, problem.nonlinear
+        x0, floor = problem.x0, full(problem.q, problem.q.shape, 0)
+        force = problem.q
+        if nonlinear is not None or isinstance(bounds, Box):
+            force = problem.value(bounds.project(floor) if nonlinear is None else x0)
+            force = where(bounds.movable(force), force, 0.0)
+        if nonlinear is not None:  # the Jacobian at the start may be zero, or nearly so
+            slope = max_norm(problem.primal_part(force)) / maximum(max_norm(x0), 1)
+            floor = problem.primal_part(floor + slope)
+        M, symmetric = problem.linearised(x0).M, problem.variational
+        rows, columns = equilibrate(M, floor, problem.live, symmetric=symmetric)
+        size = rows * abs(force)
+        if w is not None:
+            size = maximum(size, sqrt(w) * sqrt(rows / columns))
+        size = positive_or(max_norm(size), 1.0)
+        rows, columns = rows / size, columns * size
+        if nonlinear is not None:
+            n = problem.primal
+            nonlinear = Nonlinear(nonlinear.field, rows[:, :n], columns[:, :n])
+        scaled = problem.but(
+            M=problem.M.scaled(rows, columns),
+            q=rows * problem.q,
+            bounds=bounds.scaled(columns),
+            w=None if w is None else w * rows / columns,
+            nonlinear=nonlinear,
+            x0=None if problem.x0 is None else problem.x0 / columns,
+            s0=None,
+            gauge=None,
+        )
+        return Scaled(scaled, rows, columns)
+
+    def restore(self, original: Problem, z: Array) -> Array:
+        """x in the caller's units, exactly on a bound where z is."""
+        x, box, bounds = self.columns * z, self.problem.bounds, original.bounds
+        if isinstance(box, Box) and isinstance(bounds, Box):
+            x = where(z <= box.lower, bounds.lower, where(z >= box.upper, bounds.upper, x))
+        return bounds.project(x)

@@ -1,0 +1,94 @@
+"""`Mehrotra`: an interior-point method on the scaled problem, with an exact finish."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from perpax._backend.arrays import Array, max_norm, per_problem, select, where
+from perpax._backend.control import on_subset, while_any
+from perpax._core.loop import Answer, iterate
+from perpax._core.method import EVERYTHING, Iterate, Method
+from perpax._core.problem import Problem
+from perpax._core.scaling import Scaled
+from perpax._core.status import Status
+from perpax.methods._central_path import advance, excess, start
+from perpax.methods._finish import finish
+
+
+class Mehrotra(Method):
+    """Stage 2 of `Auto`, alone. It takes every kind of problem.
+
+    This is the predictor-corrector of Mehrotra, *On the Implementation of a Primal-Dual Interior
+    Point Method*, with scaling, regularisation and guards against jamming. Near the end it solves
+    for the guessed active set, so x is exactly on its bounds. If it stalls, it starts again
+    elsewhere. For an affine problem, `x0` only matters if it is already a solution.
+    """
+
+    handles = EVERYTHING
+
+    def default_max_iter(self, problem: Problem) -> Array:
+        return 2000
+
+    def solve(self, problem: Problem, answer: Answer) -> Answer:
+        return in_attempts(problem, answer, interior_point)
+
+
+def in_attempts(
+    problem: Problem, answer: Answer, attempt: Callable[[Problem, Answer, Array], Answer]
+) -> Answer:
+    """Call `attempt(problem, answer, number)` on the undecided problems until none is left."""
+    most = 6 if problem.n <= 300 else 3  # small problems can afford to try their luck
+
+    def attempts(problem: Problem, answer: Answer, live: Array) -> Answer:
+        def waiting(state: tuple[Array, Answer]) -> Array:
+            return live & state[1].undecided(problem) & (state[0] < most)
+
+        def next_attempt(state: tuple[Array, Answer]) -> tuple[Array, Answer]:
+            number, answer = state
+            return number + 1, attempt(problem.but(live=waiting(state)), answer, number)
+
+        return while_any(waiting, next_attempt, (per_problem(problem.q, 0), answer))[1]
+
+    return on_subset(answer.undecided(problem), attempts, problem, answer, problem.narrow)
+
+
+def interior_point(problem: Problem, answer: Answer, attempt: Array) -> Answer:
+    return iterate(_InteriorPoint(attempt), problem, answer, limit=200)
+
+
+class _InteriorPoint(Method):
+    attempt: Array
+
+    def init(self, problem: Problem) -> Iterate:
+        scaled = Scaled.of(problem)
+        point = start(scaled.problem, self.attempt)
+        x = problem.bounds.project(0 * problem.q if problem.x0 is None else problem.x0)
+        memory = (scaled, point, per_problem(x, math.inf), per_problem(x, 0))
+        return Iterate(x, x, memory)
+
+    def step(self, problem: Problem, point: Iterate) -> Iterate:
+        scaled, inner, record, idle = point.memory
+        work = scaled.problem.but(live=problem.live)
+        inner = advance(work, inner, self.attempt)
+        dual = work.bounds.fold(inner.s)
+        infeasibility = max_norm(where(work.bounds.movable(dual), inner.value - dual, 0.0))
+        merit = excess(work, inner.gap, inner.s) + infeasibility
+
+        x = scaled.restore(problem, inner.z)
+        error = 1.5 * problem.error(x, inner.value / scaled.rows)  # room for unscaling's rounding
+        near = problem.live & ((merit < 1e-2) | (error <= problem.tol))
+        exact = finish(problem, scaled, inner.z, dual, near)
+        x, error = select(exact[1] < error, exact, (x, error))
+
+        progress = merit < 0.9 * record
+        idle = where(progress, 0.0, idle + 1)
+        patience = 10 if problem.nonlinear is None else 40
+        return Iterate(
+            x,
+            dual / scaled.rows,
+            (scaled, inner, where(progress, merit, record), idle),
+            step_length=inner.alpha,
+            stop={Status.STALLED: idle >= patience},
+            error=error,
+        )

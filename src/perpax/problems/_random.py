@@ -1,0 +1,117 @@
+"""Random LCPs. A and S stand for standard normal matrices."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from perpax._backend.arrays import Array, is_traced
+from perpax.problems._classic import check_size
+
+
+def _product(A: Array, B: Array) -> Array:
+    return jnp.matmul(A, B, precision="highest")
+
+
+def _gram(key: Array, n: int, rank: int) -> Array:
+    check_size(n)
+    A = jax.random.normal(key, (n, rank))
+    G = _product(A, A.T)
+    return (G + G.T) / (2 * n)
+
+
+def _skew(key: Array, n: int) -> Array:
+    S = jax.random.normal(key, (n, n))
+    return S - S.T
+
+
+def _planted(key: Array, M: Array) -> tuple[Array, Array]:
+    z = jax.random.normal(key, M.shape[:1])
+    return M, jnp.maximum(-z, 0) - _product(M, jnp.maximum(z, 0))
+
+
+def spd(key: Array, n: int) -> tuple[Array, Array]:
+    """M = AAᵀ/n + 0.001 I, with a normal q."""
+    a, b = jax.random.split(key)
+    return _gram(a, n, n) + 1e-3 * jnp.eye(n), jax.random.normal(b, (n,))
+
+
+def monotone(key: Array, n: int) -> tuple[Array, Array]:
+    """`spd` plus (S − Sᵀ)/√n."""
+    a, b = jax.random.split(key)
+    M, q = spd(a, n)
+    return M + _skew(b, n) / math.sqrt(n), q
+
+
+def sufficient(key: Array, n: int) -> tuple[Array, Array]:
+    """D₁ · `monotone` · D₂, with diagonals exp(U(−2, 2))."""
+    a, b = jax.random.split(key)
+    M, q = monotone(a, n)
+    left, right = jnp.exp(jax.random.uniform(b, (2, n), minval=-2, maxval=2))
+    return left[:, None] * M * right, q
+
+
+def singular(key: Array, n: int) -> tuple[Array, Array]:
+    """M = AAᵀ/n of rank n/2, with a planted solution."""
+    a, b = jax.random.split(key)
+    return _planted(b, _gram(a, n, n // 2))
+
+
+def lp(key: Array, n: int) -> tuple[Array, Array]:
+    """A linear program's M = [[0, −Aᵀ], [A, 0]]/√(n/2), with a planted solution."""
+    check_size(n)
+    a, b = jax.random.split(key)
+    half = n // 2
+    A = jnp.pad(jax.random.normal(a, (n - half, half)), ((half, 0), (0, n - half)))
+    return _planted(b, (A - A.T) / math.sqrt(n / 2))
+
+
+FAMILIES = {family.__name__: family for family in (spd, monotone, sufficient, singular, lp)}
+
+
+def random_sufficient(
+    key: Array, n: int, *, kappa: Any = None, scalable: bool = True
+) -> tuple[Array, Array]:
+    """A sufficient matrix that is not monotone as a rule, and q = e − Me.
+
+    M = D₁(BBᵀ + S − Sᵀ)D₂/n, where B is n × n/2 and the diagonals are exp(U(−1, 1)). The point
+    x = s = e is feasible and central.
+
+    Args:
+        kappa: A bound on the handicap. The diagonals are drawn closer together to honour it.
+        scalable: If False, no diagonal scaling makes M monotone. This needs n ≥ 3 and kappa > 0.
+    """
+    check_size(n, 0 if scalable else 3)
+    if kappa is not None and not is_traced(kappa) and not (kappa > 0 or (kappa == 0 and scalable)):
+        raise ValueError(f"kappa must be {'0 or more' if scalable else 'positive'}, not {kappa}")
+    keys = jax.random.split(key, 4)
+    M = _gram(keys[0], n, max(n // 2, 1)) + _skew(keys[1], n) / n
+    left, right = jax.random.uniform(keys[2], (2, n), minval=-1, maxval=1)
+    # Scaling multiplies 1 + 4κ by at most the spread of d₁/d₂.
+    room = None if kappa is None else jnp.log1p(4 * kappa)
+    if not scalable:
+        M, room = _with_cycle(keys[3], M, room)
+    if room is not None:
+        left = right + (left - right) * jnp.minimum(room / 4, 1)
+    M = jnp.exp(left)[:, None] * M * jnp.exp(right)
+    return M, 1 - M.sum(axis=1)
+
+
+def _with_cycle(key: Array, M: Array, room: Array | None) -> tuple[Array, Array | None]:
+    """Put in the block I + cΠ, where Π is a cyclic shift, and say how much `room` it leaves.
+
+    For c > 2 that is a P-matrix with eigenvalues in the left half-plane, which no scaling of a
+    monotone matrix has. Its handicap is below c − 2 for c ≤ 3.
+    """
+    if room is None:
+        # Block triangular with P-matrices on the diagonal, so the coupling may stay.
+        c, M = 3.0, M.at[3:, :3].set(0) + 1e-2 * jnp.eye(len(M))
+    else:
+        room = room / 2
+        c, M = 2 + jnp.minimum(jnp.expm1(room) / 4, 1), M.at[3:, :3].set(0).at[:3, 3:].set(0)
+    M = M.at[:3, :3].set(jnp.eye(3) + c * jnp.roll(jnp.eye(3), 1, axis=1))
+    order = jax.random.permutation(key, len(M))
+    return M[order][:, order], room
