@@ -1,7 +1,47 @@
-from perpax._lcp import solve_lcp
-from perpax._vi import solve_vi, solve_avi
-from perpax._core.status import Status
-from perpax.methods._auto import Auto
-from perpax.methods._mehrotra import Mehrotra
+"""Linear complementarity problems and variational inequalities on JAX, NumPy and PyTorch."""
+
+from perpax import io, matrices, methods, plot, problems
 from perpax._backend.tridiagonal import Tridiagonal
-from perpax import problems
+from perpax._core.solution import Solution, Trace
+from perpax._core.status import Status
+from perpax._lcp import solve_lcp
+from perpax._sweep.result import SweepResult
+from perpax._sweep.run import sweep
+from perpax._vi import solve_avi, solve_vi
+from perpax.methods import (
+    Auto,
+    CompositeNewton,
+    FullNewton,
+    KernelWeighted,
+    Mehrotra,
+    Method,
+    PredictorCorrector,
+    WideNeighborhood,
+)
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Auto",
+    "CompositeNewton",
+    "FullNewton",
+    "KernelWeighted",
+    "Mehrotra",
+    "Method",
+    "PredictorCorrector",
+    "Solution",
+    "Status",
+    "SweepResult",
+    "Trace",
+    "Tridiagonal",
+    "WideNeighborhood",
+    "io",
+    "matrices",
+    "methods",
+    "plot",
+    "problems",
+    "solve_avi",
+    "solve_lcp",
+    "solve_vi",
+    "sweep",
+]

@@ -81,7 +81,7 @@ def _cholesky_or_lu(A: Array) -> Any:
         lu = jnp.tril(L / root[:, None, :], -1) + root[:, :, None] * L.mT
         return jnp.isfinite(root).all(), lu
 
-    definite, lu = jax.lax.cond((A == A.mT).all(), cholesky, lambda: (jnp.array(False), A))
+    definite, lu = jax.lax.cond((A.mT == A).all(), cholesky, lambda: (jnp.array(False), A))
     order = jnp.broadcast_to(jnp.arange(A.shape[-1], dtype=jnp.int32), A.shape[:2])
     return jax.lax.cond(definite, lambda: (lu, order), lambda: _lu(A))
 

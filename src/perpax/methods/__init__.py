@@ -1,0 +1,35 @@
+"""The methods, and the parts from which to build one of your own."""
+
+from perpax._backend.arrays import dot, maximum, mean, minimum, namespace, norm, where
+from perpax._core.method import Iterate, Method
+from perpax._core.newton import Newton, max_step
+from perpax._core.problem import Problem
+from perpax.methods._auto import Auto
+from perpax.methods._composite_newton import CompositeNewton
+from perpax.methods._full_newton import FullNewton
+from perpax.methods._kernel_weighted import KernelWeighted
+from perpax.methods._mehrotra import Mehrotra
+from perpax.methods._predictor_corrector import PredictorCorrector
+from perpax.methods._wide_neighborhood import WideNeighborhood
+
+__all__ = [
+    "Auto",
+    "CompositeNewton",
+    "FullNewton",
+    "Iterate",
+    "KernelWeighted",
+    "Mehrotra",
+    "Method",
+    "Newton",
+    "PredictorCorrector",
+    "Problem",
+    "WideNeighborhood",
+    "dot",
+    "max_step",
+    "maximum",
+    "mean",
+    "minimum",
+    "namespace",
+    "norm",
+    "where",
+]

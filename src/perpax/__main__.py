@@ -1,0 +1,5 @@
+"""`python -m perpax`."""
+
+from perpax._cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,26 @@
+"""Show the versions, the devices and which linear algebra is in use."""
+
+from __future__ import annotations
+
+import argparse
+from importlib.metadata import version
+
+import jax
+
+import perpax as px
+from perpax._backend import kernel
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """There are none."""
+
+
+def run(arguments: argparse.Namespace) -> int:
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("jax", "jaxlib", "numpy", "scipy"))
+    reason = kernel.unavailable()
+    compiled = not reason and jax.default_backend() == "cpu"
+    print(f"perpax {px.__version__} with {libraries}")
+    print("devices: " + ", ".join(f"{d.platform}:{d.id} ({d.device_kind})" for d in jax.devices()))
+    print(f"kernel: {reason or f'loaded ({kernel.instruction_set()})'}")
+    print(f"active path: {'compiled kernel' if compiled else 'pure JAX'}")
+    return 0

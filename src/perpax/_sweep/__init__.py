@@ -1,0 +1,1 @@
+"""Running a function over many problems and a grid of parameters."""

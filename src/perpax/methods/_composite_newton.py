@@ -1,0 +1,119 @@
+"""Liang and Qian, *A predictor-corrector interior-point algorithm for monotone variational
+inequality problems*."""
+
+from __future__ import annotations
+
+from perpax._backend.arrays import (
+    Array,
+    by_precision,
+    dot,
+    every,
+    full,
+    isfinite,
+    minimum,
+    per_problem,
+    positive_or,
+    select,
+    sqrt,
+    total,
+    where,
+)
+from perpax._backend.control import while_any
+from perpax._core.method import EVERYTHING, Iterate, Method
+from perpax._core.newton import Newton, max_step
+from perpax._core.problem import Problem
+from perpax.methods._safeguards import stay_defined
+from perpax.methods._start import first_iterate
+
+
+class CompositeNewton(Method):
+    """Solves a monotone VI by Newton's method on its KKT conditions G(z) = 0.
+
+    One factorisation serves the steps Δⁱ = −∇G(z)⁻¹G(z + Δ⁰ + … + Δⁱ⁻¹) for i = 0, …, `level`, and
+    a centring step. It stops when ‖G‖ ≤ 1e-5. Multipliers start at 10, and x at `x0` moved 0.1 off
+    its bounds, or 10 from them if there is no `x0`.
+
+    Attributes:
+        level: 1 is the paper's predictor-corrector. Higher levels seldom help far from a solution.
+        centering: "cubic" aims at μ = (ĝ/g)² ĝ/N, where the predictor would take the gap g of N
+            products to ĝ. "printed" is the paper's rule, which is much slower.
+    """
+
+    level: Array = 1
+    centering: str = "cubic"
+
+    handles = EVERYTHING - {"weights"}
+
+    def requirements(self) -> dict[str, Array]:
+        whole = (self.level >= 0) & (self.level <= 100) & (self.level % 1 == 0)
+        return {
+            "a whole level from 0 to 100": whole,
+            'centering to be "cubic" or "printed"': self.centering in ("cubic", "printed"),
+        }
+
+    def default_tol(self) -> float:
+        return 1e-5
+
+    def default_max_iter(self, problem: Problem) -> Array:
+        return 200
+
+    def stop_rule(self, problem: Problem, point: Iterate) -> Array:
+        gap, s, r, _ = point.memory
+        return sqrt(dot(r, r) + dot(gap * s, gap * s))
+
+    def init(self, problem: Problem) -> Iterate:
+        bounds, zero = problem.bounds, full(problem.q, problem.q.shape, 0)
+        z = bounds.inside(zero, 10.0)
+        if problem.x0 is not None:
+            z = where(problem.is_primal(), bounds.inside(problem.x0, 0.1), z)
+        gap, s = bounds.gaps(z), bounds.both(zero + 10 if problem.s0 is None else problem.s0)
+        memory = (gap, s, _residual(problem, z, s), per_problem(z, 0.5))
+        return first_iterate(gap, bounds.real(s, 1), memory)._replace(x=z, s=bounds.fold(s))
+
+    def step(self, problem: Problem, point: Iterate) -> Iterate:
+        z, (gap, s, r, sigma), bounds = point.x, point.memory, problem.bounds
+        # The shift matters only where equalities are redundant or F is flat.
+        newton = Newton(problem.linearised(z), gap, s, by_precision(z, 1e-14, 1e-7))
+
+        def length(dz: Array, ds: Array) -> Array:
+            return minimum(sigma * max_step(gap, s, bounds.spread(dz), ds), 1)
+
+        dz, ds = newton(r, -gap * s)
+        alpha = length(dz, ds)
+        mu = self._target(problem, gap * s, (gap + alpha * bounds.spread(dz)) * (s + alpha * ds))
+        dz, ds = composite(problem, newton, z, (dz, ds), self.level)
+        cz, cs = newton(0.0, bounds.both(mu + 0 * z))
+        dz, ds = dz + cz, ds + cs
+
+        alpha = stay_defined(problem, z, dz, length(dz, ds))
+        z, gap, s = z + alpha * dz, gap + alpha * bounds.spread(dz), s + alpha * ds
+        memory = (gap, s, _residual(problem, z, s), minimum((1 + sigma) / 2, 0.9995))
+        return Iterate(z, bounds.fold(s), memory, alpha)
+
+    def _target(self, problem: Problem, now: Array, predicted: Array) -> Array:
+        g, g_hat, n = total(now), total(predicted), problem.primal
+        cubic = (g_hat / positive_or(g, 1.0)) ** 2
+        if self.centering == "cubic":
+            return cubic * problem.bounds.mean(predicted)
+        return where(g >= 1, cubic * g_hat / n, g / n ** (2 if n <= 5000 else 1.5))
+
+
+def composite(
+    problem: Problem, newton: Newton, z: Array, predictor: tuple[Array, Array], level: Array
+) -> tuple[Array, Array]:
+    """The predictor plus `level` more steps with its factorisation, while F is defined."""
+
+    def add_step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        dz, ds, done = state
+        gap, s = newton.x + problem.bounds.spread(dz), newton.s + ds
+        ez, es = newton(_residual(problem, z + dz, s), -gap * s)
+        usable = (done < level) & every(isfinite(ez))
+        return *select(usable, (dz + ez, ds + es), (dz, ds)), done + 1
+
+    start = (*predictor, per_problem(z, 0))
+    dz, ds, _ = while_any(lambda state: problem.live & (state[2] < level), add_step, start)
+    return dz, ds
+
+
+def _residual(problem: Problem, z: Array, s: Array) -> Array:
+    return where(problem.bounds.movable(z), problem.value(z) - problem.bounds.fold(s), 0.0)

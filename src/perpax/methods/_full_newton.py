@@ -1,0 +1,94 @@
+"""The full-step infeasible method of Haddou, *On interior point methods for LCPs*."""
+
+from __future__ import annotations
+
+from perpax._backend.arrays import (
+    Array,
+    by_precision,
+    dot,
+    full,
+    max_norm,
+    maximum,
+    mean,
+    namespace,
+    norm,
+    per_problem,
+    positive_or,
+    select,
+    sqrt,
+)
+from perpax._backend.control import while_any
+from perpax._core.method import Iterate, Method
+from perpax._core.newton import Newton
+from perpax._core.problem import Problem
+from perpax._core.status import Status
+from perpax.methods._start import first_iterate, given_or, is_interior
+
+_MOST_CORRECTIONS = 50
+
+
+class FullNewton(Method):
+    """Solves a monotone LCP with full Newton steps only.
+
+    A prediction shrinks the residual r and the target ν by 1 − θ. Corrections follow while
+    δ = ½‖v − 1/v‖ > τ, where v = √(xs/ν). It stops when ‖r‖ and xᵀs are at most 1e-6, and counts
+    predictions. A step that leaves the positive orthant ends it as `STALLED`: start from a larger
+    point or lower θ.
+
+    Attributes:
+        theta: By default 1/(12n), for which the theory holds.
+        tau: How far from the central path a point may be.
+    """
+
+    theta: Array | None = None
+    tau: Array = 0.25
+
+    trace_length = 20_000
+
+    def requirements(self) -> dict[str, Array]:
+        theta = 0.5 if self.theta is None else self.theta
+        return {"0 < theta < 1": (theta > 0) & (theta < 1), "tau > 0": self.tau > 0}
+
+    def default_tol(self) -> float:
+        return 1e-6
+
+    def default_max_iter(self, problem: Problem) -> Array:
+        """The error falls by 1 − θ an iteration. Allow half as many again."""
+        first = self.stop_rule(problem, self.init(problem))
+        return (
+            1.5 * namespace(first).log(maximum(first / problem.tol, 1)) / self._theta(problem) + 50
+        )
+
+    def stop_rule(self, problem: Problem, point: Iterate) -> Array:
+        _, r = point.memory
+        return maximum(norm(r), dot(point.x, point.s))
+
+    def init(self, problem: Problem) -> Iterate:
+        # The theory wants x⁰ ≥ x*. Overestimating it costs only a logarithm.
+        e, norm_q = full(problem.q, problem.q.shape, 1), max_norm(problem.q)
+        norm_M = positive_or(max_norm(problem.times(e, absolute=True)), 1.0)
+        primal = by_precision(e, 1e3, 1e2) * maximum(norm_q / norm_M, 1)
+        x, s = given_or(problem, primal, maximum(primal * norm_M, norm_q))
+        return first_iterate(x, s, (mean(x * s), problem.value(x) - s))
+
+    def step(self, problem: Problem, point: Iterate) -> Iterate:
+        x, s, (nu, r), theta = point.x, point.s, point.memory, self._theta(problem)
+        nu = (1 - theta) * nu
+        dx, ds = Newton(problem, x, s)(theta * r, nu - x * s)
+
+        def off_centre(state: tuple[Array, Array, Array]) -> Array:
+            x, s, count = state
+            v = sqrt(x * s / nu)
+            far = norm(v - 1 / v) / 2 > self.tau
+            return problem.live & is_interior(x, s) & far & (count < _MOST_CORRECTIONS)
+
+        def correct(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            (x, s, count), live = state, off_centre(state)
+            dx, ds = Newton(problem.but(live=live), x, s)(0.0, nu - x * s)
+            return select(live, (x + dx, s + ds, count + 1), state)
+
+        x, s, _ = while_any(off_centre, correct, (x + dx, s + ds, per_problem(x, 0)))
+        return Iterate(x, s, (nu, problem.value(x) - s), stop={Status.STALLED: ~is_interior(x, s)})
+
+    def _theta(self, problem: Problem) -> Array:
+        return 1 / (12 * problem.n) if self.theta is None else self.theta

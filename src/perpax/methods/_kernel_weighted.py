@@ -1,0 +1,124 @@
+"""Darvay and Máthé, *Implementation of an Interior-Point Algorithm Based on a Kernel Function for
+Weighted Linear Complementarity Problems*."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from perpax._backend.arrays import (
+    Array,
+    greatest,
+    least,
+    max_norm,
+    maximum,
+    minimum,
+    namespace,
+    norm,
+    per_problem,
+    sqrt,
+    total,
+    where,
+)
+from perpax._backend.scalar_derivative import derivative
+from perpax._core.method import Iterate, Method
+from perpax._core.newton import Newton, max_step
+from perpax._core.problem import Problem
+from perpax._core.status import Status
+from perpax.methods._start import central_size, given_or, is_interior
+
+_SLOPES: dict[str, Callable[[Array], Array]] = {
+    "paper": lambda v: v - 1 / (2 * v * v) - 1 / 2,  # ψ = (v² − 1)/2 + (1/v − 1)/2 − (v − 1)/2
+    "log": lambda v: v - 1 / v,  # ψ = (v² − 1)/2 − ln v
+}
+
+
+class KernelWeighted(Method):
+    """Solves xs = w for a sufficient M, along the path w(t) = (1 − t)w + t x⁰s⁰.
+
+    With v = √(xs/w(t)), each Newton step has the right side −w(t) v ψ′(v), and then t shrinks. It
+    stops when ‖xs − w‖ and ‖r‖/(1 + ‖q‖) are at most 1e-6.
+
+    Attributes:
+        theta: t ← (1 − θ)t. By default 0.5, or with `full_step` the theory's θ_min.
+        zeta: Instead, t ← ζ |xᵀs − eᵀw| / |x⁰ᵀs⁰ − eᵀw|.
+        rho: The share of the longest step that is taken.
+        kernel: "paper", "log", or your own ψ as a function of one number.
+        full_step: Algorithm 1: no damping. It needs a feasible start and, for θ_min, w > 0.
+        kappa: The handicap of M, used only for θ_min.
+    """
+
+    theta: Array | None = None
+    zeta: Array | None = None
+    rho: Array = 0.9
+    kernel: str | Callable[[Array], Array] = "paper"
+    full_step: bool = False
+    kappa: Array = 0.0
+
+    handles = frozenset({"weights"})
+    trace_length = 5000
+
+    def requirements(self) -> dict[str, Array]:
+        theta, zeta = (0.5 if value is None else value for value in (self.theta, self.zeta))
+        return {
+            "theta or zeta, not both": self.theta is None or self.zeta is None,
+            "0 < theta < 1": (theta > 0) & (theta < 1),
+            "0 < zeta < 1": (zeta > 0) & (zeta < 1),
+            "0 < rho < 1": (self.rho > 0) & (self.rho < 1),
+            "kappa >= 0": self.kappa >= 0,
+            'kernel to be "paper", "log" or a function': callable(self.kernel)
+            or self.kernel in _SLOPES,
+        }
+
+    def default_tol(self) -> float:
+        return 1e-6
+
+    def default_max_iter(self, problem: Problem) -> Array:
+        """Twice what the theory predicts for small θ, and room for short steps."""
+        c, theta, *_ = self.init(problem).memory
+        distance = maximum(norm(c - _weights(problem)) / problem.tol, 1)
+        theta = theta if self.zeta is None else (1 - self.zeta) / 2
+        return minimum(2 * namespace(c).log(distance) / maximum(theta, 1e-30), 1e9) + 1000
+
+    def stop_rule(self, problem: Problem, point: Iterate) -> Array:
+        *_, r = point.memory
+        distance = norm(point.x * point.s - _weights(problem))
+        return maximum(distance, norm(r) / (1 + norm(problem.q)))
+
+    def init(self, problem: Problem) -> Iterate:
+        w = _weights(problem)
+        size = central_size(problem, 100)
+        size = where(size**2 < max_norm(w), 10 * sqrt(max_norm(w)), size)  # the theory needs c ≥ w
+        x, s = given_or(problem, size, size)
+        c = x * s
+        if self.theta is not None:
+            theta = self.theta + per_problem(x, 0)
+        elif self.full_step and self.zeta is None:
+            kappa = (1 + 4 * self.kappa) * greatest(c) / (4 * least(w)) - 1 / 4
+            theta = least(w) / (3 * least(w) + (18 * kappa + 10) * norm(c - w))
+        else:
+            theta = per_problem(x, 0.5)
+        memory = (c, theta, per_problem(x, 1), problem.value(x) - s)
+        return Iterate(
+            x, s, memory, stop={Status.INVALID_INPUT: ~(is_interior(x, s) & (theta > 0))}
+        )
+
+    def step(self, problem: Problem, point: Iterate) -> Iterate:
+        x, s, (c, theta, t, r), w = point.x, point.s, point.memory, _weights(problem)
+        slope = derivative(self.kernel) if callable(self.kernel) else _SLOPES[self.kernel]
+
+        target = (1 - t) * w + t * c
+        v = sqrt(x * s / target)
+        dx, ds = Newton(problem, x, s)(r, -target * v * slope(v))
+        alpha = 1.0 if self.full_step else self.rho * minimum(max_step(x, s, dx, ds), 1)
+        x, s = x + alpha * dx, s + alpha * ds
+
+        if self.zeta is None:
+            t = (1 - theta) * t
+        else:
+            t = self.zeta * abs(total(x * s - w) / total(c - w))
+        memory = (c, theta, t, problem.value(x) - s)
+        return Iterate(x, s, memory, alpha, {Status.STALLED: ~is_interior(x, s)})
+
+
+def _weights(problem: Problem) -> Array:
+    return 0 * problem.q if problem.w is None else problem.w

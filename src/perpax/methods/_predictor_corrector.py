@@ -1,0 +1,164 @@
+"""Darvay and Füstös, *Predictor-Corrector Interior-Point Algorithm for the General Linear
+Complementarity Problem*."""
+
+from __future__ import annotations
+
+import math
+
+from perpax._backend.arrays import (
+    Array,
+    arange,
+    by_precision,
+    dot,
+    every,
+    irregular,
+    isfinite,
+    least,
+    max_norm,
+    maximum,
+    mean,
+    minimum,
+    namespace,
+    norm,
+    per_problem,
+    pick,
+    some,
+    sqrt,
+    where,
+)
+from perpax._backend.control import if_any, while_any
+from perpax._core.kappa import kappa_of, rounded_up
+from perpax._core.method import Iterate, Method
+from perpax._core.newton import Newton, max_step
+from perpax._core.problem import Problem
+from perpax._core.status import RUNNING, Status
+from perpax.methods._start import first_iterate, given_or
+
+_GRID, _REFINEMENTS = 100, 3
+_VERDICTS = (Status.NOT_P0, Status.NOT_SUFFICIENT, Status.KAPPA_EXCEEDED)
+
+
+class PredictorCorrector(Method):
+    """Solves a plain LCP with any M, or shows that M is not P₀, not sufficient or not P*(κ̃).
+
+    An iteration is a predictor towards xs = 0 and a corrector towards xs = σμe, which looks for
+    the least μ in D(γ) = {xs ≥ γμe}. Both directions are checked for their local κ. It starts at
+    x = s = e and stops when xᵀs/(1 + x⁰ᵀs⁰) and ‖r‖/(1 + ‖q‖) are at most 1e-5.
+
+    Attributes:
+        gamma: The width of D(γ). The paper prints 0.9, but its results need 0.09.
+        sigma: The corrector's centring.
+        rho: The share of each step that is taken.
+        kappa_max: κ̃, beyond which the answer is `KAPPA_EXCEEDED`.
+    """
+
+    gamma: Array = 0.09
+    sigma: Array = 0.1
+    rho: Array = 0.95
+    kappa_max: Array = 1e40
+
+    def requirements(self) -> dict[str, Array]:
+        return {
+            "0 < gamma < 1": (self.gamma > 0) & (self.gamma < 1),
+            "0 < sigma < 1": (self.sigma > 0) & (self.sigma < 1),
+            "0 < rho < 1": (self.rho > 0) & (self.rho < 1),
+            "kappa_max >= 0": self.kappa_max >= 0,
+        }
+
+    def default_tol(self) -> float:
+        return 1e-5
+
+    def stop_rule(self, problem: Problem, point: Iterate) -> Array:
+        x, s, (first_gap, _) = point.x, point.s, point.memory
+        infeasibility = norm(problem.value(x) - s) / (1 + norm(problem.q))
+        return maximum(dot(x, s) / (1 + first_gap), infeasibility)
+
+    def init(self, problem: Problem) -> Iterate:
+        x, s = given_or(problem, 1.0, 1.0)
+        return first_iterate(x, s, (dot(x, s), per_problem(x, 0)))
+
+    def step(self, problem: Problem, point: Iterate) -> Iterate:
+        x, s, (first_gap, kappa) = point.x, point.s, point.memory
+
+        dx, ds = Newton(problem, x, s)(problem.value(x) - s, -x * s)
+        alpha = self.rho * self._predictor_length(x, s, dx, ds, kappa)
+        verdict, proof, kappa = self._check(problem, x, s, dx, kappa)
+        x, s = x + alpha * dx, s + alpha * ds
+
+        undecided = verdict == RUNNING
+        problem = problem.but(live=problem.live & undecided)
+        dx, ds = Newton(problem, x, s)(problem.value(x) - s, self.sigma * mean(x * s) - x * s)
+        alpha = self.rho * self._corrector_length(x, s, dx, ds, problem.live)
+        verdict, proof, kappa = (
+            where(undecided, new, old)
+            for new, old in zip(
+                self._check(problem, x, s, dx, kappa), (verdict, proof, kappa), strict=True
+            )
+        )
+        stop = {status: verdict == int(status) for status in _VERDICTS}
+        return Iterate(
+            x + alpha * dx, s + alpha * ds, (first_gap, kappa), alpha, stop, proof, kappa
+        )
+
+    def _predictor_length(self, x: Array, s: Array, dx: Array, ds: Array, kappa: Array) -> Array:
+        """The longest step that stays in a slightly wider D(g)."""
+        mu = mean(x * s)
+        u, v = x * s / mu, dx * ds / mu
+        g = self.gamma * (1 - (1 - self.gamma) / ((1 + 4 * kappa) * x.shape[-1] + 1))
+        c, b = u - g, v - g * mean(v)
+        discriminant = c * c - 4 * b * c
+        roots = where((c > 0) & (discriminant > 0), 2 * c / (c + sqrt(discriminant)), 1.0)
+        gap_closes = where(4 * mean(v) <= 1, 2 / (1 + sqrt(1 - 4 * mean(v))), 1.0)
+        return minimum(minimum(least(roots), gap_closes), minimum(max_step(x, s, dx, ds), 1))
+
+    def _corrector_length(self, x: Array, s: Array, dx: Array, ds: Array, live: Array) -> Array:
+        """The grid point in D(γ) with the least μ. Failing that a finer grid, then the longest."""
+        xp, longest = namespace(x), minimum(max_step(x, s, dx, ds), 1)
+
+        def next_hundred(search: tuple[Array, ...]) -> tuple[Array, ...]:
+            searching, alpha, best, done, size = search
+            alphas = longest * (done + 1 + arange(x, _GRID, x.dtype)) / size
+            a = alphas[:, :, None]
+            products = (x[:, None, :] + a * dx[:, None, :]) * (s[:, None, :] + a * ds[:, None, :])
+            mu, smallest = mean(products)[..., 0], least(products)[..., 0]
+            mu = where((smallest > 0) & (smallest >= self.gamma * mu), mu, math.inf)
+            i = xp.argmin(mu, axis=-1, keepdims=True)
+            better = searching & (pick(mu, i) < best)
+            alpha, best = where(better, pick(alphas, i), alpha), where(better, pick(mu, i), best)
+            more = done + _GRID < size
+            refine = ~isfinite(best) & (size < _GRID * 2**_REFINEMENTS)
+            done, size = where(more, done + _GRID, 0.0), where(more, size, 2 * size)
+            return searching & (more | refine), alpha, best, done, size
+
+        start = (live, longest, *(per_problem(x, value) for value in (math.inf, 0, _GRID)))
+        return while_any(lambda search: search[0], next_hundred, start)[1]
+
+    def _check(
+        self, problem: Problem, x: Array, s: Array, dx: Array, kappa: Array
+    ) -> tuple[Array, Array, Array]:
+        """What the direction proves about M, the proof, and the new largest κ."""
+        nothing = per_problem(x, RUNNING)
+        singular = problem.live & ~every(isfinite(dx))
+        local = kappa_of(dx * problem.times(dx))
+        suspect = problem.live & ((local > self.kappa_max) | (local == math.inf))
+
+        def examine() -> tuple[Array, Array, Array]:
+            d = if_any(singular, lambda: _null_vector(problem.but(live=singular), x, s), dx)
+            products = rounded_up(d, problem.times(d), problem.times(abs(d), absolute=True))
+            sure = kappa_of(products)
+            verdict = where(sure > self.kappa_max, float(Status.KAPPA_EXCEEDED), nothing)
+            verdict = where(sure == math.inf, float(Status.NOT_SUFFICIENT), verdict)
+            reversed_ = singular & every((products < 0) | (d == 0)) & some(products < 0)
+            return where(reversed_, float(Status.NOT_P0), verdict), d, sure
+
+        verdict, proof, local = if_any(singular | suspect, examine, (nothing, dx, local))
+        return verdict, proof, where(local > kappa, local, kappa)
+
+
+def _null_vector(problem: Problem, x: Array, s: Array) -> Array:
+    """Of M + diag(s/x), by inverse iteration. M reverses the sign of each of its entries."""
+    small = by_precision(x, 1e-10, 1e-4)
+    solve = Newton(problem, x, s * (1 + small)).solve
+    d = solve(solve(irregular(x) * s / x) * s / x)
+    d = d / max_norm(d)
+    return where(abs(d) > 100 * small, d, 0.0)

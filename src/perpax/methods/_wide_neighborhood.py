@@ -1,0 +1,102 @@
+"""The superlinearly convergent path-following method APF+ of Ma, Liu, Zhang and Cong."""
+
+from __future__ import annotations
+
+from perpax._backend.arrays import (
+    Array,
+    dot,
+    maximum,
+    mean,
+    minimum,
+    norm,
+    per_problem,
+    total,
+    where,
+)
+from perpax._core.method import Iterate, Method
+from perpax._core.newton import Newton, max_step
+from perpax._core.problem import Problem
+from perpax._core.status import Status
+from perpax.methods._safeguards import halve_until
+from perpax.methods._start import central_size, first_iterate, given_or
+
+
+class WideNeighborhood(Method):
+    """Solves a monotone LCP inside N(τ, β) = {‖(τμe − xs)⁺‖₁ ≤ βτμ}.
+
+    A fast step follows the affine direction in a slightly wider neighbourhood, and is kept if it
+    shrinks μ by the factor `kappa`. Otherwise a safe step adds γ times a centring direction. It
+    stops when xᵀs and ‖r‖/(1 + ‖q‖) are at most 1e-8.
+
+    Attributes:
+        theta: A fast step widens β to θβ + (1 − θ)β_max.
+        gamma: The weight of centring in a safe step. Below 0.3 the method can stall.
+        tau, beta0, beta_max: The neighbourhood, at first and at its widest.
+        kappa: The threshold for fast steps (not a handicap). By default θ/2.
+        rho: The share of the step to the boundary at which searches begin.
+    """
+
+    theta: Array = 0.2
+    gamma: Array = 0.9
+    tau: Array = 0.25
+    beta0: Array = 0.25
+    beta_max: Array = 1 / 3
+    kappa: Array | None = None
+    rho: Array = 0.99
+
+    def requirements(self) -> dict[str, Array]:
+        ordered = (self.beta0 > 0) & (self.beta0 < self.beta_max) & (self.beta_max <= 1 / 3)
+        return {
+            "0 < theta <= 1/2": (self.theta > 0) & (self.theta <= 1 / 2),
+            "0 < gamma < 1": (self.gamma > 0) & (self.gamma < 1),
+            "0 < tau < 1/2": (self.tau > 0) & (self.tau < 1 / 2),
+            "0 < beta0 < beta_max <= 1/3": ordered,
+            "0 < kappa < theta": self.kappa is None or (self.kappa > 0) & (self.kappa < self.theta),
+            "0 < rho <= 1": (self.rho > 0) & (self.rho <= 1),
+        }
+
+    def default_tol(self) -> float:
+        return 1e-8
+
+    def stop_rule(self, problem: Problem, point: Iterate) -> Array:
+        _, r = point.memory
+        return maximum(dot(point.x, point.s), norm(r) / (1 + norm(problem.q)))
+
+    def init(self, problem: Problem) -> Iterate:
+        size = central_size(problem, 1)
+        x, s = given_or(problem, size, size)
+        return first_iterate(x, s, (self.beta0 + per_problem(x, 0), problem.value(x) - s))
+
+    def step(self, problem: Problem, point: Iterate) -> Iterate:
+        x, s, (beta, r) = point.x, point.s, point.memory
+        newton, mu = Newton(problem, x, s), mean(x * s)
+
+        def search(dx: Array, ds: Array, beta: Array, live: Array) -> Array:
+            def in_neighbourhood(alpha: Array) -> Array:
+                products = (x + alpha * dx) * (s + alpha * ds)
+                floor = self.tau * mean(products)
+                return (total(maximum(floor - products, 0)) <= beta * floor) & (floor > 0)
+
+            return halve_until(
+                in_neighbourhood, minimum(self.rho * max_step(x, s, dx, ds), 1), live
+            )
+
+        dx, ds = newton(r, -x * s)
+        wider = self.theta * beta + (1 - self.theta) * self.beta_max
+        alpha = search(dx, ds, wider, problem.live)
+        threshold = self.theta / 2 if self.kappa is None else self.kappa
+        fast = mean((x + alpha * dx) * (s + alpha * ds)) <= threshold * mu
+
+        cx, cs = newton(0.0, centring(self.tau * mu - x * s))
+        dx, ds = where(fast, dx, dx + self.gamma * cx), where(fast, ds, ds + self.gamma * cs)
+        alpha = where(fast, alpha, search(dx, ds, beta, problem.live & ~fast))
+
+        x, s = x + alpha * dx, s + alpha * ds
+        memory = (where(fast, wider, beta), problem.value(x) - s)
+        return Iterate(x, s, memory, alpha, {Status.STALLED: alpha == 0})
+
+
+def centring(d: Array) -> Array:
+    """λd⁻ + d⁺, with the λ ≥ 0 that makes its entries sum to zero."""
+    below, above = minimum(d, 0), maximum(d, 0)
+    return total(above) / -total(below) * below + above

@@ -1,0 +1,174 @@
+"""Pictures of sweeps and solves. They need matplotlib: install `perpax[plots]`.
+
+Each function draws on `ax`, or on a new figure, and returns the axes. Save with
+`ax.figure.savefig(path)`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from perpax._backend.arrays import Array, to_numpy
+from perpax._core.solution import Solution
+from perpax._sweep.result import SweepResult
+
+__all__ = ["convergence", "heatmap", "lines", "performance_profile"]
+
+_TITLES = {
+    "median": "median iterations",
+    "mean": "mean iterations",
+    "worst": "most iterations",
+    "solved": "share solved",
+}
+_GREEK = {"theta": "θ", "gamma": "γ", "tau": "τ", "zeta": "ζ", "sigma": "σ", "rho": "ρ"}
+
+
+def _axes(ax: Any, size: tuple[float, float] = (6.4, 4.2)) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError:
+        raise ImportError('plots need matplotlib: pip install "perpax[plots]"') from None
+    return plt.subplots(figsize=size, dpi=130, layout="constrained")[1]
+
+
+def _tidy(ax: Any, x: str, y: str) -> Any:
+    ax.set(xlabel=x, ylabel=y)
+    ax.grid(alpha=0.25)
+    ax.spines[["top", "right"]].set_visible(False)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False)
+    return ax
+
+
+def _slice(result: SweepResult, quantity: str, names: list[str]) -> tuple[Array, Array, str]:
+    """The quantity and the solved share along `names`, with other parameters at their best."""
+    if quantity not in _TITLES:
+        raise ValueError(f"quantity must be one of {', '.join(_TITLES)}, not {quantity!r}")
+    if len(set(names)) < len(names) or not set(names) <= set(result.grid):
+        raise ValueError(f"cannot plot {names}: the sweep's parameters are {list(result.grid)}")
+    summary, order = result.summary(), list(result.grid)
+    fixed = [name for name in order if name not in names]
+    best = result.best() if fixed else {}
+    index = tuple(int(np.argmax(result.grid[name] == best[name])) for name in fixed)
+    values, solved = (
+        a.transpose([order.index(name) for name in fixed + names])[index]
+        for a in (getattr(summary, quantity), summary.solved)
+    )
+    note = "".join(f", {_GREEK.get(name, name)} = {best[name]:.3g}" for name in fixed)
+    return values, solved, f"{result.shape[0]:,} problems{note}"
+
+
+def heatmap(
+    result: SweepResult,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    quantity: str = "median",
+    ax: Any = None,
+) -> Any:
+    """A sweep over two parameters. Cells where some problems failed say how many.
+
+    `quantity` is "median", "mean" or "worst" iterations, or the "solved" share.
+    """
+    others = [name for name in result.grid if name not in (x, y)]
+    names = [name or (others.pop(0) if others else "") for name in (x, y)]
+    if "" in names:
+        raise ValueError("a heat map needs two parameters; for one, use lines")
+    values, solved, note = _slice(result, quantity, names)
+    ax = _axes(ax, (7.2, 5.2))
+    colours = "viridis" if quantity == "solved" else "viridis_r"
+    image = ax.imshow(values.T, origin="lower", aspect="auto", cmap=colours)
+    ax.figure.colorbar(image, ax=ax, label=_TITLES[quantity])
+    for axis, name in zip((ax.xaxis, ax.yaxis), names, strict=True):
+        ticks = np.arange(len(result.grid[name]))[:: len(result.grid[name]) // 13 + 1]
+        axis.set_ticks(ticks, [f"{v:.3g}" for v in result.grid[name][ticks]])
+        axis.set_label_text(_GREEK.get(name, name))
+    for (i, j), value in np.ndenumerate(values):
+        dark = np.isfinite(value) and sum(image.cmap(image.norm(value))[:3]) < 1.45
+        failed, label = 1 - solved[i, j], "" if np.isnan(value) else f"{value:.3g}"
+        if max(values.shape) > 12:
+            label = "×" if failed else ""
+        elif failed and quantity != "solved":
+            label += f"\n{100 * failed:.3g}% fail"
+        ax.text(i, j, label, ha="center", va="center", size=8, color="white" if dark else "black")
+    marks = "; × marks failures" if max(values.shape) > 12 and (solved < 1).any() else ""
+    ax.set_title(f"{_TITLES[quantity].capitalize()} over {note}{marks}")
+    return ax
+
+
+def lines(
+    result: SweepResult, x: str | None = None, *, quantity: str = "median", ax: Any = None
+) -> Any:
+    """A sweep along one parameter, with a line for each value of the next. × marks failures."""
+    x = x or next(iter(result.grid))
+    names = [x, *[name for name in result.grid if name != x][:1]]
+    values, solved, note = _slice(result, quantity, names)
+    values, solved = (a.reshape(len(a), -1) for a in (values, solved))
+    ax, along = _axes(ax), result.grid[x]
+    for j in range(values.shape[1]):
+        other = names[-1]
+        label = f"{_GREEK.get(other, other)} = {result.grid[other][j]:.3g}" if other != x else None
+        ax.plot(along, values[:, j], marker="o", markersize=3, label=label)
+    if (failed := solved < 1).any():
+        heights = np.nan_to_num(values[failed], nan=ax.get_ylim()[1])
+        ax.plot(along[failed.nonzero()[0]], heights, "kx", label="some problems failed")
+    if along.min() > 0 and along.max() > 200 * along.min():
+        ax.set_xscale("log")
+    ax.set_title(f"{_TITLES[quantity].capitalize()} over {note}")
+    return _tidy(ax, _GREEK.get(x, x), _TITLES[quantity])
+
+
+def convergence(solutions: Solution | Mapping[str, Solution], *, ax: Any = None) -> Any:
+    """The residual by iteration, for solves with `trace=True`. One alone also shows its gap."""
+    named = solutions if isinstance(solutions, Mapping) else {"residual": solutions}
+    curves = {}
+    for name, solution in named.items():
+        if solution.trace is None:
+            raise ValueError("there is no trace: solve with trace=True")
+        curves[name] = solution.trace.residual
+        if solution is solutions:
+            curves["gap"] = solution.trace.gap
+    ax = _axes(ax)
+    for i, (name, curve) in enumerate(curves.items()):
+        curve = to_numpy(curve)
+        curve = np.maximum(curve.reshape(-1, curve.shape[-1]).T, 1e-17)  # an exact finish gives 0
+        drawn = ax.semilogy(np.arange(1, len(curve) + 1), curve, f"C{i}.-", markersize=4)
+        drawn[0].set_label(name)
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    return _tidy(ax, "iteration", "residual" if named is solutions else "")
+
+
+def performance_profile(costs: Mapping[str, Any], *, ax: Any = None) -> Any:
+    """Dolan and Moré's profile: the share of problems solved within a factor of the best cost.
+
+    Each value is a batched `Solution`, whose cost is its iterations, or an array of costs with
+    NaN or inf for failures.
+    """
+
+    def cost(value: Any) -> Array:
+        if isinstance(value, Solution):
+            counts = np.maximum(to_numpy(value.iterations), 1)
+            value = np.where(to_numpy(value.success), counts, np.inf)
+        value = np.asarray(value, float).ravel()
+        return np.where(np.isnan(value), np.inf, value)
+
+    columns = [cost(value) for value in costs.values()]
+    if len({len(column) for column in columns}) != 1 or np.min(columns) <= 0:
+        raise ValueError("costs needs one positive cost for each method and problem")
+    best = np.min(columns, axis=0)
+    ratios = np.array(columns) / np.where(np.isfinite(best), best, 1)
+    end = 1.3 * max(ratios[np.isfinite(ratios)].max(initial=1), 2)
+    ax = _axes(ax)
+    for name, ratio in zip(costs, ratios, strict=True):
+        steps = np.unique([1, *ratio[np.isfinite(ratio)], end])
+        shares = np.searchsorted(np.sort(ratio), steps, side="right") / len(ratio)
+        ax.step(steps, shares, where="post", label=name)
+    ax.set_xscale("log", base=2)
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.set(xlim=(1, end), ylim=(0, 1.03))
+    return _tidy(ax, "cost, as a multiple of the best method's", "share of problems solved")
