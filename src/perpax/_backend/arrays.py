@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import array_api_compat
@@ -119,10 +120,31 @@ def join(*parts: Array, axis: int = -1) -> Array:
 
 def pick(a: Array, index: Array) -> Array:
     """Entry `index` of each problem's vector."""
-    return namespace(a).take_along_axis(a, index, axis=-1)
+    return take_along(a, index, -1)
+
+
+def take_along(a: Array, index: Array, axis: int) -> Array:
+    if is_jax(a):  # checking bounds would cost more kernels than the gather itself
+        return jnp.take_along_axis(a, index, axis, "promise_in_bounds")
+    return namespace(a).take_along_axis(a, index, axis=axis)
+
+
+def _is_short(a: Array) -> bool:
+    """Whether to hide a reduction from XLA's CPU library, which is slow on many short rows.
+
+    That library takes plain sums and maxima. Spelled differently, they fuse with their neighbours.
+    """
+    return is_jax(a) and 0 < a.shape[-1] <= 32 and a.dtype.kind == "f"
+
+
+def _fold(a: Array, start: float, combine: Callable[[Array, Array], Array]) -> Array:
+    return jax.lax.reduce(a, np.array(start, a.dtype), combine, (a.ndim - 1,))[..., None]
 
 
 def total(a: Array) -> Array:
+    if _is_short(a):
+        bits = np.finfo(a.dtype)
+        return _fold(a, 0, lambda a, b: jax.lax.reduce_precision(a + b, bits.nexp, bits.nmant))
     return namespace(a).sum(a, axis=-1, keepdims=True)
 
 
@@ -143,6 +165,8 @@ def norm(a: Array) -> Array:
 def greatest(a: Array) -> Array:
     if a.shape[-1] == 0:
         return per_problem(a, -math.inf)
+    if _is_short(a):
+        return _fold(a, -math.inf, lambda a, b: jax.lax.select((a > b) | (a != a), a, b))
     return namespace(a).max(a, axis=-1, keepdims=True)
 
 

@@ -46,7 +46,7 @@ class Platform:
 
     def narrow(self, chunk: int) -> int:
         """How many to work on at once where few problems of a chunk are expected."""
-        return chunk if self.accelerator else max(8, chunk // 8)
+        return chunk if self.accelerator else max(8, min(chunk // 4, 512))
 
 
 def batch_shape(tree: Any, depth: int) -> tuple[int, ...]:

@@ -43,16 +43,17 @@ def repeat(times: int, body: Callable[[S], S], state: S) -> S:
     return state
 
 
-def if_any(mask: Array, compute: Callable[[], S], otherwise: S) -> S:
-    """`compute()` for the problems in `mask`; it costs nothing when there are none."""
-
-    def merged() -> S:
-        return select(mask, compute(), otherwise)
-
+def when_any(mask: Array, update: Callable[[S], S], state: S) -> S:
+    """`update(state)` if `mask` holds for any problem, and otherwise `state`, at no cost."""
     if is_jax(mask):
-        result: S = jax.lax.cond(anywhere(mask), merged, lambda: otherwise)
-        return result
-    return merged() if anywhere(mask) else otherwise
+        state = jax.lax.cond(anywhere(mask), update, lambda state: state, state)
+        return state
+    return update(state) if anywhere(mask) else state
+
+
+def if_any(mask: Array, compute: Callable[[], S], otherwise: S) -> S:
+    """`compute()` for the problems in `mask`, and `otherwise` for the rest."""
+    return when_any(mask, lambda otherwise: select(mask, compute(), otherwise), otherwise)
 
 
 def take(tree: S, rows: Array) -> S:
@@ -85,8 +86,7 @@ def on_subset(mask: Array, work: Callable[[D, S, Array], S], data: D, state: S, 
     if not is_jax(mask):
         return _on_packed(mask, work, data, state)
     if width >= mask.shape[0]:
-        state = jax.lax.cond(anywhere(mask), work, lambda _, s, __: s, data, state, mask)
-        return state
+        return when_any(mask, lambda state: work(data, state, mask), state)
 
     def next_batch(carry: tuple[Array, S]) -> tuple[Array, S]:
         waiting, state = carry

@@ -1,12 +1,10 @@
 // perpax's CPU kernel: batched multiply, factor and solve, as XLA FFI handlers (see kernel.py).
-#include <atomic>
 #include <cstring>
 #include <memory>
-#include <thread>
-#include <vector>
 
 #include "lanes.h"
 #include "lapack.h"
+#include "threads.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace perpax {
@@ -40,30 +38,15 @@ void Vectorised(const F& f) {
 #endif
 
 // Runs body(begin, end) over [0, count), where an item takes about `cycles`.
-//
-// The caller works too, and waits only for ranges that a helper has already begun. It never waits
-// for a helper to be scheduled, so a busy pool makes it slower but cannot deadlock it.
 template <class F>
 void Parallel(ffi::ThreadPool& pool, int64_t count, int64_t cycles, const F& body) {
-  constexpr int64_t kRangeCycles = 20000, kRangesPerThread = 3;
-  const int64_t step = std::max<int64_t>(1, kRangeCycles / (cycles + 1));
-  const int64_t worthwhile = cycles ? count * cycles / (kRangeCycles * kRangesPerThread) : 0;
-  const int64_t threads = worthwhile > 1 ? std::min({pool.num_threads(), worthwhile, count}) : 1;
-  if (threads <= 1) return Vectorised([&] { body(0, count); });
-
-  struct Progress {
-    std::atomic<int64_t> next{0}, done{0};
-  };
-  auto progress = std::make_shared<Progress>();  // a late helper outlives this call
-  auto work = [progress, count, step, &body] {
-    for (int64_t begin; (begin = progress->next.fetch_add(step)) < count;) {
-      Vectorised([&] { body(begin, std::min(count, begin + step)); });
-      progress->done.fetch_add(step);
-    }
-  };
-  for (int64_t i = 1; i < threads; ++i) pool.Schedule(decltype(work)(work));
-  work();
-  while (progress->done.load() < count) std::this_thread::yield();
+  constexpr int64_t kRangeCycles = 8000;
+  const auto run = [&](int64_t begin, int64_t end) { Vectorised([&] { body(begin, end); }); };
+  const int64_t worthwhile = std::min(count, count * cycles / (2 * kRangeCycles));
+  const int64_t threads = worthwhile > 1 ? std::min(pool.num_threads(), worthwhile) : 1;
+  if (threads <= 1) return run(0, count);
+  const int64_t step = std::max({int64_t{1}, kRangeCycles / cycles, count / (16 * threads)});
+  Job::Run(pool, threads, count, step, run);
 }
 
 // Uninitialised memory that starts on a cache line.
@@ -80,20 +63,23 @@ class Scratch {
 // The unfinished problems, packed into groups that fill the lanes.
 class Live {
  public:
-  explicit Live(Flags live) : rows_(new int64_t[live.element_count() + 1]) {
+  explicit Live(Flags live) : batch_(live.element_count()), rows_(new int32_t[batch_]) {
     const bool* flags = live.typed_data();
-    for (int64_t b = 0, batch = live.element_count(); b < batch; ++b) {
-      rows_[size_] = b;
-      size_ += flags[b];
+    int64_t size = 0;
+    for (int64_t b = 0; b < batch_; ++b) {
+      rows_[size] = b;
+      size += flags[b];
     }
+    size_ = size;
   }
+  bool all() const { return size_ == batch_; }
   int64_t groups(int width) const { return (size_ + width - 1) / width; }
   // Spare lanes repeat the last problem.
   int64_t operator[](int64_t i) const { return rows_[std::min(i, size_ - 1)]; }
 
  private:
-  std::unique_ptr<int64_t[]> rows_;
-  int64_t size_ = 0;
+  int64_t batch_, size_;
+  std::unique_ptr<int32_t[]> rows_;
 };
 
 template <class T>
@@ -159,23 +145,26 @@ T* Zeroed(ffi::Result<Any> out) {
   return static_cast<T*>(std::memset(out->untyped_data(), 0, out->size_bytes()));
 }
 
+// Mx + offset, where an empty offset is zero.
 ffi::Error Multiply(ffi::ThreadPool pool, Any values, Integers index, Flags flags, Any vectors,
-                    bool transposed, bool absolute, ffi::Result<Any> out) {
+                    Any offset, bool transposed, bool absolute, ffi::Result<Any> out) {
   return Dispatch(values, 0, [&](auto zero, auto) {
     using T = decltype(zero);
     using L = Lanes<T>;
     const Matrices<T> M(values, index);
     const Live live(flags);
     const T* x = vectors.typed_data<T>();
-    T* y = Zeroed<T>(out);
+    const T* q = offset.element_count() ? offset.typed_data<T>() : nullptr;
+    T* y = live.all() ? out->typed_data<T>() : Zeroed<T>(out);
     const int64_t n = M.n;
     Parallel(pool, live.groups(1), n * n / 2 + 30, [&](int64_t begin, int64_t end) {
       for (int64_t i = begin; i < end; ++i) {
         const int64_t b = live[i], at = b * n;
-        if (transposed && absolute) L::template MultiplyTransposed<true>(M[b], x + at, y + at, n);
-        else if (transposed) L::template MultiplyTransposed<false>(M[b], x + at, y + at, n);
-        else if (absolute) L::template Multiply<true>(M[b], x + at, y + at, n);
-        else L::template Multiply<false>(M[b], x + at, y + at, n);
+        const T* add = q ? q + at : nullptr;
+        if (transposed && absolute) L::template MultiplyTransposed<true>(M[b], x + at, add, y + at, n);
+        else if (transposed) L::template MultiplyTransposed<false>(M[b], x + at, add, y + at, n);
+        else if (absolute) L::template Multiply<true>(M[b], x + at, add, y + at, n);
+        else L::template Multiply<false>(M[b], x + at, add, y + at, n);
       }
     });
   });
@@ -192,7 +181,7 @@ ffi::Error Factor(ffi::ThreadPool pool, Any values, Integers index, Flags flags,
     Parallel(pool, live.groups(W), FactorCycles(M.n, W), [&](int64_t begin, int64_t end) {
       for (int64_t g = begin; g < end; ++g) {
         FactorGroup<decltype(engine)>(M, d.typed_data<T>(), keep.typed_data(), live, g, order[g * W],
-                                      factors->typed_data<T>() + g * M.n * M.n * W);
+                                      factors->typed_data<T>() + g * M.n * (M.n + 1) * W);
       }
     });
   });
@@ -211,7 +200,7 @@ ffi::Error Substitute(ffi::ThreadPool pool, Any factors, Integers orders, Flags 
     Parallel(pool, live.groups(W), W == 1 ? 0 : 4 * n * n + 100, [&](int64_t begin, int64_t end) {
       const Scratch<T> work(n * W);
       for (int64_t g = begin; g < end; ++g) {
-        SubstituteGroup<decltype(engine)>(factors.typed_data<T>() + g * n * n * W, order[g * W],
+        SubstituteGroup<decltype(engine)>(factors.typed_data<T>() + g * n * (n + 1) * W, order[g * W],
                                           live, g, rhs.typed_data<T>(), x, work.get());
       }
     });
@@ -230,7 +219,7 @@ ffi::Error Solve(ffi::ThreadPool pool, Any values, Integers index, Flags flags, 
     const Live live(flags);
     T* x = Zeroed<T>(out);
     Parallel(pool, live.groups(W), FactorCycles(n, W), [&](int64_t begin, int64_t end) {
-      const Scratch<T> factors(n * n * W), work(n * W);
+      const Scratch<T> factors(n * (n + 1) * W), work(n * W);
       const Scratch<int32_t> integers(W * (2 * n + 2));
       const Order order{integers.get(), int(n)};
       for (int64_t g = begin; g < end; ++g) {
@@ -248,7 +237,8 @@ auto OnMatrices() {
 }  // namespace
 
 XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_multiply, Multiply,
-                              OnMatrices().Attr<bool>("transposed").Attr<bool>("absolute").Ret<Any>());
+                              OnMatrices().Arg<Any>().Attr<bool>("transposed")
+                                  .Attr<bool>("absolute").Ret<Any>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_factor, Factor,
                               OnMatrices().Arg<Flags>().Ret<Any>().Ret<Integers>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_substitute, Substitute, OnMatrices().Ret<Any>());

@@ -101,19 +101,26 @@ class KernelDense(Dense):
 
     def diagonal(self) -> Array:
         n = self.values.shape[-1]
-        return take_leaf(self.values.reshape(-1, n * n)[:, :: n + 1], self.index)
+        flat = self.values.reshape(-1, n * n)
+        return take_leaf(jax.lax.slice_in_dim(flat, 0, None, n + 1, axis=1), self.index)
 
     def times(
         self, x: Array, live: Array, *, transposed: bool = False, absolute: bool = False
     ) -> Array:
+        return self._multiply(x, jnp.zeros(0, x.dtype), live, transposed, absolute)
+
+    def affine(self, x: Array, q: Array, live: Array) -> Array:
+        return self._multiply(x, q, live, False, False)
+
+    def _multiply(self, x: Array, q: Array, live: Array, transposed: bool, absolute: bool) -> Array:
         flags = {"transposed": np.bool_(transposed), "absolute": np.bool_(absolute)}
-        return _call("multiply", _like(x), self.values, self.index, live, x, **flags)
+        return _call("multiply", _like(x), self.values, self.index, live, x, q, **flags)
 
     def factor(self, d: Array, keep: Array, live: Array) -> Solver:
         (batch, n), lanes = d.shape, _lanes(d)
         groups = -(-batch // lanes)
         shapes = (
-            jax.ShapeDtypeStruct((groups, n * n, lanes), d.dtype),
+            jax.ShapeDtypeStruct((groups, n * (n + 1), lanes), d.dtype),
             jax.ShapeDtypeStruct((groups, lanes, 2 * n + 2), jnp.int32),
         )
         lu, order = _call("factor", shapes, self.values, self.index, live, d, keep)

@@ -67,6 +67,9 @@ struct Lanes {
     return k;
   }
 
+  // Rows lie an odd number of vectors apart. A power of two would put a column in one cache set.
+  static int Stride(int k) { return k | 1; }
+
   // Copies the blocks into the k x k array `a`, padding the smaller ones with the identity.
   static int Gather(const Block<T>* blocks, Order order, V* a) {
     const int n = order.n;
@@ -86,7 +89,7 @@ struct Lanes {
         row[l] = blocks[l].M + columns[l][i] * n;
         order[l].rows()[i] = columns[l][i];
       }
-      V* to = a + i * k;
+      V* to = a + i * Stride(k);
       const Mask real = T(i) < sizes;
       if (smallest == n) {
         for (int j = 0; j < k; ++j) to[j] = Build([&](int l) { return row[l][j]; }, Each{});
@@ -106,10 +109,10 @@ struct Lanes {
   static void Pivot(V* a, int k, int c, Order order) {
     V largest{};
     for (int i = c + 1; i < k; ++i) {
-      V size = Abs(a[i * k + c]);
+      V size = Abs(a[i * Stride(k) + c]);
       largest = size > largest ? size : largest;
     }
-    const Mask weak = Abs(a[c * k + c]) < kThreshold * largest;
+    const Mask weak = Abs(a[c * Stride(k) + c]) < kThreshold * largest;
     Bits any = 0;
 #pragma GCC unroll 8
     for (int l = 0; l < kWidth; ++l) any |= weak[l];
@@ -118,59 +121,65 @@ struct Lanes {
       if (!weak[l]) continue;
       T* lane = reinterpret_cast<T*>(a) + l;
       int p = c + 1;
-      while (p < k - 1 && std::abs(lane[(p * k + c) * kWidth]) != largest[l]) ++p;
+      while (p < k - 1 && std::abs(lane[(p * Stride(k) + c) * kWidth]) != largest[l]) ++p;
       if (p >= order[l].size()) continue;  // only after a NaN: padding is never exchanged
-      for (int j = 0; j < k; ++j) std::swap(lane[(c * k + j) * kWidth], lane[(p * k + j) * kWidth]);
+      for (int j = 0; j < k; ++j) std::swap(lane[(c * Stride(k) + j) * kWidth], lane[(p * Stride(k) + j) * kWidth]);
       std::swap(order[l].rows()[c], order[l].rows()[p]);
     }
   }
 
-  // Subtracts from R rows their multiples of the P pivot rows that start at row j.
-  template <int P, int R>
-  static void Update(V* a, int k, int j, int i) {
-    V multiplier[R][P];
-#pragma GCC unroll 8
-    for (int e = 0; e < R * P; ++e) multiplier[e / P][e % P] = a[(i + e / P) * k + j + e % P];
-    for (int c = j + P; c < k; ++c) {
-      V entry[R];
-#pragma GCC unroll 2
-      for (int r = 0; r < R; ++r) entry[r] = a[(i + r) * k + c];
-#pragma GCC unroll 4
-      for (int p = 0; p < P; ++p) {
-        const V u = a[(j + p) * k + c];
-#pragma GCC unroll 2
-        for (int r = 0; r < R; ++r) entry[r] -= multiplier[r][p] * u;
+  // Brings the R x C tile at (i, j) up to date with the first `depth` columns, in registers.
+  template <int R, int C>
+  static void Tile(V* a, int stride, int i, int j, int depth) {
+    V *corner = a + i * stride + j, tile[R][C];
+#pragma GCC unroll 12
+    for (int e = 0; e < R * C; ++e) tile[e / C][e % C] = corner[e / C * stride + e % C];
+    const V *left = a + i * stride, *above = a + j;
+    for (int p = 0; p < depth; ++p, ++left, above += stride) {
+#pragma GCC unroll 12
+      for (int e = 0; e < R * C; ++e) {  // the shorter side varies fastest, to fit 16 registers
+        const int r = R < C ? e % R : e / C, c = R < C ? e / R : e % C;
+        tile[r][c] -= left[r * stride] * above[c];
       }
-#pragma GCC unroll 2
-      for (int r = 0; r < R; ++r) a[(i + r) * k + c] = entry[r];
     }
+#pragma GCC unroll 12
+    for (int e = 0; e < R * C; ++e) corner[e / C * stride + e % C] = tile[e / C][e % C];
   }
 
-  // Eliminates P columns from j on, so that the rest is read and written once for all P.
+  // Crout's method on the P columns and P rows from j on.
   template <int P>
   static void Panel(V* a, int k, int j, Order order) {
+    const int stride = Stride(k);
+    int next = j;
+    for (; j && next + 3 <= k; next += 3) Tile<3, P>(a, stride, next, j, j);
+    for (; j && next < k; ++next) Tile<1, P>(a, stride, next, j, j);
 #pragma GCC unroll 4
     for (int p = 0; p < P; ++p) {
       const int c = j + p;
       if (c + 1 < k) Pivot(a, k, c, order);
-      const V inverse = 1 / a[c * k + c];
-      a[c * k + c] = inverse;
-      for (int i = c + 1; i < k; ++i) {
-        const V multiplier = a[i * k + c] *= inverse;
+      V pivot_row[P];
 #pragma GCC unroll 4
-        for (int e = p + 1; e < P; ++e) a[i * k + j + e] -= multiplier * a[c * k + j + e];
+      for (int e = p; e < P; ++e) pivot_row[e] = a[c * stride + j + e];
+      const V inverse = a[c * stride + c] = 1 / pivot_row[p];
+      for (int i = c + 1; i < k; ++i) {
+        V* row = a + i * stride + j;
+        const V multiplier = row[p] *= inverse;
+#pragma GCC unroll 4
+        for (int e = p + 1; e < P; ++e) row[e] -= multiplier * pivot_row[e];
       }
     }
-    for (int c = j + P; c < k; ++c) {
+    for (next = j + P; j && next + 3 <= k; next += 3) Tile<P, 3>(a, stride, j, next, j);
+    for (; j && next < k; ++next) Tile<P, 1>(a, stride, j, next, j);
+    V* corner = a + j * stride + j;
+    for (int c = P; j + c < k; ++c) {
 #pragma GCC unroll 4
       for (int r = 1; r < P; ++r) {
+        V entry = corner[r * stride + c];
 #pragma GCC unroll 4
-        for (int p = 0; p < r; ++p) a[(j + r) * k + c] -= a[(j + r) * k + j + p] * a[(j + p) * k + c];
+        for (int p = 0; p < r; ++p) entry -= corner[r * stride + p] * corner[p * stride + c];
+        corner[r * stride + c] = entry;
       }
     }
-    int i = j + P;
-    for (; i + 1 < k; i += 2) Update<P, 2>(a, k, j, i);
-    if (i < k) Update<P, 1>(a, k, j, i);
   }
 
   // Leaves L below the diagonal, U above it and the reciprocal pivots on it.
@@ -179,7 +188,8 @@ struct Lanes {
     const int k = Gather(blocks, order, a);
     int j = 0;
     for (; j + 4 <= k; j += 4) Panel<4>(a, k, j, order);
-    for (; j < k; ++j) Panel<1>(a, k, j, order);
+    if (j + 2 <= k) Panel<2>(a, k, j, order), j += 2;
+    if (j < k) Panel<1>(a, k, j, order);
   }
 
   // `x` is zero on entry. `work` has room for n vectors.
@@ -191,13 +201,13 @@ struct Lanes {
     for (int i = 0; i < k; ++i) {
       V sum = Build([&](int l) { return rhs[l][order[l].rows()[i]]; }, Each{});
       sum = (V)((Mask)sum & (T(i) < sizes));
-      for (int j = 0; j < i; ++j) sum -= a[i * k + j] * y[j];
+      for (int j = 0; j < i; ++j) sum -= a[i * Stride(k) + j] * y[j];
       y[i] = sum;
     }
     for (int i = k - 1; i >= 0; --i) {
       V sum = y[i];
-      for (int j = k - 1; j > i; --j) sum -= a[i * k + j] * y[j];
-      y[i] = sum * a[i * k + i];
+      for (int j = k - 1; j > i; --j) sum -= a[i * Stride(k) + j] * y[j];
+      y[i] = sum * a[i * Stride(k) + i];
     }
     for (int l = 0; l < kWidth; ++l) {
       const int32_t* columns = order[l].columns();
@@ -205,39 +215,68 @@ struct Lanes {
     }
   }
 
-  // y = Mx for one problem, with the lanes running along the rows.
+  // y = Mx + q for one problem, with the lanes running along the rows. q may be null.
   template <bool kAbsolute>
-  static void Multiply(const T* M, const T* x, T* y, int n) {
-    int i = 0;
-    for (; i + 4 <= n; i += 4) Rows<kAbsolute, 4>(M + int64_t{i} * n, x, y + i, n);
-    for (; i < n; ++i) Rows<kAbsolute, 1>(M + int64_t{i} * n, x, y + i, n);
-  }
-
-  template <bool kAbsolute, int R>
-  static void Rows(const T* M, const T* x, T* y, int n) {
-    V sums[R] = {};
-    int j = 0;
-    for (; j + kWidth <= n; j += kWidth) {
-#pragma GCC unroll 4
-      for (int r = 0; r < R; ++r) sums[r] += Load<kAbsolute>(M + r * n + j) * Load<false>(x + j);
-    }
-#pragma GCC unroll 4
-    for (int r = 0; r < R; ++r) {
-      T sum = 0;
+  static void Multiply(const T* M, const T* x, const T* q, T* y, int64_t n) {
+    const int64_t whole = n - n % kWidth;
+    int64_t i = 0;
+    for (; i < whole; i += kWidth) {
+      const T* rows = M + i * n;
+      V sums[kWidth] = {};
+      for (int64_t j = 0; j < whole; j += kWidth) {
 #pragma GCC unroll 8
-      for (int l = 0; l < kWidth / 2; ++l) sum += sums[r][l] + sums[r][l + kWidth / 2];
-      for (int c = j; c < n; ++c) sum += (kAbsolute ? std::abs(M[r * n + c]) : M[r * n + c]) * x[c];
-      y[r] = sum;
+        for (int r = 0; r < kWidth; ++r) sums[r] += Load<kAbsolute>(rows + r * n + j) * Load<false>(x + j);
+      }
+      V sum = AddAcross(sums);
+      for (int64_t j = whole; j < n; ++j) {
+        const V column = Build([&](int r) { return rows[r * n + j]; }, Each{});
+        sum += (kAbsolute ? Abs(column) : column) * x[j];
+      }
+      *reinterpret_cast<V*>(y + i) = q ? sum + Load<false>(q + i) : sum;
+    }
+    for (; i < n; ++i) {
+      const T* row = M + i * n;
+      V sums{};
+      for (int64_t j = 0; j < whole; j += kWidth) sums += Load<kAbsolute>(row + j) * Load<false>(x + j);
+      T sum = 0;
+      for (int l = 0; l < kWidth; ++l) sum += sums[l];
+      for (int64_t j = whole; j < n; ++j) sum += (kAbsolute ? std::abs(row[j]) : row[j]) * x[j];
+      y[i] = q ? sum + q[i] : sum;
     }
   }
 
-  // y += M'x.
+  // Lane r of the result is the sum of the lanes of v[r]. Each round halves the number of vectors.
+  template <int kSpan = 1>
+  static V AddAcross(V* v) {
+    if constexpr (kSpan < kWidth) {
+#pragma GCC unroll 4
+      for (int r = 0; r < kWidth / kSpan / 2; ++r) v[r] = AddPairs<kSpan>(v[2 * r], v[2 * r + 1], Each{});
+      return AddAcross<2 * kSpan>(v);
+    } else {
+      return v[0];
+    }
+  }
+
+  template <int kSpan, int... l>
+  static V AddPairs(V a, V b, std::integer_sequence<int, l...>) {
+#ifdef __clang__
+#define PERPAX_SHUFFLE(...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define PERPAX_SHUFFLE(...) __builtin_shuffle(a, b, Mask{__VA_ARGS__})
+#endif
+    return PERPAX_SHUFFLE((l & kSpan ? kWidth + l : l)...) +
+           PERPAX_SHUFFLE((l & kSpan ? kWidth + l - kSpan : l + kSpan)...);
+  }
+
+  // y = M'x + q.
   template <bool kAbsolute>
-  static void MultiplyTransposed(const T* M, const T* x, T* y, int n) {
-    for (int i = 0; i < n; ++i, M += n) {
-      int j = 0;
-      for (; j + kWidth <= n; j += kWidth) *reinterpret_cast<V*>(y + j) += Load<kAbsolute>(M + j) * x[i];
-      for (; j < n; ++j) y[j] += (kAbsolute ? std::abs(M[j]) : M[j]) * x[i];
+  static void MultiplyTransposed(const T* M, const T* x, const T* q, T* y, int64_t n) {
+    for (int64_t j = 0; j < n; ++j) y[j] = q ? q[j] : 0;
+    for (int64_t i = 0; i < n; ++i, M += n) {
+      const T weight = x[i];
+      int64_t j = 0;
+      for (; j + kWidth <= n; j += kWidth) *reinterpret_cast<V*>(y + j) += Load<kAbsolute>(M + j) * weight;
+      for (; j < n; ++j) y[j] += (kAbsolute ? std::abs(M[j]) : M[j]) * weight;
     }
   }
 

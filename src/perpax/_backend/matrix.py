@@ -23,6 +23,10 @@ class Matrix(ABC):
     ) -> Array:
         """Mx, with Mᵀ or the entrywise |M| in place of M on request."""
 
+    def affine(self, x: Array, q: Array, live: Array) -> Array:
+        """Mx + q."""
+        return self.times(x, live) + q
+
     @abstractmethod
     def diagonal(self) -> Array: ...
 

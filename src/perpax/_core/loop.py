@@ -78,20 +78,21 @@ def iterate(
     problem: Problem,
     answer: Answer,
     *,
-    limit: Array | None = None,
+    limit: int | None = None,
     repack: bool = False,
 ) -> Answer:
-    """Run `method` on the live problems, and improve `answer` with what it finds.
+    """Run `method` on the live problems, and improve `answer` with what it finds. Then `settle`.
 
     A stage of a larger method passes its own `limit`. With `repack`, the last few problems go on
     in a narrow batch, which pays off where iterations are cheap enough for the masks to matter.
     """
-    last = (
-        problem.max_iter if limit is None else minimum(answer.iterations + limit, problem.max_iter)
-    )
-    last = broadcast(last, answer.iterations)
-    point = method.init(problem)
-    run = _judge(method, problem, point, answer.marked(problem.live, RUNNING), last)
+    last = problem.max_iter
+    last = last if limit is None else minimum(answer.iterations + limit, last)
+    point, answer = method.init(problem), answer.marked(problem.live, RUNNING)
+    if point.error is UNKNOWN:  # a start that is no candidate
+        run = _Run(Iterate(point.x, point.s, point.memory, None), answer, last)
+    else:
+        run = _judge(method, problem, point, answer, last)
 
     def advance(data: tuple[Method, Problem], run: _Run, _: Any = None, until: int = 0) -> _Run:
         def go_on(run: _Run) -> Array:
@@ -105,7 +106,7 @@ def iterate(
         run = on_subset(_running(run), advance, (method, problem), run, problem.narrow)
     else:
         run = advance((method, problem), run)
-    return _settle(method, problem, run.answer)
+    return run.answer
 
 
 def _running(run: _Run) -> Array:
@@ -177,15 +178,15 @@ def _gap(problem: Problem, point: Iterate) -> Array:
     return total(abs(products))
 
 
-def _settle(method: Method, problem: Problem, answer: Answer) -> Answer:
+def settle(problem: Problem, answer: Answer, own_stop_rule: bool = False) -> Answer:
     """Put x within its bounds, and keep `SOLVED` only if that very x deserves it."""
     live = problem.live
     x = problem.bounds.project(finite_or(answer.x, 0.0))
     s = problem.value(x)
-    if method.stop_rule is None:
+    if own_stop_rule:
+        accurate = every(isfinite(answer.x) & isfinite(s))
+    else:
         accurate, error = is_accurate(problem, x, s)
         answer = answer._replace(residual=where(live, error, answer.residual))
-    else:
-        accurate = every(isfinite(answer.x) & isfinite(s))
     answer = answer._replace(x=where(live, x, answer.x), s=where(live, s, answer.s))
     return answer.marked(live & (answer.status == int(Status.SOLVED)) & ~accurate, Status.STALLED)

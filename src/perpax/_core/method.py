@@ -76,9 +76,9 @@ class Method:
 
     def solve(self, problem: Problem, answer: Answer) -> Answer:
         """Run the loop. Only a method made of several stages overrides this."""
-        from perpax._core.loop import iterate
+        from perpax._core.loop import iterate, settle
 
-        return iterate(self, problem, answer)
+        return settle(problem, iterate(self, problem, answer), self.stop_rule is not None)
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
@@ -126,3 +126,10 @@ def _unflatten(cls: type[Method], structure: Any, leaves: Any) -> Method:
     method = object.__new__(cls)
     vars(method).update(zip(names, leaves, strict=True), **dict(fixed))
     return method
+
+
+class Stage(Method):
+    """A part of a built-in method. Its fields are working data, not parameters to check."""
+
+    def __post_init__(self) -> None:
+        pass

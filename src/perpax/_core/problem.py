@@ -79,7 +79,7 @@ class Problem:
 
     def value(self, x: Array) -> Array:
         """Mx + q, or the map of a nonlinear problem."""
-        s = self.times(x) + self.q
+        s = self.M.affine(broadcast(x, self.q), self.q, self.live)
         return s if self.nonlinear is None else s + self.nonlinear.value(x)
 
     def linearised(self, x: Array) -> Problem:

@@ -139,7 +139,9 @@ def _fit(path: Path, rows: list[Row], header: list[str], extra: int, wanted: str
         "no",
         "#",
     )
-    if (index_named and _counts(values[:, 0])) or (width == height + extra + 1 and height > 2 and _counts(values[:, 0])):
+    if (index_named and _counts(values[:, 0])) or (
+        width == height + extra + 1 and height > 2 and _counts(values[:, 0])
+    ):
         values = values[:, 1:]
     elif (
         width == height + extra - 1

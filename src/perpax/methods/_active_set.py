@@ -15,7 +15,7 @@ from perpax._backend.arrays import (
 )
 from perpax._backend.control import repeat
 from perpax._core.bounds import Box
-from perpax._core.method import Iterate, Method
+from perpax._core.method import Iterate, Stage
 from perpax._core.problem import Problem
 from perpax._core.status import Status
 
@@ -29,7 +29,7 @@ class _Memory(NamedTuple):
     count: Array
 
 
-class ActiveSet(Method):
+class ActiveSet(Stage):
     """Guess the active set from x and s, solve for the other variables, and repeat.
 
     A handful of steps solves most problems with a semidefinite M. Nothing guarantees it, so the

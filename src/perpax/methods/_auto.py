@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from perpax._backend.arrays import Array
-from perpax._backend.control import on_subset
-from perpax._core.loop import MOST_ITERATIONS, Answer, iterate
+from perpax._backend.control import when_any
+from perpax._core.loop import MOST_ITERATIONS, Answer, iterate, settle
 from perpax._core.method import EVERYTHING, Method
 from perpax._core.problem import Problem
+from perpax._core.scaling import Scaled
 from perpax.methods import _enumeration, _farkas, _lemke
 from perpax.methods._active_set import ActiveSet
-from perpax.methods._mehrotra import in_attempts, interior_point
+from perpax.methods._mehrotra import in_attempts, interior_point, try_start
 
 
 class Auto(Method):
@@ -30,27 +31,29 @@ class Auto(Method):
 
     def solve(self, problem: Problem, answer: Answer) -> Answer:
         if problem.w is None and problem.nonlinear is None:
-            answer = iterate(ActiveSet(), problem, answer, limit=14, repack=True)
+            answer = iterate(ActiveSet(), problem, answer, limit=14, repack=problem.n <= 16)
+            answer = settle(problem, answer)
+        else:
+            answer = try_start(problem, answer)
         return in_attempts(problem, answer, _attempt)
 
 
-def _attempt(problem: Problem, answer: Answer, number: Array) -> Answer:
-    answer = interior_point(problem, answer, number)
+def _attempt(problem: Problem, scaled: Scaled, answer: Answer, number: Array) -> Answer:
+    answer = interior_point(problem, scaled, answer, number)
 
-    def last_resort(data: tuple[Problem, Array], answer: Answer, live: Array) -> Answer:
-        problem, number = data
-        if _farkas.applies(problem):
-            answer = _farkas.refute(problem.but(live=live & (number == 0)), answer)
+    def left(answer: Answer, when: Array = True) -> Problem:
+        return problem.but(live=answer.undecided(problem) & when)
+
+    def last_resort(answer: Answer) -> Answer:
+        if _farkas.applies(problem) and not _lemke.refutes(problem):
+            answer = _farkas.refute(left(answer, number == 0), scaled, answer)
         if _lemke.applies(problem):
-            left = answer.undecided(problem.but(live=live))
-            answer = _lemke.pivot(problem.but(live=left), answer, number)
+            answer = _lemke.pivot(left(answer), scaled, answer, number)
         if _enumeration.applies(problem):
-            left = answer.undecided(problem.but(live=live & (number == 0)))
-            answer = _enumeration.enumerate_sets(problem.but(live=left), answer)
+            answer = _enumeration.enumerate_sets(left(answer, number == 0), answer)
         return answer
 
-    few = max(1, problem.narrow // 8) if problem.narrow < 2**13 else problem.narrow
-    return on_subset(answer.undecided(problem), last_resort, (problem, number), answer, few)
+    return when_any(answer.undecided(problem), last_resort, answer)
 
 
 AUTO = Auto()

@@ -51,7 +51,7 @@ def start(problem: Problem, attempt: Array) -> Point:
         )
         margin = far * maximum(max_norm(z - bounds.project(z)), 0.1)
     if problem.nonlinear is None:
-        scatter = where(attempt > 2, 1e4 ** (irregular(z, attempt) - 1.75), 1.0)
+        scatter = where(attempt > 2, (irregular(z, attempt) / 1.7) ** 12, 1.0)
         z = bounds.inside(z, margin * scatter)
     gap, value = bounds.gaps(z), problem.value(z)
     s = bounds.real(margin**2 / gap)

@@ -10,7 +10,7 @@ from perpax._backend.arrays import (
     where,
 )
 from perpax._core.loop import UNKNOWN, Answer, iterate
-from perpax._core.method import Iterate, Method
+from perpax._core.method import Iterate, Stage
 from perpax._core.problem import Problem
 from perpax._core.status import Status
 
@@ -25,8 +25,8 @@ def enumerate_sets(problem: Problem, answer: Answer) -> Answer:
     return iterate(_Enumeration(), problem, answer, limit=_MOST_SETS + 1)
 
 
-class _Enumeration(Method):
-    """Count in a mixed radix, whose digit i says: variable i is inside, on one bound, or the other."""
+class _Enumeration(Stage):
+    """Count in a mixed radix, whose digit i puts variable i inside or on one of its bounds."""
 
     def init(self, problem: Problem) -> Iterate:
         q, xp = problem.q, namespace(problem.q)

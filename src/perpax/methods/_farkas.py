@@ -29,9 +29,9 @@ from perpax._backend.arrays import (
 )
 from perpax._backend.control import while_any
 from perpax._backend.tridiagonal import Bands
-from perpax._core.bounds import Box
+from perpax._core.bounds import Box, Orthant
 from perpax._core.loop import UNKNOWN, Answer, iterate
-from perpax._core.method import Iterate, Method
+from perpax._core.method import Iterate, Stage
 from perpax._core.problem import Problem
 from perpax._core.scaling import Scaled
 from perpax._core.status import Status
@@ -43,7 +43,7 @@ def applies(problem: Problem) -> bool:
     return not isinstance(problem.M, Bands) and (problem.nonlinear is None or constrained)
 
 
-def refute(problem: Problem, answer: Answer) -> Answer:
+def refute(problem: Problem, scaled: Scaled, answer: Answer) -> Answer:
     """For a VI, first ask whether K is empty, and only then whether F rules a solution out."""
     first = 0 if problem.primal < problem.n else 1
     last = 1 if problem.nonlinear is None else 0
@@ -53,19 +53,21 @@ def refute(problem: Problem, answer: Answer) -> Answer:
 
     def search(state: tuple[Array, Answer]) -> tuple[Array, Answer]:
         with_F, answer = state
-        linear = problem.but(nonlinear=None, x0=None, w=None, live=waiting(state))
-        found = iterate(_Farkas(with_F), linear, answer, limit=150)
-        return with_F + 1, found._replace(x=answer.x, s=answer.s, residual=answer.residual)
+        left = problem.but(live=waiting(state))
+        return with_F + 1, iterate(_Farkas(scaled, with_F), left, answer, limit=150)
 
     return while_any(waiting, search, (per_problem(problem.q, first), answer))[1]
 
 
 def is_certificate(problem: Problem, v: Array) -> Array:
-    """Whether v is a proof, with a clear margin, for a matrix within rounding of M entry by entry."""
+    """Whether v is a proof, by a clear margin, for a matrix whose entries round to those of M."""
     tol = by_precision(v, 1e-10, 1e-5)
-    lower, upper = problem.bounds.limits(v)
     slope = problem.times(v, transposed=True)
     size = problem.times(abs(v), transposed=True, absolute=True)
+    if isinstance(problem.bounds, Orthant):
+        margin = 100 * tol * abs(problem.q)
+        return every(slope <= tol * size) & (dot(v, problem.q + margin) < 0)
+    lower, upper = problem.bounds.limits(v)
     corner = where(slope > 0, upper, lower)
     bounded = every(isfinite(corner) | (abs(slope) <= tol * size))
     corner = finite_or(corner, problem.bounds.project(0 * v))
@@ -74,14 +76,12 @@ def is_certificate(problem: Problem, v: Array) -> Array:
     return bounded & (dot(v, problem.q) + dot(slope, corner) < -margin)
 
 
-class _Farkas(Method):
+class _Farkas(Stage):
+    scaled: Scaled
     with_F: Array  # zero leaves out the rows of F, and so asks only about K
 
-    def stop_rule(self, problem: Problem, point: Iterate) -> Array:
-        return per_problem(point.x, UNKNOWN)
-
     def init(self, problem: Problem) -> Iterate:
-        scaled = Scaled.of(problem)
+        scaled = self.scaled
         q, zero = scaled.problem.q, 0 * problem.q
         lower, upper = scaled.problem.bounds.limits(q)
         reach = cast((self.with_F > 0) | ~problem.is_primal(), q)
@@ -90,12 +90,15 @@ class _Farkas(Method):
             M=scaled.problem.M.saddle(),
             q=join(zero, q),
             bounds=Box(join(lower, signs.lower), join(upper, signs.upper)),
+            w=None,
+            nonlinear=None,
+            live=problem.live,
             variational=False,
         )
-        return Iterate(zero, zero, (game, scaled.rows, start(game, per_problem(q, 0))))
+        return Iterate(zero, zero, (game, start(game, per_problem(q, 0))), error=UNKNOWN)
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
-        game, rows, inner = point.memory
+        (game, inner), rows = point.memory, self.scaled.rows
         inner = advance(game.but(live=problem.live), inner, per_problem(rows, 0))
         mu = excess(game, inner.gap, inner.s)
         v = game.bounds.project(inner.z)[:, problem.n :]
@@ -107,4 +110,5 @@ class _Farkas(Method):
             Status.INFEASIBLE: proved,
             Status.STALLED: ~(mu > eps(v) ** 1.5),
         }
-        return Iterate(point.x, point.s, (game, rows, inner), inner.alpha, stop, v)
+        unknown = per_problem(v, UNKNOWN)
+        return Iterate(point.x, point.s, (game, inner), inner.alpha, stop, v, error=unknown)

@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 from perpax._backend.arrays import Array, max_norm, per_problem, select, where
 from perpax._backend.control import on_subset, while_any
-from perpax._core.loop import Answer, iterate
-from perpax._core.method import EVERYTHING, Iterate, Method
+from perpax._core.loop import UNKNOWN, Answer, iterate, settle
+from perpax._core.method import EVERYTHING, Iterate, Method, Stage
 from perpax._core.problem import Problem
 from perpax._core.scaling import Scaled
 from perpax._core.status import Status
@@ -31,44 +31,58 @@ class Mehrotra(Method):
         return 2000
 
     def solve(self, problem: Problem, answer: Answer) -> Answer:
-        return in_attempts(problem, answer, interior_point)
+        return in_attempts(problem, try_start(problem, answer), interior_point)
+
+
+def try_start(problem: Problem, answer: Answer) -> Answer:
+    """Perhaps `x0`, or the point nearest to zero, is a solution already."""
+    return settle(problem, iterate(_Start(), problem, answer, limit=0))
+
+
+class _Start(Stage):
+    def init(self, problem: Problem) -> Iterate:
+        x = problem.bounds.project(0 * problem.q if problem.x0 is None else problem.x0)
+        return Iterate(x, x)
+
+    def step(self, problem: Problem, point: Iterate) -> Iterate:
+        return point._replace(step_length=0.0, error=per_problem(point.x, UNKNOWN))
 
 
 def in_attempts(
-    problem: Problem, answer: Answer, attempt: Callable[[Problem, Answer, Array], Answer]
+    problem: Problem, answer: Answer, attempt: Callable[[Problem, Scaled, Answer, Array], Answer]
 ) -> Answer:
-    """Call `attempt(problem, answer, number)` on the undecided problems until none is left."""
+    """Make numbered attempts on the undecided problems, until none is left."""
     most = 6 if problem.n <= 300 else 3  # small problems can afford to try their luck
 
     def attempts(problem: Problem, answer: Answer, live: Array) -> Answer:
+        scaled = Scaled.of(problem.but(live=live))
+
         def waiting(state: tuple[Array, Answer]) -> Array:
             return live & state[1].undecided(problem) & (state[0] < most)
 
         def next_attempt(state: tuple[Array, Answer]) -> tuple[Array, Answer]:
-            number, answer = state
-            return number + 1, attempt(problem.but(live=waiting(state)), answer, number)
+            (number, answer), left = state, problem.but(live=waiting(state))
+            return number + 1, settle(left, attempt(left, scaled, answer, number))
 
         return while_any(waiting, next_attempt, (per_problem(problem.q, 0), answer))[1]
 
     return on_subset(answer.undecided(problem), attempts, problem, answer, problem.narrow)
 
 
-def interior_point(problem: Problem, answer: Answer, attempt: Array) -> Answer:
-    return iterate(_InteriorPoint(attempt), problem, answer, limit=200)
+def interior_point(problem: Problem, scaled: Scaled, answer: Answer, attempt: Array) -> Answer:
+    return iterate(_InteriorPoint(scaled, attempt), problem, answer, limit=200)
 
 
-class _InteriorPoint(Method):
+class _InteriorPoint(Stage):
+    scaled: Scaled
     attempt: Array
 
     def init(self, problem: Problem) -> Iterate:
-        scaled = Scaled.of(problem)
-        point = start(scaled.problem, self.attempt)
-        x = problem.bounds.project(0 * problem.q if problem.x0 is None else problem.x0)
-        memory = (scaled, point, per_problem(x, math.inf), per_problem(x, 0))
-        return Iterate(x, x, memory)
+        q, inner = problem.q, start(self.scaled.problem.but(live=problem.live), self.attempt)
+        return Iterate(q, q, (inner, per_problem(q, math.inf), per_problem(q, 0)), error=UNKNOWN)
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
-        scaled, inner, record, idle = point.memory
+        scaled, (inner, record, idle) = self.scaled, point.memory
         work = scaled.problem.but(live=problem.live)
         inner = advance(work, inner, self.attempt)
         dual = work.bounds.fold(inner.s)
@@ -87,7 +101,7 @@ class _InteriorPoint(Method):
         return Iterate(
             x,
             dual / scaled.rows,
-            (scaled, inner, where(progress, merit, record), idle),
+            (inner, where(progress, merit, record), idle),
             step_length=inner.alpha,
             stop={Status.STALLED: idle >= patience},
             error=error,

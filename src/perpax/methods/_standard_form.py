@@ -15,6 +15,7 @@ from perpax._backend.arrays import (
     join,
     namespace,
     pick,
+    take_along,
     where,
 )
 from perpax._backend.control import repeat
@@ -59,7 +60,7 @@ def standard_form(problem: Problem, M: Array, eliminate: Array) -> StandardForm:
 
 def _eliminate(table: Array, free: Array) -> tuple[Array, Array]:
     """Use the equations of the free variables to remove them from the other rows of [M | q]."""
-    xp, (batch, n, _) = namespace(table), table.shape
+    xp, n = namespace(table), table.shape[1]
     index = arange(table, n)
 
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -71,7 +72,7 @@ def _eliminate(table: Array, free: Array) -> tuple[Array, Array]:
         usable = pick(free & ~gone, r) & xp.take(free, k, axis=1)
         usable = usable & (abs(pivot) > by_precision(table, 1e-10, 1e-5))
         # Equation r is used up, and row k moves to its place: it is an equation too.
-        row = xp.take_along_axis(table, xp.broadcast_to(r[:, :, None], (batch, 1, n + 1)), axis=1)
+        row = take_along(table, r[:, :, None], 1)
         moved = usable & (index == r)
         table = where(moved[:, :, None], xp.take(table, k, axis=1), table)
         column = where(moved, xp.take(column, k, axis=1), column)
