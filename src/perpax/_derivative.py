@@ -53,7 +53,8 @@ def _solve_jvp(primals: tuple[Data, Request], tangents: tuple[Data, Any]) -> tup
         x, s = where(smooth, central.x, x), where(smooth, central.s, s)
         data = _smoothed(data, where(smooth, options.smoothing, 0))
         change = change if change.w is not None else replace(change, w=_zero(data.w))
-    dx, ds = _tangent(data, change, where(solved, x, 0), where(solved, s, 0), solved)
+    with jax.default_matmul_precision("highest"):
+        dx, ds = _tangent(data, change, where(solved, x, 0), where(solved, s, 0), solved)
     return answer, jax.tree.map(_zero, answer)._replace(x=dx, s=ds)
 
 

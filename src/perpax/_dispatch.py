@@ -42,7 +42,8 @@ def solve(
     _check_options(tol, max_iter, smoothing, trace)
 
     def number(name: str, value: Any) -> Array | None:
-        return None if value is None else reader.array(name, value)[..., None]
+        with np.errstate(over="ignore"):  # a limit too large for float32 is no limit
+            return None if value is None else reader.array(name, value)[..., None]
 
     length = None
     if trace:

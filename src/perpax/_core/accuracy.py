@@ -85,7 +85,9 @@ def lcp_gauge(problem: Problem, row_sums: Array) -> Gauge:
         origin = bounds.project(full(row_sums, row_sums.shape, 0))
         scale = maximum(scale, max_norm(problem.times(origin)))
     if problem.w is not None:
-        scale = maximum(scale, sqrt(norm_M) * sqrt(max_norm(problem.w)))
+        scale = maximum(
+            scale, by_precision(scale, 0.01, 1) * sqrt(norm_M) * sqrt(max_norm(problem.w))
+        )
     scale = positive_or(scale, positive_or(norm_M, 1.0))
     stiffness = positive_or(norm_M, scale)
     if isinstance(bounds, Box):  # however small M is, the far end of a box is not the near end

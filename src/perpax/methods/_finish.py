@@ -33,7 +33,9 @@ def finish(
         if w is not None:
             gaps = where(bounds.both(w) > 0, bounds.gaps(z), 1.0)
             force = bounds.both(w) / gaps
-            residual, d = residual - bounds.fold(force), d + bounds.add(force / gaps)
+            # Close to a bound, the dual is known better than w / gap, and keeps the gap positive.
+            pressure = where((bounds.spread(dual) > gaps) & (force > 0), bounds.spread(dual), force)
+            residual, d = residual - bounds.fold(force), d + bounds.add(pressure / gaps)
         z = z - problem.linearised(z).M.solve(d, inside, live, residual)
 
         new_x = scaled.restore(original, z)

@@ -66,7 +66,11 @@ def in_attempts(
 
         return while_any(waiting, next_attempt, (per_problem(problem.q, 0), answer))[1]
 
-    return on_subset(answer.undecided(problem), attempts, problem, answer, problem.narrow)
+    answer = on_subset(answer.undecided(problem), attempts, problem, answer, problem.narrow)
+    # Whatever ended the last stage, only the caller's own limit is worth raising.
+    stalled = answer.undecided(problem)
+    answer = answer.marked(answer.status == int(Status.STALLED), Status.MAX_ITER)
+    return answer.marked(stalled, Status.STALLED)
 
 
 def interior_point(problem: Problem, scaled: Scaled, answer: Answer, attempt: Array) -> Answer:

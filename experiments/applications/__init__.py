@@ -1,0 +1,1 @@
+"""Worked applications. Each has `run`, which returns its error against an independent answer."""

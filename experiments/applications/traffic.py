@@ -1,0 +1,91 @@
+"""Wardrop's traffic equilibrium on a network from TNTP files: a sparse nonlinear VI."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+import perpax as px
+from experiments.applications import tntp
+from experiments.common import RESULTS, figure, save
+
+
+def travel_time(net: tntp.Network, flow: Any) -> Any:
+    return net.free_time * (1 + net.b * (flow / net.capacity) ** net.power)
+
+
+def usable(net: tntp.Network, origin: Any) -> Any:
+    return (net.tail >= net.first_through) | (net.tail == origin)
+
+
+def link_flows(net: tntp.Network) -> Any:
+    """The unknowns are the total flow on each link, then each origin's share of it."""
+    links, origins = len(net.tail), np.flatnonzero(net.demand.any(axis=1))
+    ends = sp.eye_array(net.nodes, format="csc")
+    incidence, identity = ends[:, net.head] - ends[:, net.tail], sp.eye_array(links)
+    arriving = np.zeros((len(origins), net.nodes))
+    arriving[:, : len(net.demand)] = net.demand[origins]
+    arriving[np.arange(len(origins)), origins] -= arriving.sum(axis=1)
+    add_up = [identity, -sp.hstack([identity] * len(origins))]
+    shares = np.zeros(links * len(origins))
+
+    def jacobian(x: Any) -> Any:
+        ratio = np.maximum(x[:links] / net.capacity, 1e-12)
+        slope = net.free_time * net.b * net.power * ratio ** (net.power - 1) / net.capacity
+        return sp.diags_array(np.r_[slope, shares])
+
+    solution = px.solve_vi(
+        lambda x: np.r_[travel_time(net, x[:links]), shares],
+        np.full(links + len(shares), net.demand.sum() / links),
+        jac=jacobian,
+        A_eq=sp.block_array([add_up, [None, sp.block_diag([incidence] * len(origins))]]),
+        b_eq=np.r_[np.zeros(links), arriving.ravel()],
+        upper=np.r_[
+            np.full(links, np.inf), np.where(usable(net, origins[:, None]), np.inf, 0).flat
+        ],
+    )
+    print(solution)
+    return solution.x[:links] if solution.success else None
+
+
+def relative_gap(net: tntp.Network, flow: Any) -> float:
+    """How much time would be saved if everyone took a shortest route, by Bellman and Ford."""
+    times, shortest = travel_time(net, flow), 0.0
+    for origin, trips in enumerate(net.demand):
+        distance = np.where(np.arange(net.nodes) == origin, 0, np.inf)
+        cost, before = np.where(usable(net, origin), times, np.inf), None
+        while not np.array_equal(distance, before):
+            before = distance.copy()
+            np.minimum.at(distance, net.head, distance[net.tail] + cost)
+        shortest += trips[trips > 0] @ distance[np.flatnonzero(trips)]
+    return float(1 - shortest / (times @ flow))
+
+
+def run(net_file: Path, trips_file: Path, folder: Path = RESULTS) -> tuple[Any, float]:
+    """Returns the link flows and their relative gap."""
+    net = tntp.read(net_file, trips_file)
+    flow = link_flows(net)
+    if flow is None:
+        raise ValueError("no equilibrium was found; can every trip reach its destination?")
+    ax, order = figure(), np.argsort(-flow)
+    delay = (travel_time(net, flow) - net.free_time)[order]
+    points = ax.scatter(np.arange(len(flow)) + 1, flow[order], c=delay, cmap="plasma", s=18)
+    ax.figure.colorbar(points, label="delay from congestion")
+    ax.set(xlabel="link, by flow", ylabel="flow", title=f"Equilibrium on {net_file.stem}")
+    save(ax, "traffic", folder)
+    return flow, relative_gap(net, flow)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("net", type=Path, help="such as SiouxFalls_net.tntp")
+    parser.add_argument("trips", type=Path, help="such as SiouxFalls_trips.tntp")
+    arguments = parser.parse_args()
+    try:
+        print(f"relative gap: {run(arguments.net, arguments.trips)[1]:.1e}")
+    except (ValueError, OSError) as error:
+        parser.exit(2, f"{error}\n")

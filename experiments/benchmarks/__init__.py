@@ -1,0 +1,1 @@
+"""Benchmarks against other solvers. Run nothing else on the machine meanwhile."""

@@ -1,0 +1,98 @@
+"""The other solvers, each behind a function of the problem that returns x."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import clarabel
+import daqp
+import jax
+import jax.numpy as jnp
+import numba
+import numpy as np
+import piqp
+import qpax
+import scipy.sparse as sp
+from quantecon.optimize import lcp_lemke
+
+
+@numba.njit(parallel=True)
+def lemke(M: Any, q: Any) -> Any:
+    """QuantEcon's, over a batch on all cores."""
+    x = np.empty_like(q)
+    for i in numba.prange(len(q)):
+        x[i] = lcp_lemke(M[i], q[i]).z
+    return x
+
+
+def by_daqp(M: Any, q: Any) -> Any:
+    """Over a batch. M must be symmetric."""
+    n = q.shape[1]
+    box = (np.zeros((0, n)), np.full(n, 1e30), np.zeros(n), np.zeros(n, np.int32))
+    settings = {"primal_tol": 1e-9, "iter_limit": 100_000}
+    return np.array([daqp.solve(A, b, *box, **settings)[0] for A, b in zip(M, q, strict=True)])
+
+
+def by_qpax(M: Any, q: Any, differentiable: bool = False) -> Any:
+    """M must be symmetric. The tolerance is what most answers need to pass the check."""
+    n = len(q)
+    problem = (M, q, jnp.zeros((0, n)), jnp.zeros(0), -jnp.eye(n), jnp.zeros(n))
+    if differentiable:
+        return qpax.solve_qp_primal(*problem, solver_tol=1e-10)
+    return qpax.solve_qp(*problem, solver_tol=1e-10)[0]
+
+
+def textbook(M: Any, q: Any) -> Any:
+    """The baseline: Mehrotra's method in plain JAX, with nothing of perpax in it."""
+
+    def reach(x: Any, s: Any, dx: Any, ds: Any) -> Any:
+        return 1 / jnp.maximum(jnp.maximum(-dx / x, -ds / s).max(), 1e-30)
+
+    def step(state: Any) -> Any:
+        x, s, count = state
+        r, mu, lu = M @ x + q - s, x @ s / len(q), jax.scipy.linalg.lu_factor(M + jnp.diag(s / x))
+
+        def newton(a: Any) -> Any:
+            dx = jax.scipy.linalg.lu_solve(lu, a / x - r)
+            return dx, (a - s * dx) / x
+
+        dx, ds = newton(-x * s)
+        alpha = jnp.minimum(reach(x, s, dx, ds), 1)
+        sigma = ((x + alpha * dx) @ (s + alpha * ds) / (x @ s)) ** 3
+        dx, ds = newton(sigma * mu - x * s - dx * ds)
+        alpha = jnp.minimum(0.99 * reach(x, s, dx, ds), 1)
+        return x + alpha * dx, s + alpha * ds, count + 1
+
+    def go_on(state: Any) -> Any:
+        x, _, count = state
+        return (abs(jnp.minimum(size * x, M @ x + q)).max() > 1e-6 * abs(q).max()) & (count < 50)
+
+    size = abs(M).sum(axis=1).max()
+    return jax.lax.while_loop(go_on, step, (jnp.ones_like(q), jnp.ones_like(q), 0))[0]
+
+
+def by_piqp(M: Any, q: Any, tol: float = 1e-8, **sets: Any) -> tuple[Any, bool]:
+    """x, and whether the problem was called infeasible. It takes `solve_avi`'s arguments."""
+    solver = piqp.SparseSolver()
+    solver.settings.eps_abs, solver.settings.eps_rel = tol, tol / 10
+    solver.settings.eps_duality_gap_abs, solver.settings.eps_duality_gap_rel = tol, tol / 10
+    A, A_eq = (sp.csc_matrix(sets[name]) if name in sets else None for name in ("A", "A_eq"))
+    limits = (None, sets.get("b"), sets["lower"], sets.get("upper"))
+    solver.setup(sp.csc_matrix(M), q, A_eq, sets.get("b_eq"), A, *limits)
+    status = solver.solve()
+    return solver.result.x, status == piqp.PIQP_PRIMAL_INFEASIBLE
+
+
+def by_clarabel(M: Any, q: Any, **sets: Any) -> tuple[Any, bool]:
+    """As `by_piqp`."""
+    identity = sp.eye_array(len(q), format="csr")
+    low, high = np.isfinite(sets["lower"]), np.isfinite(sets["upper"])
+    A = sp.vstack([sets["A_eq"], sets["A"], -identity[low], identity[high]])
+    b = np.r_[sets["b_eq"], sets["b"], -sets["lower"][low], sets["upper"][high]]
+    equalities = len(sets["b_eq"])
+    cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(len(b) - equalities)]
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    P, A = sp.csc_matrix(sp.triu(M)), sp.csc_matrix(A)
+    result = clarabel.DefaultSolver(P, q, A, b, cones, settings).solve()
+    return np.array(result.x), result.status == clarabel.SolverStatus.PrimalInfeasible

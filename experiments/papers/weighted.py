@@ -1,0 +1,83 @@
+"""Darvay and Máthé: the kernel-function method for weighted problems."""
+
+from __future__ import annotations
+
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import perpax as px
+from experiments.common import figure, save, show
+
+# The paper does not give its weights. These have the norm and minimum that its Table 1 implies.
+WEIGHTS = np.array([0.0037202, 0.00565185, 0.00565185, 0.00565185])
+TABLE_1 = {0.1: 139, 0.01: 1445, 1e-3: 14498, 1e-4: 145029}
+LONG_RUNS = {1e-5: (1450342, 107), 1e-6: (14503470, 1035), None: (37573477, 3006)}
+TABLE_2 = {  # n: (θ, iterations)
+    20: (0.7, 18),
+    30: (0.6, 22),
+    40: (0.5, 26),
+    50: (0.5, 29),
+    100: (0.3, 48),
+    200: (0.2, 84),
+    300: (0.2, 121),
+    400: (0.2, 158),
+    500: (0.09, 195),
+}
+
+
+@jax.jit
+def full_steps(theta: Any) -> px.Solution:
+    method = px.KernelWeighted(theta=theta, full_step=True, kappa=0.75)
+    return px.solve_lcp(*map(jax.numpy.asarray, px.problems.csizmadia(4)), w=WEIGHTS, method=method)
+
+
+def damped(n: int, w: Any = 0.005, **parameters: Any) -> px.Solution:
+    return px.solve_lcp(*px.problems.csizmadia(n), w=w, method=px.KernelWeighted(**parameters))
+
+
+def report(folder: Path) -> None:
+    rows = [(theta, count, full_steps(theta).iterations) for theta, count in TABLE_1.items()]
+    show("Table 1: Algorithm 1 on C₄ (--long runs the rest)", ("θ", "published", "obtained"), rows)
+    rng = np.random.default_rng(0)
+    rows = [
+        (
+            n,
+            theta,
+            count,
+            *(damped(n, w, theta=theta).iterations for w in (0.005, rng.random(n) / 100)),
+        )
+        for n, (theta, count) in TABLE_2.items()
+    ]
+    show("Table 2: Algorithm 2 on Cₙ", ("n", "θ", "published", "w = 0.005", "w ~ U(0, 0.01)"), rows)
+
+    zetas, ax = np.linspace(0.05, 0.9, 18), figure()
+    for kernel, style in (("paper", "o-"), ("log", "x")):
+        ax.plot(
+            zetas, damped(10, zeta=zetas, kernel=kernel).iterations, style, label=f"{kernel} kernel"
+        )
+    ax.set(xlabel="ζ", ylabel="iterations", title="The ζ rule on C₁₀ with w = 0.005e")
+    ax.legend()
+    save(ax, "zeta", folder)
+
+    weights, axes = np.linspace(0.01, 1, 50), figure(2)
+    path = damped(5, weights[:, None] * np.ones(5))
+    for ax, name, values in zip(axes, "xs", (path.x, path.s), strict=True):
+        ax.plot(weights, values, label=[f"${name}_{i + 1}$" for i in range(5)])
+        ax.set(xlabel="weight", ylabel=name, title=f"{name} on C₅ against equal weights")
+        ax.legend()
+    save(ax, "weights", folder)
+
+
+def report_long_runs() -> None:
+    rows = []
+    for theta, (count, seconds) in LONG_RUNS.items():
+        start = time.perf_counter()
+        found = jax.block_until_ready(full_steps(theta))
+        status, took = px.Status(int(found.status)).name, round(time.perf_counter() - start)
+        rows.append((theta or "θ_min", count, found.iterations, status, seconds, took))
+    header = ("θ", "published", "obtained", "status", "published s", "obtained s")
+    show("Table 1: the long runs", header, rows)

@@ -1,0 +1,54 @@
+"""Every code block of the README and the docs, and every docstring example.
+
+A page's blocks run in order, in a fresh folder. Python runs as it is, and so do the `perpax` and
+`printf` lines of a shell block. Other lines install things or run for minutes, so for them the test
+checks that the target or module exists.
+"""
+
+import doctest
+import re
+import shlex
+import subprocess
+from importlib.util import find_spec
+
+import pytest
+
+import perpax as px
+from perpax._cli import main
+from tests.conftest import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def run_line(line):
+    words = shlex.split(line, comments=True)
+    if words[0] == "perpax":
+        assert main(words[1:]) == 0
+    elif words[0] == "printf":
+        subprocess.run(line, shell=True, check=True)
+    elif words[0] == "make":
+        assert f"\n{words[1]}:" in (ROOT / "Makefile").read_text()
+    elif words[:2] == ["python", "-m"]:
+        assert find_spec(words[2])
+    else:
+        assert words[:2] == ["pip", "install"], f"the tests cannot run {line!r}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(encoding="utf-8"), {"__name__": "builtins"}
+    for language, code in re.findall(r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        assert language in ("python", "sh", "text")
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        for line in code.splitlines() if language == "sh" else ():
+            run_line(line)
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("function", [px.solve_lcp, px.solve_avi])
+def test_docstring(function):
+    (example,) = doctest.DocTestFinder().find(function)
+    assert doctest.DocTestRunner().run(example) == (0, 2)

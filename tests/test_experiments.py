@@ -1,0 +1,67 @@
+"""Each application and learning experiment, at a small size."""
+
+import numpy as np
+import pytest
+
+from experiments.applications import american_put, box_stack, fisher_market, obstacle, tntp, traffic
+from experiments.learning import braess, cournot
+from perpax.io import ReadError
+
+NET = """<NUMBER OF NODES> 4
+<NUMBER OF LINKS> 5
+<FIRST THRU NODE> {}
+<END OF METADATA>
+~ from to capacity length time b power ;
+1 4 1 1 1 1 1 ;
+4 2 1 1 1 0 1 ;
+1 2 1 1 3 1 1 ;
+1 3 1 1 0.1 0 1 ;
+3 2 1 1 0.1 0 1 ;
+"""
+TRIPS = "<NUMBER OF ZONES> 3\n<TOTAL OD FLOW> 5\nOrigin 1\n 1 : 0; 2 : 5.0;\n"
+
+
+@pytest.mark.parametrize(
+    ("module", "size", "bound"),
+    [
+        (american_put, {"n": 201}, 5e-3),
+        (obstacle, {"side": 40}, 5e-3),
+        (fisher_market, {"buyers": 3, "goods": 4}, 1e-6),
+        (box_stack, {"scenes": 6, "steps": 20}, 1e-8),
+        (cournot, {"markets": 16}, 0.01),
+    ],
+    ids=lambda value: getattr(value, "__name__", "").rpartition(".")[2],
+)
+def test_against_an_independent_answer(module, size, bound, tmp_path):
+    assert module.run(**size, folder=tmp_path) < bound
+    assert len(list(tmp_path.glob("*.png"))) == 1
+
+
+def test_tolls_reach_the_system_optimum(tmp_path):
+    assert braess.run(folder=tmp_path) == pytest.approx(498, abs=1e-6)
+
+
+@pytest.mark.parametrize(("first_through", "flow"), [(1, [0, 0, 0, 5, 5]), (4, [4, 4, 1, 0, 0])])
+def test_traffic(first_through, flow, tmp_path):
+    (tmp_path / "net").write_text(NET.format(first_through))
+    (tmp_path / "trips").write_text(TRIPS)
+    found, gap = traffic.run(tmp_path / "net", tmp_path / "trips", tmp_path)
+    np.testing.assert_allclose(found, flow, atol=1e-7)
+    assert abs(gap) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("net", "trips", "cause"),
+    [
+        (NET[:-20], TRIPS, "4 links but declares 5"),
+        (NET.replace("4 2", "9 2"), TRIPS, "line 7: 9 is not a node"),
+        (NET.replace("0.1", "0,1"), TRIPS, "line 9: expected 7 numbers"),
+        (NET, TRIPS.replace("5.0", "4"), "truncated"),
+        (TRIPS, TRIPS, "NUMBER OF NODES"),
+    ],
+)
+def test_bad_tntp_files(net, trips, cause, tmp_path):
+    (tmp_path / "net").write_text(net.format(1))
+    (tmp_path / "trips").write_text(trips)
+    with pytest.raises(ReadError, match=cause):
+        tntp.read(tmp_path / "net", tmp_path / "trips")

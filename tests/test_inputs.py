@@ -1,0 +1,98 @@
+"""Arguments: shapes, types and libraries."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import perpax as px
+from tests.helpers import python
+
+M, q = np.eye(2), np.ones(2)
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "text"),
+    [
+        ({"M": np.ones((2, 3))}, ValueError, "M must be square"),
+        ({"M": q}, ValueError, "M must be a matrix"),
+        ({"M": [[1, 2], [3]]}, ValueError, "M is not a rectangular"),
+        ({"M": M * 1j}, TypeError, "M is complex"),
+        ({"M": sp.csr_array(M * 1j)}, TypeError, "M is complex"),
+        ({"M": None}, TypeError, "M must hold real numbers"),
+        ({"q": [1, 2j]}, TypeError, "q is complex"),
+        ({"q": ["a", "b"]}, TypeError, "q must hold real numbers"),
+        ({"q": np.ones(3)}, ValueError, r"q must have shape \(..., 2\)"),
+        ({"q": np.ones((2, 1))}, ValueError, "ravel"),
+        ({"q": np.ma.array(q, mask=[0, 1])}, ValueError, "q has masked"),
+        ({"M": np.ones((3, 2, 2)), "q": np.ones((4, 2))}, ValueError, r"M \(3,\), q \(4,\)"),
+        ({"w": np.ones(3)}, ValueError, "w must have shape"),
+        ({"lower": np.ones(3)}, ValueError, "lower must have shape"),
+        ({"x0": np.ones(3)}, ValueError, "x0 must have shape"),
+        ({"tol": 0}, ValueError, "tol must be positive"),
+        ({"tol": "tight"}, TypeError, "tol must be a number"),
+        ({"max_iter": 2.5}, ValueError, "max_iter must be a whole number"),
+        ({"smoothing": -1}, ValueError, "smoothing"),
+        ({"method": px.Auto}, TypeError, "method must be an instance"),
+        ({"trace": "yes"}, TypeError, "trace"),
+        ({"M": sp.csr_array(M), "q": jnp.ones(2)}, TypeError, "sparse matrices run on NumPy"),
+        ({"M": px.Tridiagonal(q, q, q)}, ValueError, "M.lower must have shape"),
+    ],
+)
+def test_mistakes_name_the_argument(change, error, text):
+    with pytest.raises(error, match=text):
+        px.solve_lcp(**{"M": M, "q": q} | change)
+
+
+def test_dtypes():
+    single = np.float32
+    assert px.solve_lcp(M.astype(int), [1, 2]).x.dtype == np.float64
+    assert px.solve_lcp(M.astype(single), [1.0, 2], upper=5.0).x.dtype == single
+    assert px.solve_lcp(M.astype(single), q).x.dtype == np.float64
+    assert px.solve_lcp(M.astype(np.float16), q.astype(np.float16)).x.dtype == single
+
+
+def test_inputs_are_left_alone():
+    M, q = px.problems.lcp01()
+    M.flags.writeable = q.flags.writeable = False
+    assert px.solve_lcp(np.asfortranarray(M), q, x0=q).success
+
+
+def test_float64_is_never_cut_silently():
+    with jax.enable_x64(False):
+        with pytest.warns(UserWarning, match="M is float64"):
+            jax.eval_shape(lambda q: px.solve_lcp(M, q), jnp.ones(2))
+        solution = px.solve_vi(lambda x: x**2 - 2, np.ones(1))
+    assert solution.x.dtype == np.float64
+    np.testing.assert_allclose(solution.x, 2**0.5, rtol=1e-10)
+
+
+def test_importing_changes_no_setting_and_numpy_compiles_nothing():
+    code = """
+import jax
+before = dict(jax.config.values)
+import perpax as px
+from jax._src import xla_bridge
+assert px.solve_lcp([[1]], [-1]).success
+assert dict(jax.config.values) == before and not xla_bridge.backends_are_initialized()
+"""
+    python("-c", code)
+
+
+def test_a_tensor_that_needs_a_gradient_is_refused():
+    torch = pytest.importorskip("torch")
+    q = torch.tensor([-1.0, 1], requires_grad=True)
+    with pytest.raises(TypeError, match="q requires a gradient"):
+        px.solve_lcp(torch.eye(2), q)
+    with torch.no_grad():
+        assert px.solve_lcp(torch.eye(2), q).x.tolist() == [1, 0]
+    with pytest.raises(TypeError, match="different array libraries"):
+        px.solve_lcp(jnp.eye(2), q.detach())
+
+
+def test_results_stay_on_the_callers_device():
+    xp = pytest.importorskip("array_api_strict")
+    device = xp.Device("device1")
+    solution = px.solve_lcp(*(xp.asarray(a, device=device) for a in px.problems.lcp01()))
+    assert solution.x.device == solution.status.device == device and solution.success

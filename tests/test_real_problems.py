@@ -1,0 +1,84 @@
+"""The public problems: singular, degenerate, badly scaled and partly not monotone."""
+
+import csv
+
+import numpy as np
+import pytest
+
+import perpax as px
+from experiments.applications import traffic
+from experiments.common import lcp_error
+from experiments.datasets import QP, lcp_files, proves_empty, qp_files
+from tests.helpers import on
+
+
+def missed(problems, backend):
+    failures = []
+    for name, problem in problems.items():
+        solution = px.solve_lcp(**on(backend, problem))
+        error = lcp_error(x=solution.x, **problem)
+        assert error <= 1e-6 or not solution.success, name
+        failures += [] if solution.success else [name]
+    return failures
+
+
+@pytest.fixture(scope="module")
+def problems(data):
+    return {path.stem: px.io.read(path) for path in lcp_files(data)}
+
+
+def test_lcps_on_numpy(problems):
+    assert len(problems) >= 118 and missed(problems, "numpy") == []
+
+
+def test_lcps_on_jax(problems):
+    """Each size compiles anew, so this takes a few. The scoring benchmark runs them all."""
+    chosen = {name: p for name, p in problems.items() if len(p["q"]) in (24, 40, 221, 348)}
+    assert len(chosen) > 15 and missed(chosen, "jax") == []
+
+
+def test_rescaled_and_permuted_lcps(problems):
+    rng, changed = np.random.default_rng(0), {}
+    for name, p in problems.items():
+        order = rng.permutation(len(p["q"]))
+        rows, columns = np.exp(rng.uniform(-2, 2, (2, len(order))))
+        changed[name] = {
+            "M": rows[:, None] * p["M"][np.ix_(order, order)] * columns,
+            "q": rows * p["q"][order],
+        }
+        changed[name] |= {k: p[k][order] / columns for k in ("lower", "upper") if k in p}
+    assert len(missed(changed, "numpy")) <= 1
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_qps(data, dense):
+    paths = qp_files(data, large=False) + qp_files(data, large=True)
+    for path in paths:
+        problem = QP.load(path)
+        if dense and len(problem.low) > 700:
+            continue
+        arguments = problem.arguments(dense)
+        solution = px.solve_avi(**arguments)
+        if problem.optimum == np.inf:
+            assert solution.status == px.Status.INFEASIBLE, path.stem
+            assert proves_empty(solution.certificate, **arguments), path.stem
+        else:
+            assert solution.success and problem.is_optimal(solution.x), path.stem
+
+
+def test_siconos_files_equal_their_twins(data):
+    with open(data / "siconos-dat" / "index.csv") as index:
+        for row in csv.DictReader(index):
+            found, twin = px.io.read(data / "siconos-dat" / row["file"]), np.load(data / row["npz"])
+            names = {"M": "M", "q": "q"} | ({"lower": "lb", "upper": "ub"} if "lb" in twin else {})
+            assert found.keys() == names.keys()
+            for ours, theirs in names.items():
+                np.testing.assert_array_equal(found[ours], twin[theirs], row["file"])
+
+
+@pytest.mark.parametrize("name", ["SiouxFalls", "Braess"])
+def test_traffic(data, name, tmp_path):
+    folder = data / "traffic"
+    flow, gap = traffic.run(folder / f"{name}_net.tntp", folder / f"{name}_trips.tntp", tmp_path)
+    np.testing.assert_allclose(flow, np.load(folder / f"{name}.npz")["flow"], rtol=1e-4)
+    assert abs(gap) < 1e-9
