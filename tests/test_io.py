@@ -17,7 +17,8 @@ CSV = "2.5,-1,0,-1.5\n0.001,4,1,2\n7,0,3,-3\n"
 SPACED = CSV.replace(",", " ")
 GERMAN = CSV.replace(",", ";").replace(".", ",")
 DENSE = "3\n0\n3\n3\n3 3\n2.5 0.001 7\n-1 4 0\n0 1 3\n-1.5 2 -3\n"
-BLOCKS = "3\n1\n3 3\n4\n2 2\n2 3\n2 3\n3 4\n0 2 4\n0 1 0 1\n0 2.5 .001 -1 4\n1 0 1\n2 7 0\n3 3\n-1.5 2 -3\n"
+BLOCKS = "3\n1\n3 3\n4\n2 2\n2 3\n2 3\n3 4\n0 2 4\n0 1 0 1\n"
+BLOCKS += "0 2.5 .001 -1 4\n1 0 1\n2 7 0\n3 3\n-1.5 2 -3\n"
 MARKET = "%%MatrixMarket matrix array real general\n3 4\n" + "\n".join(map(str, np.c_[M, q].T.flat))
 
 
@@ -150,7 +151,7 @@ BAD = {
     "empty.csv": ("", "is empty"),
     "words.txt": ("no numbers here\n", "holds no numbers"),
     "ragged.csv": (CSV.replace("4,1,2", "4,1"), "line 2: has 3 cells"),
-    "cut-in-a-row.csv": (CSV[:-5], "line 3: has 3 cells"),
+    "cut-in-a-row.csv": (CSV[:-5], "line 3: has 2 cells"),
     "cut-after-a-row.csv": (CSV[:-9], "line 2: .*truncated"),
     "hole.csv": (CSV.replace(",4,", ",,"), "line 2: column 2 is empty"),
     "typo.csv": (CSV.replace(",4,", ",4o,"), "line 2: column 2 is '4o'"),

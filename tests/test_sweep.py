@@ -153,7 +153,8 @@ from tests.test_sweep import cheap
 def run(problem, a):
     jax.debug.callback(lambda p: p == 6 and os.kill(os.getpid(), signal.SIGKILL), problem)
     return cheap(problem, a)
-px.sweep(run, np.arange(10.0), {{"a": [1.0, 2.0]}}, chunk_size=4, devices=1, checkpoint={str(tmp_path)!r})
+grid = {{"a": [1.0, 2.0]}}
+px.sweep(run, np.arange(10.0), grid, chunk_size=4, devices=1, checkpoint={str(tmp_path)!r})
 """
     assert subprocess.run([sys.executable, "-c", code], cwd=ROOT).returncode == -signal.SIGKILL
     chunks = sorted(tmp_path.glob("chunk-*"))

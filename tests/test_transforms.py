@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import perpax as px
+from perpax._cli.options import METHODS
 from tests.helpers import assert_solved, family, on
 
 
@@ -77,11 +78,7 @@ def _vi(M, q):
 
 
 PROGRAMS = {
-    **{
-        name: _by(getattr(px, name)())
-        for name in px.__all__
-        if name in px.methods.__all__ and name != "Method"
-    },
+    **{name: _by(method()) for name, method in METHODS.items()},
     "box": lambda M, q: px.solve_lcp(M, q, upper=1).x,
     "tridiagonal": lambda M, q: px.solve_lcp(px.Tridiagonal(q[1:], M[0], q[1:]), q).x,
     "gradient": jax.grad(lambda M, q: px.solve_lcp(M, q).x.sum()),

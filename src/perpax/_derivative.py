@@ -38,7 +38,8 @@ def solve_differentiably(request: Request) -> Answer:
 @jax.custom_jvp
 def _solve(data: Data, options: Request) -> Answer:
     request = replace(options, data=data)
-    return call_batched(solve_batch, request, blank_answer(request))
+    blank: Answer = blank_answer(request)
+    return call_batched(solve_batch, request, blank)
 
 
 def _solve_jvp(primals: tuple[Data, Request], tangents: tuple[Data, Any]) -> tuple[Answer, Answer]:
@@ -79,6 +80,7 @@ def _central_point(smoothed: Data, exact: Answer) -> Answer:
 
 def _tangent(data: Data, change: Data, x: Array, s: Array, solved: Array) -> tuple[Array, Array]:
     """The tangents of x and s. A failed problem's are zero, and its NaNs reach nothing."""
+    structure: Any
     leaves, structure = jax.tree.flatten(data)
     changes = structure.flatten_up_to(change)
     moving = [i for i, leaf in enumerate(changes) if not isinstance(leaf, SymbolicZero)]

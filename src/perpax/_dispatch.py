@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -166,7 +167,7 @@ def _check_method(method: Method, data: Data) -> None:
 def _check_options(tol: Any, max_iter: Any, smoothing: Any, trace: Any) -> None:
     if not isinstance(trace, bool | np.bool_):
         raise TypeError(f"trace must be True or False, not {trace!r}")
-    rules = (
+    rules: tuple[tuple[str, Any, str, Callable[[Array], Array]], ...] = (
         ("tol", tol, "positive and finite", lambda v: (v > 0) & (v < math.inf)),
         ("max_iter", max_iter, "a whole number, 0 or more", lambda v: (v >= 0) & (v % 1 == 0)),
         ("smoothing", smoothing, "finite, 0 or more", lambda v: (v >= 0) & (v < math.inf)),

@@ -142,7 +142,8 @@ def _nonlinear_data(
         raise ValueError("x0 must have shape (..., n), not ()")
     n = x0.shape[-1]
     if is_jax(x0):
-        field, shapes = trace_field(*functions, jax.ShapeDtypeStruct((n,), x0.dtype), origin)
+        F, jac = functions
+        field, shapes = trace_field(F, jac, jax.ShapeDtypeStruct((n,), x0.dtype), origin)
     else:
         with np.errstate(all="ignore"):
             values = [function(x0[(0,) * (x0.ndim - 1) + (...,)]) for function in functions]

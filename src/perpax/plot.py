@@ -1,4 +1,4 @@
-"""Pictures of sweeps and solves. They need matplotlib: install `perpax[plots]`.
+"""Pictures of sweeps and solves. They need matplotlib, which the extra `plots` installs.
 
 Each function draws on `ax`, or on a new figure, and returns the axes. Save with
 `ax.figure.savefig(path)`.
@@ -32,7 +32,7 @@ def _axes(ax: Any, size: tuple[float, float] = (6.4, 4.2)) -> Any:
     try:
         import matplotlib.pyplot as plt
     except ImportError:
-        raise ImportError('plots need matplotlib: pip install "perpax[plots]"') from None
+        raise ImportError("plots need matplotlib: pip install matplotlib") from None
     return plt.subplots(figsize=size, dpi=130, layout="constrained")[1]
 
 

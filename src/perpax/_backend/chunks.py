@@ -96,7 +96,7 @@ def map_chunks(
 
 
 def _own_rows(rows: Array, shape: tuple[int, ...], own: tuple[int, ...]) -> Array:
-    """Where flat positions in a batch of `shape` lie in one of shape `own` that broadcasts to it."""
+    """Where flat positions in a batch of `shape` lie in one of `own`, which broadcasts to it."""
     found = rows * 0
     for axis, length in enumerate(own):
         if length > 1:

@@ -69,7 +69,8 @@ def _lapack_addresses() -> list[ctypes.c_void_p]:
 
 
 def _call(name: str, result: Any, *arrays: Array, **flags: Any) -> Any:
-    return jax.ffi.ffi_call(f"perpax_{name}", result)(*arrays, **flags)
+    call: Any = jax.ffi.ffi_call(f"perpax_{name}", result)
+    return call(*arrays, **flags)
 
 
 def _like(a: Array) -> Any:

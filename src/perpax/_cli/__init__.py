@@ -1,4 +1,4 @@
-"""The `perpax` command. It exits with 0 on success, 1 if a problem is not solved, 2 on bad input."""
+"""The `perpax` command. It exits with 0 on success, 1 if a problem is unsolved, 2 on bad input."""
 
 from __future__ import annotations
 

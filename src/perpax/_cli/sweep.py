@@ -73,10 +73,8 @@ def run(arguments: argparse.Namespace) -> int:
     if not grid:
         raise ValueError(f"{arguments.method} has no parameters to sweep")
     fixed = {name: value for name, value in fixed.items() if name not in grid}
-    for (
-        name,
-        points,
-    ) in grid.items():  # refuse a value out of range now, not as a column of failures
+    # Refuse a value out of range now, not as a column of failures.
+    for name, points in grid.items():
         for value in (points.min(), points.max()):
             method(**fixed, **{name: value.item()})
     if arguments.count > 10**8 or arguments.n > 10**4:
@@ -105,9 +103,7 @@ def run(arguments: argparse.Namespace) -> int:
         f"{arguments.method} on {arguments.count:,} {arguments.family} problems, n = {arguments.n}"
     )
     print(result.table(most=200))
-    print(
-        f"{np.prod(result.shape):,} solves in {seconds:.1f} s; iterations count solved problems only"
-    )
+    print(f"{np.prod(result.shape):,} solves in {seconds:.1f} s; iterations count solved ones only")
     if summary.solved.any():
         print("best: " + ", ".join(f"{k} = {v:g}" for k, v in result.best().items()))
     result.to_csv(folder / "sweep.csv")
@@ -122,7 +118,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _draw(result: px.SweepResult, title: str, path: Path) -> None:
     if find_spec("matplotlib") is None:
-        print('no picture: pip install "perpax[plots]" for one')
+        print("no picture: install matplotlib for one")
         return
     import matplotlib
 

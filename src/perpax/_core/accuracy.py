@@ -68,10 +68,11 @@ def _error(problem: Problem, x: Array, s: Array, stiffness: Array, scale: Array)
         # The smoothed minimum of a and dual, which vanishes where gap · dual = w.
         root = scale * sqrt(((a - dual) / scale) ** 2 + 4 * (shift / scale) ** 2)
         smooth = (a + dual - root) / 2
-        # Hold the product itself to the tolerance too, as far as rounding allows.
-        demand = clip(gap * scale / max_norm(w), 1, by_precision(x, 1e3, 1))
-        weighted = (w > 0) & isfinite(gap) & bounds.movable(x)
-        residual = where(weighted, smooth * demand, residual)
+        bounded = isfinite(gap) & bounds.movable(x)
+        residual = where(bounded & (w > 0), smooth, residual)
+        # Hold the products themselves to the tolerance too, as far as rounding allows.
+        demand = maximum(gap, dual / stiffness) * scale / positive_or(max_norm(w), float("inf"))
+        residual = residual * where(bounded, clip(demand, 1, by_precision(x, 1e3, 1)), 1.0)
     # Reductions need not carry NaN through, so name it as the worst value first.
     size = finite_or(abs(residual), float("inf"))
     return max_norm(size) / scale if scale.shape[-1] == 1 else max_norm(size / scale)

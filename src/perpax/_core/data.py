@@ -42,8 +42,8 @@ class Data:
     field: Field | None = None  # added to Mx + q
     A: Array | None = None  # the inequalities, then the equalities
     b: Array | None = None
-    inequalities: int = static(0)
-    variational: bool = static(False)
+    inequalities: int = static(default=0)
+    variational: bool = static(default=False)
 
     @property
     def size(self) -> int:
@@ -100,17 +100,16 @@ def checked(problem: Problem, x0: Array | None, s0: Array | None) -> Problem:
     problem = problem.but(live=every(valid), x0=x0, s0=s0)
     if problem.nonlinear is None and problem.primal == problem.n:
         return problem.but(gauge=lcp_gauge(problem, rows))
-    start = q * 0 if problem.nonlinear is None else _defined_start(problem)
+    start = q * 0 if problem.nonlinear is None else _defined_start(problem, x0)
     value = problem.value(start)
     problem = problem.but(live=problem.live & every(isfinite(value)))
     problem = problem if problem.nonlinear is None else problem.but(x0=start)
     return problem.but(gauge=kkt_gauge(problem, start, finite_or(value, 0.0)))
 
 
-def _defined_start(problem: Problem) -> Array:
+def _defined_start(problem: Problem, x0: Array) -> Array:
     """x0, moved off its bounds, and further if F is not defined there."""
-    x0, bounds = problem.x0, problem.bounds
-    primal = problem.is_primal()
+    bounds, primal = problem.bounds, problem.is_primal()
 
     def undefined(x: Array) -> Array:
         return problem.live & ~every(isfinite(problem.value(x)))

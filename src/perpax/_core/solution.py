@@ -60,8 +60,9 @@ class Solution:
         codes, counts = np.unique(status, return_counts=True)
         found = {Status(code): count for code, count in zip(codes, counts, strict=True)}
         if status.ndim == 0:
+            verdict = Status(int(status)).name
             lines = [
-                f"{Status(int(status)).name} after {iterations} iterations, residual {residual:.1e}",
+                f"{verdict} after {iterations} iterations, residual {residual:.1e}",
                 "x = " + np.array2string(x, precision=6, threshold=12, prefix="x = "),
             ]
         else:

@@ -31,7 +31,7 @@ class Processes:
         return global_state.client
 
     def owner(self, chunk: int) -> int:
-        return chunk % self.count
+        return chunk % int(self.count)
 
     def agree(self, description: str) -> None:
         """Refuse to go on unless every process was given the same sweep."""

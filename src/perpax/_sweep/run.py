@@ -13,6 +13,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
@@ -52,15 +53,14 @@ def sweep(
     count, points = count_problems(leaves), math.prod(map(len, axes.values()))
     local, processes = _local_devices(devices), Processes()
 
-    @jax.jit
     def one(problem: list[Array], point: list[Array]) -> Any:
         return run(restore(problem), **dict(zip(axes, point, strict=True)))
 
     double = any(a.dtype == np.float64 for a in leaves)  # which must not be cut to float32
     with jax.enable_x64(True) if double else contextlib.nullcontext():
-        traced = one.trace([a[0] for a in leaves], [values[0] for values in axes.values()])
-        shapes = traced.out_info
-        size = chunk_size or default_chunk_size(traced.jaxpr.jaxpr, local[0].platform != "cpu")
+        first = ([a[0] for a in leaves], [values[0] for values in axes.values()])
+        program, shapes = jax.make_jaxpr(one, return_shape=True)(*first)
+        size = chunk_size or default_chunk_size(program.jaxpr, local[0].platform != "cpu")
         workers = len(local) if processes.count == 1 else jax.device_count()
         plan = Plan.even(count, points, size, workers)
         results = allocate(shapes, plan)
@@ -87,7 +87,7 @@ def sweep(
                     store(chunk, arrays)
                 else:
                     missing.append(chunk)
-            for chunk, arrays in _compute(one, leaves, axes, plan, missing, local):
+            for chunk, arrays in _compute(program, leaves, axes, plan, missing, local):
                 if saved is not None:
                     saved.save(chunk, arrays)
                 store(chunk, arrays)
@@ -102,7 +102,7 @@ def sweep(
 
 
 def _compute(
-    one: Callable[..., Any],
+    program: Any,
     leaves: list[Array],
     axes: dict[str, Array],
     plan: Plan,
@@ -110,6 +110,10 @@ def _compute(
     devices: list[Any],
 ) -> Iterator[tuple[int, list[Array]]]:
     """Each chunk's results, with one chunk on every device at a time."""
+
+    def one(problem: list[Array], point: list[Array]) -> Any:
+        return jaxpr_as_fun(program)(*problem, *point)
+
     mesh, split = Mesh(np.array(devices), ("chunk",)), PartitionSpec("chunk")
     # Problems are the outer axis, so whatever depends on the problem alone is computed once.
     block = jax.vmap(jax.vmap(one, (None, 0)), (0, None))
@@ -134,7 +138,7 @@ def _on_host(problems: Any) -> tuple[list[Array], Callable[[list[Array]], Any]]:
     leaves, structure = jax.tree.flatten(problems, is_leaf=_is_list_of_numbers)
     kinds = [
         jax.random.key_impl(a)
-        if is_jax(a) and jax.dtypes.issubdtype(a.dtype, jax.dtypes.prng_key)
+        if is_jax(a) and jax.numpy.issubdtype(a.dtype, jax.dtypes.prng_key)
         else None
         for a in leaves
     ]

@@ -88,6 +88,8 @@ def _decimal_mark(path: Path, table: list[tuple[int, list[str]]], delimiter: str
                 # A dot is decimal unless semicolons hint at a locale that groups with it.
                 if "," in cell or delimiter == ";":
                     doubtful = doubtful or (line, cell)
+            elif cell.endswith(","):  # punctuation in a title
+                continue
             elif "," in cell or ("." in cell and "." not in evidence):
                 for mark in ".,":
                     if mark in cell and _number(cell, mark) is not None:

@@ -38,7 +38,7 @@ def _arrays(solution: Solution) -> dict[str, Array]:
 
 def to_json(solution: Solution) -> str:
     arrays = _arrays(solution)
-    plain = {name: np.where(np.isfinite(a), a, None).tolist() for name, a in arrays.items()}
+    plain = {name: np.ma.array(a, mask=~np.isfinite(a)).tolist() for name, a in arrays.items()}
     del plain["status"]
     head = {
         "format": FORMAT,
@@ -55,7 +55,7 @@ def check_suffix(path: str | os.PathLike[str]) -> str:
 
 
 def write(path: str | os.PathLike[str], solution: Solution) -> None:
-    """Save a solution atomically. .npz and .json keep all of it; .csv has a row for each unknown."""
+    """Save a solution atomically. .npz and .json keep it all; .csv has a row for each unknown."""
     suffix = check_suffix(path)
     with atomic(path, "wb" if suffix == ".npz" else "w") as file:
         if suffix == ".npz":

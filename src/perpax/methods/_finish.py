@@ -16,7 +16,7 @@ def finish(
     """Put the variables that look active on their bounds, and solve for the others.
 
     Steps are proximal, so where solutions are not unique they go to one near z. They are repeated
-    while they pay. Returns x in the caller's units and its error, which is infinite if not `wanted`.
+    while they pay. Returns x in the caller's units and its error, infinite where not `wanted`.
     """
     bounds, w = scaled.problem.bounds, scaled.problem.w
     shift = full(z, z.shape, by_precision(z, 1e-11, 1e-6))

@@ -31,7 +31,7 @@ def given_or(problem: Problem, x_size: Array, s_size: Array) -> tuple[Array, Arr
 
 
 def central_size(problem: Problem, factor: float) -> Array:
-    """1 if x = s = e is feasible. Otherwise `factor` · max(1, ‖q‖∞), since large starts are safer."""
+    """1 if x = s = e is feasible. Otherwise `factor` · max(1, ‖q‖∞), as large starts are safer."""
     e, size = full(problem.q, problem.q.shape, 1), maximum(max_norm(problem.q), 1)
     feasible = max_norm(problem.value(e) - e) <= by_precision(e, 1e-12, 1e-5) * size
     return where(feasible, 1.0, factor * size)

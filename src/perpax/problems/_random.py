@@ -106,6 +106,7 @@ def _with_cycle(key: Array, M: Array, room: Array | None) -> tuple[Array, Array 
     For c > 2 that is a P-matrix with eigenvalues in the left half-plane, which no scaling of a
     monotone matrix has. Its handicap is below c − 2 for c ≤ 3.
     """
+    c: Array
     if room is None:
         # Block triangular with P-matrices on the diagonal, so the coupling may stay.
         c, M = 3.0, M.at[3:, :3].set(0) + 1e-2 * jnp.eye(len(M))

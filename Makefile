@@ -1,0 +1,27 @@
+# Each target sets up its own virtual environment, from a bare Python with pip.
+PYTHON ?= python3
+DEMO_VENV ?= .venv-demo
+TEST_VENV ?= .venv-test
+TESTS ?= -n auto --maxprocesses 4
+
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard src/perpax/_backend/*.cc src/perpax/_backend/*.h)
+
+.PHONY: demo test lint
+
+demo: $(DEMO_VENV)/ready
+	$(DEMO_VENV)/bin/perpax sweep
+
+test: $(TEST_VENV)/ready
+	$(TEST_VENV)/bin/python -m pytest $(TESTS)
+
+lint: $(TEST_VENV)/ready
+	$(TEST_VENV)/bin/ruff check .
+	$(TEST_VENV)/bin/ruff format --check .
+	$(TEST_VENV)/bin/mypy
+
+$(DEMO_VENV)/ready: EXTRA = plots
+$(TEST_VENV)/ready: EXTRA = dev
+%/ready: $(BUILD_INPUTS)
+	$(PYTHON) -m venv $*
+	$*/bin/python -m pip install --quiet --editable ".[$(EXTRA)]"
+	touch $@
