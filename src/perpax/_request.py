@@ -18,7 +18,7 @@ from perpax._backend.arrays import (
     static,
     where,
 )
-from perpax._backend.chunks import Platform, map_chunks
+from perpax._backend.chunks import Platform, Widths, map_chunks
 from perpax._backend.dense import Dense
 from perpax._backend.sparse import Sparse
 from perpax._core.accuracy import default_tolerance
@@ -48,14 +48,14 @@ def solve_batch(platform: Platform, request: Request, depth: int) -> Answer:
     size = 1 if isinstance(M, Sparse) else platform.chunk(n * n if isinstance(M, Dense) else 32 * n)
 
     def solve_chunk(chunk: Request, batch: int) -> Answer:
-        return _solve(chunk, batch, platform.narrow(size))
+        return _solve(chunk, batch, platform.widths(size))
 
     return map_chunks(solve_chunk, request, depth, size, platform.dense)
 
 
-def _solve(request: Request, batch: int, narrow: int) -> Answer:
+def _solve(request: Request, batch: int, widths: Widths) -> Answer:
     method = request.method
-    problem = request.data.problem(batch, narrow=narrow)
+    problem = request.data.problem(batch, widths)
     q = problem.q
     answer = Answer.blank(q, request.trace_length)
     if problem.n == 0:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import array_api_compat
 import jax
@@ -19,6 +19,13 @@ from perpax._backend.sparse import Sparse
 
 D = TypeVar("D")
 R = TypeVar("R")
+
+
+class Widths(NamedTuple):
+    """How many problems of a chunk to pack together for work that few need, and hardly any."""
+
+    few: int
+    rare: int
 
 
 @dataclass(frozen=True)
@@ -44,9 +51,11 @@ class Platform:
             return max(1, 2**27 // entries)
         return min(4096, max(1 if entries > 2**16 else 8, 2**19 // entries))
 
-    def narrow(self, chunk: int) -> int:
-        """How many to work on at once where few problems of a chunk are expected."""
-        return chunk if self.accelerator else max(8, min(chunk // 4, 512))
+    def widths(self, chunk: int) -> Widths:
+        if self.accelerator:
+            return Widths(chunk, chunk)
+        few = min(chunk // 4, 256)
+        return Widths(max(few, 8), max(few // 4, 8))
 
 
 def batch_shape(tree: Any, depth: int) -> tuple[int, ...]:

@@ -1,6 +1,8 @@
 // perpax's CPU kernel: batched multiply, factor and solve, as XLA FFI handlers (see kernel.py).
 #include <cstring>
 #include <memory>
+#include <numeric>
+#include <vector>
 
 #include "lanes.h"
 #include "lapack.h"
@@ -45,7 +47,7 @@ void Parallel(ffi::ThreadPool& pool, int64_t count, int64_t cycles, const F& bod
   const int64_t worthwhile = std::min(count, count * cycles / (2 * kRangeCycles));
   const int64_t threads = worthwhile > 1 ? std::min(pool.num_threads(), worthwhile) : 1;
   if (threads <= 1) return run(0, count);
-  const int64_t step = std::max({int64_t{1}, kRangeCycles / cycles, count / (16 * threads)});
+  const int64_t step = std::max({int64_t{1}, kRangeCycles / cycles, count / (8 * threads)});
   Job::Run(pool, threads, count, step, run);
 }
 
@@ -97,8 +99,8 @@ struct Matrices {
   bool shared;
 };
 
-template <class Engine, class T>
-void FactorGroup(Matrices<T> M, const T* d, const bool* keep, const Live& live, int64_t group,
+template <class Engine, class T, class Rows>
+void FactorGroup(Matrices<T> M, const T* d, const bool* keep, const Rows& live, int64_t group,
                  Order order, T* factors) {
   Block<T> blocks[Engine::kWidth];
   for (int l = 0; l < Engine::kWidth; ++l) {
@@ -108,14 +110,15 @@ void FactorGroup(Matrices<T> M, const T* d, const bool* keep, const Live& live, 
   Engine::Factor(blocks, order, factors);
 }
 
-template <class Engine, class T>
-void SubstituteGroup(const T* factors, Order order, const Live& live, int64_t group, const T* rhs,
+template <class Engine, class T, class Rows>
+void SubstituteGroup(const T* factors, Order order, const Rows& live, int64_t group, const T* rhs,
                      T* x, T* work) {
   const T* from[Engine::kWidth];
   T* to[Engine::kWidth];
   for (int l = 0; l < Engine::kWidth; ++l) {
     const int64_t start = live[group * Engine::kWidth + l] * order.n;
     from[l] = rhs + start, to[l] = x + start;
+    std::fill_n(to[l], order.n, T{0});
   }
   Engine::Substitute(factors, order, from, to, work);
 }
@@ -140,9 +143,22 @@ ffi::Error Dispatch(Any like, int64_t lanes, const F& f) {
 // LAPACK has its own threads, so its problems count as free and stay on this one.
 int64_t FactorCycles(int64_t n, int64_t lanes) { return lanes == 1 ? 0 : n * n * (n / 8 + 12) + 200; }
 
+// The output, with zeros for the problems that are skipped.
 template <class T>
-T* Zeroed(ffi::Result<Any> out) {
-  return static_cast<T*>(std::memset(out->untyped_data(), 0, out->size_bytes()));
+T* Result(ffi::Result<Any> out, const Live& live) {
+  if (!live.all() && out->size_bytes()) std::memset(out->untyped_data(), 0, out->size_bytes());
+  return out->typed_data<T>();
+}
+
+int32_t CountKept(const bool* keep, int64_t n) {
+  int32_t count = 0;
+  int64_t i = 0;
+  for (uint64_t eight; i + 8 <= n; i += 8) {
+    std::memcpy(&eight, keep + i, 8);
+    count += eight * 0x0101010101010101 >> 56;  // the top byte collects the sum of all eight
+  }
+  for (; i < n; ++i) count += keep[i];
+  return count;
 }
 
 // Mx + offset, where an empty offset is zero.
@@ -155,7 +171,7 @@ ffi::Error Multiply(ffi::ThreadPool pool, Any values, Integers index, Flags flag
     const Live live(flags);
     const T* x = vectors.typed_data<T>();
     const T* q = offset.element_count() ? offset.typed_data<T>() : nullptr;
-    T* y = live.all() ? out->typed_data<T>() : Zeroed<T>(out);
+    T* y = Result<T>(out, live);
     const int64_t n = M.n;
     Parallel(pool, live.groups(1), n * n / 2 + 30, [&](int64_t begin, int64_t end) {
       for (int64_t i = begin; i < end; ++i) {
@@ -196,7 +212,7 @@ ffi::Error Substitute(ffi::ThreadPool pool, Any factors, Integers orders, Flags 
     const int64_t n = rhs.dimensions().back();
     const Live live(flags);
     const Order order{orders.typed_data(), int(n)};
-    T* x = Zeroed<T>(out);
+    T* x = Result<T>(out, live);
     Parallel(pool, live.groups(W), W == 1 ? 0 : 4 * n * n + 100, [&](int64_t begin, int64_t end) {
       const Scratch<T> work(n * W);
       for (int64_t g = begin; g < end; ++g) {
@@ -207,9 +223,23 @@ ffi::Error Substitute(ffi::ThreadPool pool, Any factors, Integers orders, Flags 
   });
 }
 
-// Factor and Substitute in one pass, so that the factors never leave the cache.
+// The problems `first` to `last` of `live`, by the size of their kept block. Lanes that share a
+// size waste no work on padding.
+std::vector<int32_t> BySize(const Live& live, int64_t first, int64_t last, const bool* keep,
+                            int64_t n) {
+  std::vector<int32_t> sizes(last - first), start(n + 2), sorted(last - first);
+  for (int64_t i = first; i < last; ++i) {
+    const int32_t size = sizes[i - first] = CountKept(keep + live[i] * n, n);
+    ++start[size + 1];
+  }
+  std::partial_sum(start.begin(), start.end(), start.begin());
+  for (int64_t i = first; i < last; ++i) sorted[start[sizes[i - first]]++] = live[i];
+  return sorted;
+}
+
+// Factor, Substitute and, unless `offset` is empty, Multiply in one pass, all within the cache.
 ffi::Error Solve(ffi::ThreadPool pool, Any values, Integers index, Flags flags, Any d, Flags keep,
-                 Any rhs, int64_t lanes, ffi::Result<Any> out) {
+                 Any rhs, Any offset, int64_t lanes, ffi::Result<Any> out, ffi::Result<Any> image) {
   return Dispatch(values, lanes, [&](auto zero, auto engine) {
     using T = decltype(zero);
     using Engine = decltype(engine);
@@ -217,14 +247,20 @@ ffi::Error Solve(ffi::ThreadPool pool, Any values, Integers index, Flags flags, 
     const Matrices<T> M(values, index);
     const int64_t n = M.n;
     const Live live(flags);
-    T* x = Zeroed<T>(out);
+    T *x = Result<T>(out, live), *y = Result<T>(image, live);
+    const T* q = offset.element_count() ? offset.typed_data<T>() : nullptr;
     Parallel(pool, live.groups(W), FactorCycles(n, W), [&](int64_t begin, int64_t end) {
       const Scratch<T> factors(n * (n + 1) * W), work(n * W);
       const Scratch<int32_t> integers(W * (2 * n + 2));
       const Order order{integers.get(), int(n)};
-      for (int64_t g = begin; g < end; ++g) {
-        FactorGroup<Engine>(M, d.typed_data<T>(), keep.typed_data(), live, g, order, factors.get());
-        SubstituteGroup<Engine>(factors.get(), order, live, g, rhs.typed_data<T>(), x, work.get());
+      const auto rows = BySize(live, begin * W, end * W, keep.typed_data(), n);
+      for (int64_t g = 0; g < end - begin; ++g) {
+        FactorGroup<Engine>(M, d.typed_data<T>(), keep.typed_data(), rows, g, order, factors.get());
+        SubstituteGroup<Engine>(factors.get(), order, rows, g, rhs.typed_data<T>(), x, work.get());
+        for (int l = 0; q && l < W; ++l) {
+          const int64_t b = rows[g * W + l];
+          Lanes<T>::template Multiply<false>(M[b], x + b * n, q + b * n, y + b * n, n);
+        }
       }
     });
   });
@@ -243,7 +279,8 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_factor, Factor,
                               OnMatrices().Arg<Flags>().Ret<Any>().Ret<Integers>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_substitute, Substitute, OnMatrices().Ret<Any>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_solve, Solve,
-                              OnMatrices().Arg<Flags>().Arg<Any>().Attr<int64_t>("lanes").Ret<Any>());
+                              OnMatrices().Arg<Flags>().Arg<Any>().Arg<Any>()
+                                  .Attr<int64_t>("lanes").Ret<Any>().Ret<Any>());
 
 extern "C" int perpax_uses_avx2() { return HasAvx2(); }
 

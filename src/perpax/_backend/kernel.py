@@ -128,5 +128,11 @@ class KernelDense(Dense):
         return lambda rhs: _call("substitute", _like(rhs), lu, order, live, rhs)
 
     def solve(self, d: Array, keep: Array, live: Array, rhs: Array) -> Array:
-        arrays = (self.values, self.index, live, d, keep, rhs)
-        return _call("solve", _like(rhs), *arrays, lanes=np.int64(_lanes(d)))
+        return self.solve_affine(d, keep, live, rhs, jnp.zeros(0, rhs.dtype))[0]
+
+    def solve_affine(
+        self, d: Array, keep: Array, live: Array, rhs: Array, q: Array
+    ) -> tuple[Array, Array]:
+        arrays = (self.values, self.index, live, d, keep, rhs, q)
+        x, s = _call("solve", (_like(rhs), _like(q)), *arrays, lanes=np.int64(_lanes(d)))
+        return x, s

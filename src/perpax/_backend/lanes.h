@@ -192,7 +192,7 @@ struct Lanes {
     if (j < k) Panel<1>(a, k, j, order);
   }
 
-  // `x` is zero on entry. `work` has room for n vectors.
+  // Writes only the kept entries of `x`. `work` has room for n vectors.
   static void Substitute(const T* factors, Order order, const T* const* rhs, T* const* x, T* work) {
     const V* a = reinterpret_cast<const V*>(factors);
     V* y = reinterpret_cast<V*>(work);

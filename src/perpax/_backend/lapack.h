@@ -1,6 +1,8 @@
 // Large matrices, one at a time: Cholesky or LU of the kept block by LAPACK.
 #pragma once
 
+#include <limits>
+
 #include "lanes.h"
 
 namespace perpax {
@@ -35,10 +37,12 @@ struct Lapack {
   }
 
   static bool MayBeDefinite(const T* a, int64_t k) {
+    // Scaling leaves a symmetric matrix so only up to rounding, which LU would add too.
+    constexpr T kSlack = 32 * std::numeric_limits<T>::epsilon();
     for (int64_t i = 0; i < k; ++i) {
       if (!(a[i * k + i] > 0)) return false;
       for (int64_t j = 0; j < i; ++j) {
-        if (a[i * k + j] != a[j * k + i]) return false;
+        if (std::abs(a[i * k + j] - a[j * k + i]) > kSlack * std::abs(a[i * k + j])) return false;
       }
     }
     return true;

@@ -45,6 +45,13 @@ class Matrix(ABC):
         """Factor and solve once."""
         return self.factor(d, keep, live)(rhs)
 
+    def solve_affine(
+        self, d: Array, keep: Array, live: Array, rhs: Array, q: Array
+    ) -> tuple[Array, Array]:
+        """`solve`, and Mx + q at its result."""
+        x = self.solve(d, keep, live, rhs)
+        return x, self.affine(x, q, live)
+
     def transposed(self) -> Matrix:
         raise NotImplementedError
 

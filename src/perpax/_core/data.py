@@ -22,6 +22,7 @@ from perpax._backend.arrays import (
     static,
     where,
 )
+from perpax._backend.chunks import Widths
 from perpax._backend.control import while_any
 from perpax._backend.field import Field
 from perpax._backend.matrix import Matrix
@@ -49,7 +50,7 @@ class Data:
     def size(self) -> int:
         return int(self.q.shape[-1] + (0 if self.b is None else self.b.shape[-1]))
 
-    def problem(self, batch: int, **settings: Any) -> Problem:
+    def problem(self, batch: int, widths: Widths | None = None) -> Problem:
         """The problem, with no gauge yet. It is differentiable in the data."""
         M, q, lower, upper, w = self.M, self.q, self.lower, self.upper, self.w
         n = q.shape[-1]
@@ -67,7 +68,7 @@ class Data:
             )
         q = q + full(q, (batch, 1), 0)
         one = full(q, (1, n), 1)
-        defaults = dict.fromkeys(("x0", "s0", "gauge", "tol", "max_iter"))
+        unset: dict[str, Any] = dict.fromkeys(("x0", "s0", "gauge", "tol", "max_iter"))
         return Problem(
             M=M,
             q=q,
@@ -77,7 +78,8 @@ class Data:
             live=full(q, (batch, 1), 1) > 0,
             primal=n,
             variational=self.variational,
-            **{**defaults, "narrow": batch, **settings},
+            widths=widths or Widths(batch, batch),
+            **unset,
         )
 
 

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from perpax._backend.arrays import Array, arange, broadcast, join, record, static, where
+from perpax._backend.chunks import Widths
 from perpax._backend.field import Field
 from perpax._backend.matrix import Matrix
 from perpax._core.bounds import Bounds
@@ -56,7 +57,7 @@ class Problem:
     max_iter: Array
     primal: int = static()  # how many leading unknowns are not multipliers
     variational: bool = static()
-    narrow: int = static()  # the batch size for work that few problems need
+    widths: Widths = static()
 
     @property
     def n(self) -> int:

@@ -7,77 +7,131 @@ from typing import NamedTuple
 from perpax._backend.arrays import (
     Array,
     by_precision,
+    clip,
     every,
     full,
+    max_norm,
+    minimum,
     per_problem,
     positive_or,
+    sqrt,
     where,
 )
-from perpax._backend.control import repeat
+from perpax._backend.control import on_subset, repeat
+from perpax._backend.dense import Dense
 from perpax._core.bounds import Box
+from perpax._core.loop import UNKNOWN, Answer, iterate, settle
 from perpax._core.method import Iterate, Stage
 from perpax._core.problem import Problem
 from perpax._core.status import Status
 
-_CYCLING_AFTER = 7
+# Damping is a share of the diagonal. Its sizes and rates were tuned on the five random families.
+_LIGHT, _HEAVY, _HEAVIEST = 0.015, 0.16, 0.35
+_SINGULAR_JUMP = 2000  # a step that multiplies the error by this has met a singular block
 
 
-class _Memory(NamedTuple):
-    stiffness: Array  # M's diagonal, so that guesses do not depend on how M is scaled
-    damping: Array
-    may_damp: Array
-    count: Array
+def guess_and_solve(problem: Problem, answer: Answer) -> Answer:
+    """A few plain steps for the whole batch, then careful ones for the problems that are left."""
+    diagonal, n = problem.M.diagonal() + 0 * problem.q, problem.n
+    # Guesses weigh x by M's diagonal, so that they do not depend on how M is scaled.
+    stiffness = positive_or(diagonal, problem.gauge.stiffness * (2 / n**0.5))
+    positive = every(diagonal > 0)
+    answer = iterate(_Plain(stiffness, positive), problem, answer, limit=3 if n <= 16 else 4)
+
+    def go_on(data: tuple[Problem, Array, Array], answer: Answer, live: Array) -> Answer:
+        problem, stiffness, positive = data
+        stage = _Damped(stiffness, positive, answer.x)
+        # A step factors half the matrix. Only if that is dense is it much cheaper than stage 2's.
+        limit = min(28 + n // 16, 60) if isinstance(problem.M, Dense) else 10
+        return iterate(stage, problem.but(live=live), answer, limit=limit)
+
+    left = answer.undecided(problem)
+    answer = on_subset(left, go_on, (problem, stiffness, positive), answer, problem.widths.few)
+    return settle(problem, answer)
 
 
-class ActiveSet(Stage):
-    """Guess the active set from x and s, solve for the other variables, and repeat.
+def _newton_step(problem: Problem, point: Iterate, stiffness: Array, d: Array | None) -> Iterate:
+    """Put the variables that look active on their bounds, and solve for the others.
 
-    A handful of steps solves most problems with a semidefinite M. Nothing guarantees it, so the
-    stage gives up early.
+    With a damping d, the step is proximal: it solves s + d(x − the current x) = 0.
     """
+    bounds, boxed = problem.bounds, isinstance(problem.bounds, Box)
+    inside, corner = bounds.guess(point.x, point.s, stiffness)
+    s = problem.value(corner) if boxed else problem.q
+    rhs = -s if d is None else d * bounds.project(point.x) - s
+    d = full(s, s.shape, 0) if d is None else d
+    x, s = problem.M.solve_affine(d, inside, problem.live, rhs, s)
+    x = corner + x if boxed else x
+    return Iterate(x, s, error=problem.error(x, s))
+
+
+class _Plain(Stage):
+    """Undamped steps, of which a handful solves most problems with a definite M."""
+
+    stiffness: Array
+    positive: Array
 
     def init(self, problem: Problem) -> Iterate:
-        bounds, diagonal = problem.bounds, problem.M.diagonal() + 0 * problem.q
-        stiffness = positive_or(diagonal, problem.gauge.stiffness)
+        bounds, warm = problem.bounds, problem.x0 is not None
 
         def projected_step(point: tuple[Array, Array]) -> tuple[Array, Array]:
-            x = bounds.project(point[0] - point[1] / (2 * stiffness))
+            x = bounds.project(point[0] - point[1] / (2 * self.stiffness))
             return x, problem.value(x)
 
-        warm = problem.x0 is not None
-        x = bounds.project(problem.x0 if warm else full(diagonal, diagonal.shape, 0))
-        s = problem.value(x) if warm or isinstance(bounds, Box) else problem.q
+        x = bounds.project(problem.x0 if warm else full(problem.q, problem.q.shape, 0))
+        if warm or isinstance(bounds, Box):
+            s, stop = problem.value(x), None
+        else:  # a first guess seldom gives a regular block of an LP's matrix
+            s, stop = problem.q, {Status.STALLED: ~self.positive}
         if not warm:  # the larger the problem, the more of these one factorisation is worth
-            x, s = repeat(min(1 + problem.n // 10, 8), projected_step, (x, s))
-        # Contact matrices are singular. A touch of damping keeps a warm start near its solution.
-        damping = per_problem(x, by_precision(x, 1e-13, 1e-6) if warm else 0)
-        memory = _Memory(stiffness, damping, every(diagonal > 0), per_problem(x, 0))
-        return Iterate(x, s, memory, error=problem.error(x, s))
+            x, s = repeat(min(1 + problem.n // 12, 8), projected_step, (x, s))
+        error = problem.error(x, s)
+        return Iterate(x, s, error, stop=stop, error=error)
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
-        (stiffness, damping, may_damp, count), bounds = point.memory, problem.bounds
-        inside, x = bounds.guess(point.x, point.s, stiffness)
-        s = problem.value(x) if isinstance(bounds, Box) else problem.q
-        d = damping * stiffness
-        x = x + problem.M.solve(d, inside, problem.live, d * bounds.project(point.x) - s)
-        s = problem.value(x)
-        error = problem.error(x, s)
+        # Contact matrices are singular. A touch of damping keeps a warm start near its solution.
+        d = None if problem.x0 is None else _touch(point.x) * self.stiffness
+        new = _newton_step(problem, point, self.stiffness, d)
+        singular = ~(new.error < _SINGULAR_JUMP * point.memory)
+        return new._replace(memory=new.error, stop={Status.STALLED: singular})
 
-        # After a singular block, go back and take proximal steps whose damping fades.
-        huge = by_precision(x, 1e7, 1e4)
-        singular = ~(error < huge)
-        hopeless = singular & ~(may_damp & (damping < 0.01))
-        # Undamped steps that have not ended by now are usually a cycle, which half steps break.
-        halve = (count >= _CYCLING_AFTER) & (damping == 0) & (error > problem.tol)
-        x, s = (
-            where(singular, old, where(halve, (old + new) / 2, new))
-            for old, new in ((point.x, x), (point.s, s))
-        )
-        return Iterate(
-            x,
-            s,
-            _Memory(stiffness, where(singular, 0.1, damping / 10), may_damp, count + 1),
-            step_length=where(singular, 0.0, where(halve, 0.5, per_problem(x, 1))),
-            stop={Status.STALLED: hopeless},
-            error=where(singular, huge, error),
-        )
+
+class _Damped(Stage):
+    """Steps whose damping falls with the residual, as in Levenberg and Marquardt's method.
+
+    They get past singular blocks and most cycles. Nothing guarantees it, so they give up early.
+    """
+
+    stiffness: Array
+    positive: Array
+    start: Array
+
+    def init(self, problem: Problem) -> Iterate:
+        x, s = self.start, problem.value(self.start)
+        residual = self._residual(problem, x, s)
+        damping = where(self.positive, _light_damping(residual), _HEAVY)
+        return Iterate(x, s, (damping, residual), error=UNKNOWN)
+
+    def step(self, problem: Problem, point: Iterate) -> Iterate:
+        damping, last = point.memory
+        new = _newton_step(problem, point, self.stiffness, damping * self.stiffness)
+        residual = self._residual(problem, new.x, new.s)
+        ratio = residual / last
+        alpha = where(ratio > 1.5, 0.5, per_problem(ratio, 1))
+        x, s = (v + (1 - alpha) * (old - v) for old, v in ((point.x, new.x), (point.s, new.s)))
+        # Without a positive diagonal, as in an LP, damping alone stops cycles. It must fade slowly.
+        slow = damping * sqrt(ratio) * where(ratio > 1, 1.2, per_problem(ratio, 0.8))
+        damping = where(self.positive, _light_damping(residual), minimum(slow, _HEAVIEST))
+        # A damped step is not exact, so it must be well within the tolerance.
+        return Iterate(x, s, (damping, residual), alpha, error=by_precision(x, 100, 2) * new.error)
+
+    def _residual(self, problem: Problem, x: Array, s: Array) -> Array:
+        return max_norm(problem.bounds.residual(x, s, self.stiffness) / problem.gauge.scale)
+
+
+def _light_damping(residual: Array) -> Array:
+    return clip(0.3 * residual * sqrt(residual), _touch(residual), _LIGHT)
+
+
+def _touch(like: Array) -> float:
+    return by_precision(like, 1e-13, 1e-6)

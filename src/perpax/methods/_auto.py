@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from perpax._backend.arrays import Array
 from perpax._backend.control import when_any
-from perpax._core.loop import MOST_ITERATIONS, Answer, iterate, settle
+from perpax._core.loop import MOST_ITERATIONS, Answer
 from perpax._core.method import EVERYTHING, Method
 from perpax._core.problem import Problem
 from perpax._core.scaling import Scaled
 from perpax.methods import _enumeration, _farkas, _lemke
-from perpax.methods._active_set import ActiveSet
+from perpax.methods._active_set import guess_and_solve
 from perpax.methods._mehrotra import in_attempts, interior_point, try_start
 
 
 class Auto(Method):
     """The default method, for every kind of problem.
 
-    1. A few active-set Newton steps, from `x0` if there is one.
+    1. Active-set Newton steps, plain and then damped, from `x0` if there is one.
     2. `Mehrotra`'s interior-point method with an exact finish.
     3. A search for a certificate that there is no solution, then Lemke's pivoting and, for
        tiny problems, every active set in turn.
@@ -31,11 +31,9 @@ class Auto(Method):
 
     def solve(self, problem: Problem, answer: Answer) -> Answer:
         if problem.w is None and problem.nonlinear is None:
-            answer = iterate(ActiveSet(), problem, answer, limit=14, repack=problem.n <= 16)
-            answer = settle(problem, answer)
-        else:
-            answer = try_start(problem, answer)
-        return in_attempts(problem, answer, _attempt)
+            answer = guess_and_solve(problem, answer)
+            return in_attempts(problem, answer, _attempt, problem.widths.rare)
+        return in_attempts(problem, try_start(problem, answer), _attempt, problem.widths.few)
 
 
 def _attempt(problem: Problem, scaled: Scaled, answer: Answer, number: Array) -> Answer:

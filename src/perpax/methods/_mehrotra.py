@@ -31,7 +31,7 @@ class Mehrotra(Method):
         return 2000
 
     def solve(self, problem: Problem, answer: Answer) -> Answer:
-        return in_attempts(problem, try_start(problem, answer), interior_point)
+        return in_attempts(problem, try_start(problem, answer), interior_point, problem.widths.few)
 
 
 def try_start(problem: Problem, answer: Answer) -> Answer:
@@ -49,9 +49,12 @@ class _Start(Stage):
 
 
 def in_attempts(
-    problem: Problem, answer: Answer, attempt: Callable[[Problem, Scaled, Answer, Array], Answer]
+    problem: Problem,
+    answer: Answer,
+    attempt: Callable[[Problem, Scaled, Answer, Array], Answer],
+    width: int,
 ) -> Answer:
-    """Make numbered attempts on the undecided problems, until none is left."""
+    """Make numbered attempts on the undecided problems, `width` at a time, until none is left."""
     most = 6 if problem.n <= 300 else 3  # small problems can afford to try their luck
 
     def attempts(problem: Problem, answer: Answer, live: Array) -> Answer:
@@ -66,7 +69,7 @@ def in_attempts(
 
         return while_any(waiting, next_attempt, (per_problem(problem.q, 0), answer))[1]
 
-    answer = on_subset(answer.undecided(problem), attempts, problem, answer, problem.narrow)
+    answer = on_subset(answer.undecided(problem), attempts, problem, answer, width)
     # Whatever ended the last stage, only the caller's own limit is worth raising.
     stalled = answer.undecided(problem)
     answer = answer.marked(answer.status == int(Status.STALLED), Status.MAX_ITER)
