@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from perpax._backend.arrays import (
     Array,
@@ -21,7 +21,7 @@ from perpax._backend.arrays import (
     total,
     where,
 )
-from perpax._backend.control import while_any, write_row
+from perpax._backend.control import on_subset, while_any, write_row
 from perpax._core.accuracy import is_accurate
 from perpax._core.method import Iterate, Method
 from perpax._core.problem import Problem
@@ -74,11 +74,17 @@ class _Run(NamedTuple):
 
 
 def iterate(
-    method: Method, problem: Problem, answer: Answer, *, limit: int | None = None
+    method: Method,
+    problem: Problem,
+    answer: Answer,
+    *,
+    limit: int | None = None,
+    repack: bool = False,
 ) -> Answer:
     """Run `method` on the live problems, and improve `answer` with what it finds. Then `settle`.
 
-    A stage of a larger method passes its own `limit`.
+    A stage of a larger method passes its own `limit`. With `repack`, the last few problems go on
+    in a narrow batch, which pays off where iterations are cheap enough for the masks to matter.
     """
     last = problem.max_iter
     last = last if limit is None else minimum(answer.iterations + limit, last)
@@ -88,8 +94,18 @@ def iterate(
     else:
         run = _judge(method, problem, point, answer, last)
 
-    run = while_any(_running, lambda run: _step(method, problem, run), run)
-    return run.answer
+    def advance(data: tuple[Method, Problem], run: _Run, _: Any = None, until: int = 0) -> _Run:
+        def go_on(run: _Run) -> Array:
+            live = _running(run)
+            return total(cast(live, run.last).mT) > until if until else live
+
+        return while_any(go_on, lambda run: _step(*data, run), run)
+
+    few = problem.widths.few
+    if not repack or few >= problem.q.shape[0]:
+        return advance((method, problem), run).answer
+    run = advance((method, problem), run, until=few)
+    return on_subset(_running(run), advance, (method, problem), run, few).answer
 
 
 def _running(run: _Run) -> Array:

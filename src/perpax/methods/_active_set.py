@@ -17,7 +17,7 @@ from perpax._backend.arrays import (
     sqrt,
     where,
 )
-from perpax._backend.control import on_subset, repeat
+from perpax._backend.control import repeat
 from perpax._backend.dense import Dense
 from perpax._core.bounds import Box
 from perpax._core.loop import UNKNOWN, Answer, iterate, settle
@@ -37,16 +37,11 @@ def guess_and_solve(problem: Problem, answer: Answer) -> Answer:
     stiffness = positive_or(diagonal, problem.gauge.stiffness * (2 / n**0.5))
     positive = every(diagonal > 0)
     answer = iterate(_Plain(stiffness, positive), problem, answer, limit=3 if n <= 16 else 4)
-
-    def go_on(data: tuple[Problem, Array, Array], answer: Answer, live: Array) -> Answer:
-        problem, stiffness, positive = data
-        stage = _Damped(stiffness, positive, answer.x)
-        # A step factors half the matrix. Only if that is dense is it much cheaper than stage 2's.
-        limit = min(28 + n // 16, 60) if isinstance(problem.M, Dense) else 10
-        return iterate(stage, problem.but(live=live), answer, limit=limit)
-
-    left = answer.undecided(problem)
-    answer = on_subset(left, go_on, (problem, stiffness, positive), answer, problem.widths.few)
+    left = problem.but(live=answer.undecided(problem))
+    damped = _Damped(stiffness, positive, answer.x, answer.status == int(Status.STALLED))
+    # A step factors half the matrix. Only if that is dense is it much cheaper than stage 2's.
+    limit = min(28 + n // 16, 60) if isinstance(problem.M, Dense) else 10
+    answer = iterate(damped, left, answer, limit=limit, repack=True)
     return settle(problem, answer)
 
 
@@ -59,7 +54,7 @@ def _newton_step(problem: Problem, point: Iterate, stiffness: Array, d: Array | 
     inside, corner = bounds.guess(point.x, point.s, stiffness)
     s = problem.value(corner) if boxed else problem.q
     rhs = -s if d is None else d * bounds.project(point.x) - s
-    d = full(s, s.shape, 0) if d is None else d
+    d = 0 * s if d is None else d
     x, s = problem.M.solve_affine(d, inside, problem.live, rhs, s)
     x = corner + x if boxed else x
     return Iterate(x, s, error=problem.error(x, s))
@@ -105,11 +100,12 @@ class _Damped(Stage):
     stiffness: Array
     positive: Array
     start: Array
+    singular: Array  # whether a plain step has met a singular block
 
     def init(self, problem: Problem) -> Iterate:
         x, s = self.start, problem.value(self.start)
         residual = self._residual(problem, x, s)
-        damping = where(self.positive, _light_damping(residual), _HEAVY)
+        damping = where(self.singular, self._first_damping(residual), 0.0)
         return Iterate(x, s, (damping, residual), error=UNKNOWN)
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
@@ -121,9 +117,14 @@ class _Damped(Stage):
         x, s = (v + (1 - alpha) * (old - v) for old, v in ((point.x, new.x), (point.s, new.s)))
         # Without a positive diagonal, as in an LP, damping alone stops cycles. It must fade slowly.
         slow = damping * sqrt(ratio) * where(ratio > 1, 1.2, per_problem(ratio, 0.8))
-        damping = where(self.positive, _light_damping(residual), minimum(slow, _HEAVIEST))
+        faded = where(self.positive, _light_damping(residual), minimum(slow, _HEAVIEST))
+        begun = where(ratio < 1, 0.0, self._first_damping(residual))
         # A damped step is not exact, so it must be well within the tolerance.
-        return Iterate(x, s, (damping, residual), alpha, error=by_precision(x, 100, 2) * new.error)
+        error = where(damping > 0, by_precision(x, 100, 2) * new.error, new.error)
+        return Iterate(x, s, (where(damping > 0, faded, begun), residual), alpha, error=error)
+
+    def _first_damping(self, residual: Array) -> Array:
+        return where(self.positive, _light_damping(residual), _HEAVY)
 
     def _residual(self, problem: Problem, x: Array, s: Array) -> Array:
         return max_norm(problem.bounds.residual(x, s, self.stiffness) / problem.gauge.scale)
