@@ -113,14 +113,21 @@ class _Damped(Stage):
         new = _newton_step(problem, point, self.stiffness, damping * self.stiffness)
         residual = self._residual(problem, new.x, new.s)
         ratio = residual / last
-        alpha = where(ratio > 1.5, 0.5, per_problem(ratio, 1))
-        x, s = (v + (1 - alpha) * (old - v) for old, v in ((point.x, new.x), (point.s, new.s)))
+        # Half a step breaks most cycles. A step through a singular block is not taken at all.
+        taken = (ratio < _SINGULAR_JUMP) | (damping > 0)
+        alpha = where(taken, where(ratio > 1.5, 0.5, per_problem(ratio, 1)), 0.0)
+        x, s = (
+            where(taken, v + (1 - alpha) * (old - v), old)
+            for old, v in ((point.x, new.x), (point.s, new.s))
+        )
+        residual = where(taken, residual, last)
         # Without a positive diagonal, as in an LP, damping alone stops cycles. It must fade slowly.
         slow = damping * sqrt(ratio) * where(ratio > 1, 1.2, per_problem(ratio, 0.8))
         faded = where(self.positive, _light_damping(residual), minimum(slow, _HEAVIEST))
         begun = where(ratio < 1, 0.0, self._first_damping(residual))
         # A damped step is not exact, so it must be well within the tolerance.
         error = where(damping > 0, by_precision(x, 100, 2) * new.error, new.error)
+        error = where(taken, error, UNKNOWN)
         return Iterate(x, s, (where(damping > 0, faded, begun), residual), alpha, error=error)
 
     def _first_damping(self, residual: Array) -> Array:
