@@ -94,6 +94,15 @@ def test_failed_problems_contribute_nothing():
     assert gradient == pytest.approx(4)  # x = (4(1 + t)/(2 + t), 1)
 
 
+def test_a_nan_constraint_reaches_no_second_derivative():
+    def loss(t):
+        A = t * jnp.array([1.0, jnp.nan])[:, None, None]
+        method = px.CompositeNewton()
+        return px.solve_avi(jnp.eye(1) * t, [-9], A=A, b=[2], method=method, tol=1e-12).x.sum()
+
+    assert jax.hessian(loss)(1.0) == pytest.approx(4)  # x = 2/t
+
+
 def test_a_failed_nonlinear_problem_contributes_nothing():
     def loss(a):
         def solve(c):

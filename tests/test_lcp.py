@@ -165,6 +165,14 @@ def test_an_infeasible_box_problem():
     np.testing.assert_allclose(solution.certificate, [1, 0])
 
 
+@pytest.mark.parametrize(("name", "most"), [("singular", 7), ("lp", 15)])
+def test_damped_steps_get_past_singular_blocks(name, most):
+    M, q = family(name, 32, 200)
+    solution = px.solve_lcp(M, q, max_iter=30)  # which leaves nothing for the later stages
+    assert solution.success.mean() > 0.98 and solution.iterations.mean() < most
+    assert lcp_error(M, q, solution.x)[solution.success].max() <= 1e-8
+
+
 @both_backends
 def test_weights(backend):
     rng = np.random.default_rng(3)

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from perpax._backend.arrays import Array, finite_or, where
+from perpax._backend.arrays import Array, finite_or, irregular, max_norm, positive_or, where
 from perpax._backend.batching import call_batched
 from perpax._core.data import Data
 from perpax._core.loop import Answer
@@ -99,10 +99,17 @@ def _tangent(data: Data, change: Data, x: Array, s: Array, solved: Array) -> tup
     (_, lower, upper, w), (dG, dlower, dupper, dw) = jax.jvp(
         at_fixed_x, values, [changes[i] for i in moving]
     )
-    J = jax.tree.map(lambda a: finite_or(a, 0), problem_of(*values).linearised(x).M)
+    J = problem_of(*values).linearised(x).M
+    if data.field is not None:  # F may be infinitely steep at a bound
+        J = jax.tree.map(lambda a: finite_or(a, 0), J)
+
+    def times(v: Array) -> Array:
+        """Masked on both sides, so that a NaN in J spreads in neither mode."""
+        return where(solved, J.times(where(solved, v, 0), solved), 0)
 
     # Which side a variable is on is told by comparing x with s: neither is exactly zero.
-    stiffness = jax.lax.stop_gradient(_stiffness(J, x, solved))
+    # One product with a generic vector estimates ‖J‖, where taking |J| would copy the matrix.
+    stiffness = jax.lax.stop_gradient(positive_or(4 * max_norm(times(irregular(x) - 1.45)), 1))
     below, above = x - lower, upper - x
     weighted = (w > 0) & (below > 0) & (above > 0)
     low = ~weighted & ((stiffness * below <= s) | (lower == upper) & (s >= 0))
@@ -120,8 +127,8 @@ def _tangent(data: Data, change: Data, x: Array, s: Array, solved: Array) -> tup
     pull_high = where(weighted, where(near_low, w * per_above, w * per_below - s), 0) * per_above
     force = (per_below - per_above) * dw + pull_low * dlower + pull_high * dupper - dG
 
-    dx = follow + solve_linear(J, pull_low + pull_high, free, force - J.times(follow, solved))
-    return dx, where(solved, J.times(dx, solved) + dG, 0)
+    dx = follow + solve_linear(J, pull_low + pull_high, free, force - times(follow))
+    return dx, where(solved, times(dx) + dG, 0)
 
 
 def _harmless(data: Data, solved: Array) -> Data:
@@ -131,15 +138,8 @@ def _harmless(data: Data, solved: Array) -> Data:
         floating = jnp.issubdtype(a.dtype, jnp.floating)
         return where(solved[0, 0], a, jax.lax.stop_gradient(a)) if floating else a
 
-    # Cleaning entry by entry keeps a matrix that the batch shares from being copied per problem.
-    M, A = jax.tree.map(lambda a: finite_or(a, 0), (data.M, data.A))
     w = None if data.w is None else finite_or(data.w, 0)
-    return replace(data, M=M, A=A, w=w, field=jax.tree.map(guarded, data.field))
-
-
-def _stiffness(J: Any, x: Array, live: Array) -> Array:
-    norm = jnp.max(J.times(jnp.ones_like(x), live, absolute=True), initial=0)
-    return where(norm > 0, norm, 1)
+    return replace(data, w=w, field=jax.tree.map(guarded, data.field))
 
 
 def _reciprocal(a: Array, mask: Array) -> Array:

@@ -33,6 +33,8 @@ class Dense(Matrix):
     ) -> Array:
         M = abs(self.array) if absolute else self.array
         M = M.mT if transposed else M
+        if x.shape[0] == M.shape[0] == 1:  # this form has the cheapest transpose under `vmap`
+            return (M[0, ...] @ x[0, ...])[None, ...]
         return x @ M[0, ...].mT if M.shape[0] == 1 else (M @ x[..., None])[..., 0]
 
     def diagonal(self) -> Array:

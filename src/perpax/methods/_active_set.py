@@ -39,8 +39,10 @@ def guess_and_solve(problem: Problem, answer: Answer) -> Answer:
     answer = iterate(_Plain(stiffness, positive), problem, answer, limit=3 if n <= 16 else 4)
     left = problem.but(live=answer.undecided(problem))
     damped = _Damped(stiffness, positive, answer.x, answer.status == int(Status.STALLED))
-    # A step factors half the matrix. Only if that is dense is it much cheaper than stage 2's.
-    limit = min(28 + n // 16, 60) if isinstance(problem.M, Dense) else 10
+    # A step factors half the matrix, which saves much only if that is dense. And with constraints,
+    # whose multipliers have units of their own, damping seldom succeeds.
+    promising = isinstance(problem.M, Dense) and problem.primal == n
+    limit = min(28 + n // 16, 60) if promising else 8
     answer = iterate(damped, left, answer, limit=limit, repack=True)
     return settle(problem, answer)
 

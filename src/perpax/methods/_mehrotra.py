@@ -98,7 +98,9 @@ class _InteriorPoint(Stage):
 
         x = scaled.restore(problem, inner.z)
         error = 1.5 * problem.error(x, inner.value / scaled.rows)  # room for unscaling's rounding
-        near = problem.live & ((merit < 1e-2) | (error <= problem.tol))
+        # Among many unknowns, an early guess is seldom right, and it costs a factorisation.
+        ripe = merit < (1e-2 if problem.n <= 2000 else where(idle > 0, 1e-2, 1e-9 + 0 * idle))
+        near = problem.live & (ripe | (error <= problem.tol))
         exact = finish(problem, scaled, inner.z, dual, near)
         x, error = select(exact[1] < error, exact, (x, error))
 
