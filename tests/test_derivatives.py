@@ -96,7 +96,7 @@ def test_failed_problems_contribute_nothing():
 
 def test_a_nan_constraint_reaches_no_second_derivative():
     def loss(t):
-        A = t * jnp.array([1.0, jnp.nan])[:, None, None]
+        A = t + jnp.array([0, jnp.nan])[:, None, None]
         method = px.CompositeNewton()
         return px.solve_avi(jnp.eye(1) * t, [-9], A=A, b=[2], method=method, tol=1e-12).x.sum()
 

@@ -1,6 +1,9 @@
 """What a solve has established."""
 
+from __future__ import annotations
+
 from enum import IntEnum
+from typing import Any
 
 
 class Status(IntEnum):
@@ -15,6 +18,12 @@ class Status(IntEnum):
     MAX_ITER = 6
     STALLED = 7
     INVALID_INPUT = 8
+
+    @classmethod
+    def _missing_(cls, value: Any) -> Status | None:
+        """Let `Status(solution.status)` work: from Python 3.13, an enum looks up no arrays."""
+        scalar = getattr(value, "shape", None) == ()
+        return next((status for status in cls if scalar and value == int(status)), None)
 
 
 RUNNING = -1  # never leaves the loop
