@@ -6,6 +6,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -49,7 +50,9 @@ def call_batched(function: Callable[[Platform, D, int], R], data: D, result: R) 
 def _platform(cpu: bool, portable: bool = False) -> Platform:
     if not cpu:
         return Platform(XlaDense, accelerator=True)
-    return Platform(XlaCpuDense if portable or kernel.unavailable() else kernel.KernelDense)
+    if portable or kernel.unavailable():
+        return Platform(XlaCpuDense)
+    return Platform(kernel.KernelDense, cores=min(os.cpu_count() or 1, 16))
 
 
 def _run(*leaves: Array, function: Any, shapes: Any, depth: int) -> Any:

@@ -34,6 +34,7 @@ class Platform:
 
     dense: type[Dense]
     accelerator: bool = False
+    cores: int = 1  # that its linear algebra spreads a batch over
 
     @staticmethod
     def of(a: Array) -> Platform:
@@ -49,13 +50,15 @@ class Platform:
         """
         if self.accelerator:
             return max(1, 2**27 // entries)
-        return min(4096, max(1 if entries > 2**16 else 8, 2**19 // entries))
+        cores = max(self.cores, 2)
+        least = 4 * cores if entries <= 384**2 else 1  # enough to fill every core's vector lanes
+        return min(4096, max(least, 2**18 * cores // entries))
 
     def widths(self, chunk: int) -> Widths:
         if self.accelerator:
             return Widths(chunk, chunk)
         few = min(chunk // 4, 256)
-        return Widths(max(few, 8), max(few // 4, 8))
+        return Widths(max(few, 4 * self.cores, 8), max(few // 4, 8))
 
 
 def batch_shape(tree: Any, depth: int) -> tuple[int, ...]:

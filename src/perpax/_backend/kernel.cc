@@ -56,7 +56,9 @@ template <class T>
 class Scratch {
  public:
   explicit Scratch(size_t size) : memory_(new T[size + 64 / sizeof(T)]) {}
-  T* get() const { return memory_.get() + (-reinterpret_cast<uintptr_t>(memory_.get()) % 64) / sizeof(T); }
+  T* get() const {
+    return memory_.get() + (-reinterpret_cast<uintptr_t>(memory_.get()) % 64) / sizeof(T);
+  }
 
  private:
   std::unique_ptr<T[]> memory_;
@@ -141,7 +143,9 @@ ffi::Error Dispatch(Any like, int64_t lanes, const F& f) {
 }
 
 // LAPACK has its own threads, so its problems count as free and stay on this one.
-int64_t FactorCycles(int64_t n, int64_t lanes) { return lanes == 1 ? 0 : n * n * (n / 8 + 12) + 200; }
+int64_t FactorCycles(int64_t n, int64_t lanes) {
+  return lanes == 1 ? 0 : n * n * (n / 8 + 12) + 200;
+}
 
 // The output, with zeros for the problems that are skipped.
 template <class T>
@@ -177,10 +181,14 @@ ffi::Error Multiply(ffi::ThreadPool pool, Any values, Integers index, Flags flag
       for (int64_t i = begin; i < end; ++i) {
         const int64_t b = live[i], at = b * n;
         const T* add = q ? q + at : nullptr;
-        if (transposed && absolute) L::template MultiplyTransposed<true>(M[b], x + at, add, y + at, n);
-        else if (transposed) L::template MultiplyTransposed<false>(M[b], x + at, add, y + at, n);
-        else if (absolute) L::template Multiply<true>(M[b], x + at, add, y + at, n);
-        else L::template Multiply<false>(M[b], x + at, add, y + at, n);
+        if (transposed && absolute)
+          L::template MultiplyTransposed<true>(M[b], x + at, add, y + at, n);
+        else if (transposed)
+          L::template MultiplyTransposed<false>(M[b], x + at, add, y + at, n);
+        else if (absolute)
+          L::template Multiply<true>(M[b], x + at, add, y + at, n);
+        else
+          L::template Multiply<false>(M[b], x + at, add, y + at, n);
       }
     });
   });
@@ -196,7 +204,8 @@ ffi::Error Factor(ffi::ThreadPool pool, Any values, Integers index, Flags flags,
     const Order order{orders->typed_data(), int(M.n)};
     Parallel(pool, live.groups(W), FactorCycles(M.n, W), [&](int64_t begin, int64_t end) {
       for (int64_t g = begin; g < end; ++g) {
-        FactorGroup<decltype(engine)>(M, d.typed_data<T>(), keep.typed_data(), live, g, order[g * W],
+        FactorGroup<decltype(engine)>(M, d.typed_data<T>(), keep.typed_data(), live, g,
+                                      order[g * W],
                                       factors->typed_data<T>() + g * M.n * (M.n + 1) * W);
       }
     });
@@ -216,8 +225,9 @@ ffi::Error Substitute(ffi::ThreadPool pool, Any factors, Integers orders, Flags 
     Parallel(pool, live.groups(W), W == 1 ? 0 : 4 * n * n + 100, [&](int64_t begin, int64_t end) {
       const Scratch<T> work(n * W);
       for (int64_t g = begin; g < end; ++g) {
-        SubstituteGroup<decltype(engine)>(factors.typed_data<T>() + g * n * (n + 1) * W, order[g * W],
-                                          live, g, rhs.typed_data<T>(), x, work.get());
+        SubstituteGroup<decltype(engine)>(factors.typed_data<T>() + g * n * (n + 1) * W,
+                                          order[g * W], live, g, rhs.typed_data<T>(), x,
+                                          work.get());
       }
     });
   });
@@ -272,15 +282,15 @@ auto OnMatrices() {
 
 }  // namespace
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_multiply, Multiply,
-                              OnMatrices().Arg<Any>().Attr<bool>("transposed")
-                                  .Attr<bool>("absolute").Ret<Any>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(
+    perpax_multiply, Multiply,
+    OnMatrices().Arg<Any>().Attr<bool>("transposed").Attr<bool>("absolute").Ret<Any>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_factor, Factor,
                               OnMatrices().Arg<Flags>().Ret<Any>().Ret<Integers>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_substitute, Substitute, OnMatrices().Ret<Any>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_solve, Solve,
-                              OnMatrices().Arg<Flags>().Arg<Any>().Arg<Any>()
-                                  .Attr<int64_t>("lanes").Ret<Any>().Ret<Any>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(
+    perpax_solve, Solve,
+    OnMatrices().Arg<Flags>().Arg<Any>().Arg<Any>().Attr<int64_t>("lanes").Ret<Any>().Ret<Any>());
 
 extern "C" int perpax_uses_avx2() { return HasAvx2(); }
 

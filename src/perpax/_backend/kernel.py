@@ -19,8 +19,8 @@ from perpax._backend.matrix import Solver
 
 _VECTOR_BYTES = 32
 # Measured crossovers with LAPACK: for a batch that fills the lanes, and for one that does not.
-_LANES_UP_TO = 256
-_IDLE_LANES_UP_TO = 48
+_LANES_UP_TO = 384
+_IDLE_LANES_UP_TO = 64
 
 
 @functools.cache

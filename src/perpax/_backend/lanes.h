@@ -123,7 +123,8 @@ struct Lanes {
       int p = c + 1;
       while (p < k - 1 && std::abs(lane[(p * Stride(k) + c) * kWidth]) != largest[l]) ++p;
       if (p >= order[l].size()) continue;  // only after a NaN: padding is never exchanged
-      for (int j = 0; j < k; ++j) std::swap(lane[(c * Stride(k) + j) * kWidth], lane[(p * Stride(k) + j) * kWidth]);
+      for (int j = 0; j < k; ++j)
+        std::swap(lane[(c * Stride(k) + j) * kWidth], lane[(p * Stride(k) + j) * kWidth]);
       std::swap(order[l].rows()[c], order[l].rows()[p]);
     }
   }
@@ -211,7 +212,8 @@ struct Lanes {
     }
     for (int l = 0; l < kWidth; ++l) {
       const int32_t* columns = order[l].columns();
-      for (int i = 0, size = order[l].size(); i < size; ++i) x[l][columns[i]] = work[i * kWidth + l];
+      for (int i = 0, size = order[l].size(); i < size; ++i)
+        x[l][columns[i]] = work[i * kWidth + l];
     }
   }
 
@@ -225,7 +227,8 @@ struct Lanes {
       V sums[kWidth] = {};
       for (int64_t j = 0; j < whole; j += kWidth) {
 #pragma GCC unroll 8
-        for (int r = 0; r < kWidth; ++r) sums[r] += Load<kAbsolute>(rows + r * n + j) * Load<false>(x + j);
+        for (int r = 0; r < kWidth; ++r)
+          sums[r] += Load<kAbsolute>(rows + r * n + j) * Load<false>(x + j);
       }
       V sum = AddAcross(sums);
       for (int64_t j = whole; j < n; ++j) {
@@ -237,7 +240,8 @@ struct Lanes {
     for (; i < n; ++i) {
       const T* row = M + i * n;
       V sums{};
-      for (int64_t j = 0; j < whole; j += kWidth) sums += Load<kAbsolute>(row + j) * Load<false>(x + j);
+      for (int64_t j = 0; j < whole; j += kWidth)
+        sums += Load<kAbsolute>(row + j) * Load<false>(x + j);
       T sum = 0;
       for (int l = 0; l < kWidth; ++l) sum += sums[l];
       for (int64_t j = whole; j < n; ++j) sum += (kAbsolute ? std::abs(row[j]) : row[j]) * x[j];
@@ -250,7 +254,8 @@ struct Lanes {
   static V AddAcross(V* v) {
     if constexpr (kSpan < kWidth) {
 #pragma GCC unroll 4
-      for (int r = 0; r < kWidth / kSpan / 2; ++r) v[r] = AddPairs<kSpan>(v[2 * r], v[2 * r + 1], Each{});
+      for (int r = 0; r < kWidth / kSpan / 2; ++r)
+        v[r] = AddPairs<kSpan>(v[2 * r], v[2 * r + 1], Each{});
       return AddAcross<2 * kSpan>(v);
     } else {
       return v[0];
@@ -275,7 +280,8 @@ struct Lanes {
     for (int64_t i = 0; i < n; ++i, M += n) {
       const T weight = x[i];
       int64_t j = 0;
-      for (; j + kWidth <= n; j += kWidth) *reinterpret_cast<V*>(y + j) += Load<kAbsolute>(M + j) * weight;
+      for (; j + kWidth <= n; j += kWidth)
+        *reinterpret_cast<V*>(y + j) += Load<kAbsolute>(M + j) * weight;
       for (; j < n; ++j) y[j] += (kAbsolute ? std::abs(M[j]) : M[j]) * weight;
     }
   }

@@ -94,7 +94,7 @@ def read_solution(path: str | os.PathLike[str]) -> Solution:
     if not isinstance(saved, dict) or not {"format", *_FIELDS} <= saved.keys():
         raise ReadError(path, "is not a solution saved by perpax")
     if not np.array_equal(saved["format"], FORMAT):
-        raise ReadError(path, f"has format {saved['format']}; this perpax reads {FORMAT}")
+        raise ReadError(path, f"has format {saved['format']!r}; this perpax reads {FORMAT}")
     try:
         arrays = saved if path.suffix.lower() == ".npz" else _from_json(saved)
         trace = Trace(*(arrays[name] for name in _TRACE)) if _TRACE[0] in arrays else None

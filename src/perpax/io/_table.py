@@ -31,12 +31,25 @@ def read_problem(path: Path, lines: list[str], decimal: str | None) -> dict[str,
     others = [j for j in range(values.shape[1]) if j not in columns.values()]
     if "q" not in columns:
         columns["q"] = others.pop()
+    _check_order(path, [header[j + skipped] for j in others] if header else [], rows[0].line - 1)
     return {"M": values[:, others], **{str(name): values[:, j] for name, j in columns.items()}}
 
 
 def read_matrix(path: Path, lines: list[str], decimal: str | None) -> Array:
     rows, header = _block(path, read_rows(path, lines, decimal, one_column=False))
-    return _fit(path, rows, header, 0, "M needs n rows of n numbers")
+    values = _fit(path, rows, header, 0, "M needs n rows of n numbers")
+    _check_order(path, header[-len(values) :], rows[0].line - 1)
+    return values
+
+
+def _check_order(path: Path, names: list[str], line: int) -> None:
+    """Columns headed x2, x1 may have been moved without their rows."""
+    found = [re.fullmatch(r"(\D*)([0-9]{1,9})\D*", name) for name in names]
+    numbers = [int(match[2]) for match in found if match]
+    alike = len(numbers) == len(names) and len({match[1] for match in found if match}) == 1
+    if alike and _counts(sorted(numbers)) and not _counts(numbers):
+        cause = f"the columns {', '.join(names[:6])} are out of order; sort or rename them"
+        raise ReadError(path, cause, line)
 
 
 def read_vector(path: Path, lines: list[str], decimal: str | None, n: int) -> Array:
@@ -152,6 +165,6 @@ def _fit(path: Path, rows: list[Row], header: list[str], extra: int, wanted: str
         values = values[1:]
     if values.shape[1] != values.shape[0] + extra:
         found = f"found {values.shape[0]} rows of {values.shape[1]}"
-        hint = "is it truncated?" if values.shape[1] > values.shape[0] + extra else "is q missing?"
+        hint = "is it truncated?" if width > height + extra else "is a column, or q, missing?"
         raise ReadError(path, f"{wanted}; {found}, from line {rows[0].line}; {hint}", rows[-1].line)
     return values
