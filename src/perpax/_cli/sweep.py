@@ -49,7 +49,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = (
         "A parameter takes one value, a list such as 0.1,0.2 or a range such as 0.1:0.5:9."
     )
-    parser.add_argument("--family", choices=_FAMILIES, default="random_sufficient")
+    parser.add_argument("--family", choices=_FAMILIES, default="sufficient")
     parser.add_argument("-n", "--n", type=options.positive, default=10, help="size (default 10)")
     parser.add_argument("--count", type=options.positive, default=1000, help="default 1000")
     parser.add_argument("--seed", type=int, default=0)

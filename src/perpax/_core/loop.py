@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
+import jax
+
 from perpax._backend.arrays import (
     Array,
     broadcast,
@@ -101,8 +103,11 @@ def iterate(
 
         return while_any(go_on, lambda run: _step(*data, run), run)
 
-    few = problem.widths.few
-    if not repack or few >= problem.q.shape[0]:
+    few, batch = problem.widths.few, problem.q.shape[0]
+    divisible = all(
+        getattr(leaf, "shape", ())[:1] == (batch,) for leaf in jax.tree.leaves(run.point.memory)
+    )
+    if not (repack and divisible and few < batch):
         return advance((method, problem), run).answer
     run = advance((method, problem), run, until=few)
     return on_subset(_running(run), advance, (method, problem), run, few).answer

@@ -78,7 +78,8 @@ class Method:
         """Run the loop. Only a method made of several stages overrides this."""
         from perpax._core.loop import iterate, settle
 
-        return settle(problem, iterate(self, problem, answer), self.stop_rule is not None)
+        answer = iterate(self, problem, answer, repack=True)
+        return settle(problem, answer, self.stop_rule is not None)
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
