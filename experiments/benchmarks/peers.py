@@ -34,12 +34,12 @@ def by_daqp(M: Any, q: Any) -> Any:
 
 
 def by_qpax(M: Any, q: Any, differentiable: bool = False) -> Any:
-    """M must be symmetric. The tolerance is what most answers need to pass the check."""
+    """M must be symmetric. The tolerance is the loosest power of ten that passes the check."""
     n = len(q)
     problem = (M, q, jnp.zeros((0, n)), jnp.zeros(0), -jnp.eye(n), jnp.zeros(n))
     if differentiable:
-        return qpax.solve_qp_primal(*problem, solver_tol=1e-10)
-    return qpax.solve_qp(*problem, solver_tol=1e-10)[0]
+        return qpax.solve_qp_primal(*problem, solver_tol=1e-8)
+    return qpax.solve_qp(*problem, solver_tol=1e-8)[0]
 
 
 def textbook(M: Any, q: Any) -> Any:

@@ -92,7 +92,7 @@ def sparse() -> None:
             # PIQP's tolerances are absolute, and this is the loosest that passes the check.
             scaled, zero = q / abs(q).max(), np.zeros(len(q))
             calls["PIQP"] = lambda M=M, q=q, scaled=scaled, zero=zero: (
-                abs(q).max() * peers.by_piqp(M, scaled, PIQP_TOL, lower=zero)[0]
+                abs(q).max() * peers.by_piqp(M, scaled, 1e-7, lower=zero)[0]
             )
         for solver, call in list(calls.items()) * 2:
             x, seconds = timed(call)
@@ -102,8 +102,6 @@ def sparse() -> None:
             )
     show("90,000 unknowns", ("problem", "solver", "seconds", "error", "peak GB so far"), rows)
 
-
-PIQP_TOL = 1e-8
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (sparse, tridiagonal, gradients, batches)}

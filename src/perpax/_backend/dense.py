@@ -86,6 +86,8 @@ def _solve_or_nan(A: Array, b: Array) -> Array:
 
 @record
 class NumpyDense(Dense):
+    cheap_blocks = True
+
     def factor(self, d: Array, keep: Array, live: Array) -> Solver:
         if d.shape[1] < 24 and d.shape[0] > 1:  # a Python loop would cost more than it saves
             return super().factor(d, keep, live)

@@ -89,6 +89,8 @@ class KernelDense(Dense):
 
     index: Array
 
+    cheap_blocks = True
+
     @classmethod
     def of(cls, values: Array) -> Self:
         return cls(values, jnp.arange(len(values), dtype=jnp.int32))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 from perpax._backend.arrays import Array
 
@@ -16,6 +16,9 @@ class Matrix(ABC):
 
     Problems outside the mask `live` may be skipped, and their results mean nothing.
     """
+
+    #: Whether factoring half the rows and columns costs far less than factoring them all.
+    cheap_blocks: ClassVar[bool] = False
 
     @abstractmethod
     def times(

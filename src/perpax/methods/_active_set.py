@@ -18,7 +18,6 @@ from perpax._backend.arrays import (
     where,
 )
 from perpax._backend.control import repeat
-from perpax._backend.dense import Dense
 from perpax._core.bounds import Box
 from perpax._core.loop import UNKNOWN, Answer, iterate, settle
 from perpax._core.method import Iterate, Stage
@@ -37,12 +36,13 @@ def guess_and_solve(problem: Problem, answer: Answer) -> Answer:
     stiffness = positive_or(diagonal, problem.gauge.stiffness * (2 / n**0.5))
     positive = every(diagonal > 0)
     answer = iterate(_Plain(stiffness, positive), problem, answer, limit=3 if n <= 16 else 4)
-    left = problem.but(live=answer.undecided(problem))
+
+    # Without a positive diagonal it takes many damped steps, which must be cheap to beat stage 2.
+    # With constraints, whose multipliers have units of their own, damping seldom succeeds.
+    patient = problem.M.cheap_blocks and problem.primal == n
+    left = problem.but(live=answer.undecided(problem) & (positive | patient))
     damped = _Damped(stiffness, positive, answer.x, answer.status == int(Status.STALLED))
-    # A step factors half the matrix, which saves much only if that is dense. And with constraints,
-    # whose multipliers have units of their own, damping seldom succeeds.
-    promising = isinstance(problem.M, Dense) and problem.primal == n
-    limit = min(28 + n // 16, 60) if promising else 8
+    limit = min(28 + n // 16, 60) if patient else 10
     answer = iterate(damped, left, answer, limit=limit, repack=True)
     return settle(problem, answer)
 
