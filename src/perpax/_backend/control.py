@@ -35,7 +35,7 @@ def while_any(live: Callable[[S], Array], body: Callable[[S], S], state: S) -> S
 
 def repeat(times: int, body: Callable[[S], S], state: S) -> S:
     """Apply `body` a fixed number of times, compiling it once."""
-    if is_jax(jax.tree.leaves(state)[0]):
+    if times > 1 and is_jax(jax.tree.leaves(state)[0]):
         state = jax.lax.fori_loop(0, times, lambda _, s: body(s), state)
         return state
     for _ in range(times):

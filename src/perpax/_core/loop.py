@@ -69,7 +69,7 @@ class Answer(NamedTuple):
         return self._replace(status=where(mask, int(status), self.status))
 
 
-class _Run(NamedTuple):
+class Run(NamedTuple):
     point: Iterate
     answer: Answer
     last: Array  # the iteration at which to give up
@@ -88,16 +88,23 @@ def iterate(
     A stage of a larger method passes its own `limit`. With `repack`, the last few problems go on
     in a narrow batch, which pays off where iterations are cheap enough for the masks to matter.
     """
+    return run_loop(method, problem, answer, limit, repack).answer
+
+
+def run_loop(
+    method: Method, problem: Problem, answer: Answer, limit: int | None, repack: bool = False
+) -> Run:
+    """`iterate`, with the last point too. That means something only where the limit was reached."""
     last = problem.max_iter
     last = last if limit is None else minimum(answer.iterations + limit, last)
     point, answer = method.init(problem), answer.marked(problem.live, RUNNING)
     if point.error is UNKNOWN:  # a start that is no candidate
-        run = _Run(Iterate(point.x, point.s, point.memory, None), answer, last)
+        run = Run(Iterate(point.x, point.s, point.memory, None), answer, last)
     else:
         run = _judge(method, problem, point, answer, last)
 
-    def advance(data: tuple[Method, Problem], run: _Run, _: Any = None, until: int = 0) -> _Run:
-        def go_on(run: _Run) -> Array:
+    def advance(data: tuple[Method, Problem], run: Run, _: Any = None, until: int = 0) -> Run:
+        def go_on(run: Run) -> Array:
             live = _running(run)
             return total(cast(live, run.last).mT) > until if until else live
 
@@ -108,16 +115,16 @@ def iterate(
         getattr(leaf, "shape", ())[:1] == (batch,) for leaf in jax.tree.leaves(run.point.memory)
     )
     if not (repack and divisible and few < batch):
-        return advance((method, problem), run).answer
+        return advance((method, problem), run)
     run = advance((method, problem), run, until=few)
-    return on_subset(_running(run), advance, (method, problem), run, few).answer
+    return on_subset(_running(run), advance, (method, problem), run, few)
 
 
-def _running(run: _Run) -> Array:
+def _running(run: Run) -> Array:
     return run.answer.status == RUNNING
 
 
-def _step(method: Method, problem: Problem, run: _Run) -> _Run:
+def _step(method: Method, problem: Problem, run: Run) -> Run:
     # Finished problems are not frozen: they drift, unseen, because only the answer is masked.
     live = _running(run)
     problem = problem.but(live=live)
@@ -133,7 +140,7 @@ def _judge(
     answer: Answer,
     last: Array,
     traced: bool = False,
-) -> _Run:
+) -> Run:
     """Record a new point, and decide which problems stop at it."""
     live = problem.live
     if method.stop_rule is not None:
@@ -169,7 +176,7 @@ def _judge(
         row = join(_gap(problem, point), error, point.step_length + per_problem(error, 0))
         answer = answer._replace(trace=write_row(answer.trace, answer.iterations - 1, row, live))
     x, s = broadcast(point.x, problem.q), broadcast(point.s, problem.q)
-    return _Run(Iterate(x, s, point.memory, None), answer, last)
+    return Run(Iterate(x, s, point.memory, None), answer, last)
 
 
 def _gap(problem: Problem, point: Iterate) -> Array:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 from perpax._backend.arrays import (
     Array,
     by_precision,
@@ -19,7 +17,7 @@ from perpax._backend.arrays import (
 )
 from perpax._backend.control import repeat
 from perpax._core.bounds import Box
-from perpax._core.loop import UNKNOWN, Answer, iterate, settle
+from perpax._core.loop import UNKNOWN, Answer, iterate, run_loop, settle
 from perpax._core.method import Iterate, Stage
 from perpax._core.problem import Problem
 from perpax._core.status import Status
@@ -35,13 +33,14 @@ def guess_and_solve(problem: Problem, answer: Answer) -> Answer:
     # Guesses weigh x by M's diagonal, so that they do not depend on how M is scaled.
     stiffness = positive_or(diagonal, problem.gauge.stiffness * (2 / n**0.5))
     positive = every(diagonal > 0)
-    answer = iterate(_Plain(stiffness, positive), problem, answer, limit=3 if n <= 16 else 4)
+    last, answer, _ = run_loop(_Plain(stiffness, positive), problem, answer, 3 if n <= 16 else 4)
 
     # Without a positive diagonal it takes many damped steps, which must be cheap to beat stage 2.
     # With constraints, whose multipliers have units of their own, damping seldom succeeds.
     patient = problem.M.cheap_blocks and problem.primal == n
     left = problem.but(live=answer.undecided(problem) & (positive | patient))
-    damped = _Damped(stiffness, positive, answer.x, answer.status == int(Status.STALLED))
+    singular = answer.status == int(Status.STALLED)
+    damped = _Damped(stiffness, positive, where(singular, answer.x, last.x), singular)
     limit = min(28 + n // 16, 60) if patient else 10
     answer = iterate(damped, left, answer, limit=limit, repack=True)
     return settle(problem, answer)
@@ -115,9 +114,9 @@ class _Damped(Stage):
         new = _newton_step(problem, point, self.stiffness, damping * self.stiffness)
         residual = self._residual(problem, new.x, new.s)
         ratio = residual / last
-        # Half a step breaks most cycles. A step through a singular block is not taken at all.
+        # A short step breaks most cycles. A step through a singular block is not taken at all.
         taken = (ratio < _SINGULAR_JUMP) | (damping > 0)
-        alpha = where(taken, where(ratio > 1.5, 0.5, per_problem(ratio, 1)), 0.0)
+        alpha = where(taken, where(ratio > 1.2, 1 / 3, per_problem(ratio, 1)), 0.0)
         x, s = (
             where(taken, v + (1 - alpha) * (old - v), old)
             for old, v in ((point.x, new.x), (point.s, new.s))
@@ -126,10 +125,10 @@ class _Damped(Stage):
         # Without a positive diagonal, as in an LP, damping alone stops cycles. It must fade slowly.
         slow = damping * sqrt(ratio) * where(ratio > 1, 1.2, per_problem(ratio, 0.8))
         faded = where(self.positive, _light_damping(residual), minimum(slow, _HEAVIEST))
-        begun = where(ratio < 1, 0.0, self._first_damping(residual))
+        begun = where(ratio < 2, 0.0, self._first_damping(residual))
         # A damped step is not exact, so it must be well within the tolerance.
-        error = where(damping > 0, by_precision(x, 100, 2) * new.error, new.error)
-        error = where(taken, error, UNKNOWN)
+        error = where(taken, new.error, UNKNOWN)
+        error = where(damping > 0, by_precision(x, 100, 2) * error, error)
         return Iterate(x, s, (where(damping > 0, faded, begun), residual), alpha, error=error)
 
     def _first_damping(self, residual: Array) -> Array:
