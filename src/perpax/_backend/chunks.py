@@ -22,8 +22,9 @@ R = TypeVar("R")
 
 
 class Widths(NamedTuple):
-    """How many problems of a chunk to pack together for work that few need, and hardly any."""
+    """How many problems of a chunk to pack together for a stage, by how many will need it."""
 
+    many: int
     few: int
     rare: int
 
@@ -56,9 +57,9 @@ class Platform:
 
     def widths(self, chunk: int) -> Widths:
         if self.accelerator:
-            return Widths(chunk, chunk)
-        few = min(chunk // 4, 256)
-        return Widths(max(few, 4 * self.cores, 8), max(few // 4, 8))
+            return Widths(chunk, chunk, chunk)
+        many = max(min(chunk // 4, 512), 4 * self.cores, 8)
+        return Widths(many, min(many, 128), max(min(many // 4, 32), 8))
 
 
 def batch_shape(tree: Any, depth: int) -> tuple[int, ...]:

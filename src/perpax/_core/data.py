@@ -78,7 +78,7 @@ class Data:
             live=full(q, (batch, 1), 1) > 0,
             primal=n,
             variational=self.variational,
-            widths=widths or Widths(batch, batch),
+            widths=widths or Widths(batch, batch, batch),
             **unset,
         )
 

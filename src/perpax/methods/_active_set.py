@@ -33,7 +33,7 @@ def guess_and_solve(problem: Problem, answer: Answer) -> Answer:
     # Guesses weigh x by M's diagonal, so that they do not depend on how M is scaled.
     stiffness = positive_or(diagonal, problem.gauge.stiffness * (2 / n**0.5))
     positive = every(diagonal > 0)
-    last, answer, _ = run_loop(_Plain(stiffness, positive), problem, answer, 3 if n <= 16 else 4)
+    last, answer, _ = run_loop(_Plain(stiffness, positive), problem, answer, limit=4)
 
     # Without a positive diagonal it takes many damped steps, which must be cheap to beat stage 2.
     # With constraints, whose multipliers have units of their own, damping seldom succeeds.

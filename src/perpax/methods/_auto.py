@@ -33,7 +33,7 @@ class Auto(Method):
         if problem.w is None and problem.nonlinear is None:
             answer = guess_and_solve(problem, answer)
             return in_attempts(problem, answer, _attempt, problem.widths.rare)
-        return in_attempts(problem, try_start(problem, answer), _attempt, problem.widths.few)
+        return in_attempts(problem, try_start(problem, answer), _attempt, problem.widths.many)
 
 
 def _attempt(problem: Problem, scaled: Scaled, answer: Answer, number: Array) -> Answer:

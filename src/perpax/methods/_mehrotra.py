@@ -31,7 +31,7 @@ class Mehrotra(Method):
         return 2000
 
     def solve(self, problem: Problem, answer: Answer) -> Answer:
-        return in_attempts(problem, try_start(problem, answer), interior_point, problem.widths.few)
+        return in_attempts(problem, try_start(problem, answer), interior_point, problem.widths.many)
 
 
 def try_start(problem: Problem, answer: Answer) -> Answer:
