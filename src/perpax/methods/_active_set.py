@@ -143,4 +143,5 @@ def _light_damping(residual: Array) -> Array:
 
 
 def _touch(like: Array) -> float:
-    return by_precision(like, 1e-13, 1e-6)
+    """The least damping that keeps rounding from sending x along a null space."""
+    return by_precision(like, 1e-11, 1e-6)
