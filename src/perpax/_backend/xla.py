@@ -81,7 +81,10 @@ def _cholesky_or_lu(A: Array) -> Any:
         lu = jnp.tril(L / root[:, None, :], -1) + root[:, :, None] * L.mT
         return jnp.isfinite(root).all(), lu
 
-    definite, lu = jax.lax.cond((A.mT == A).all(), cholesky, lambda: (jnp.array(False), A))
+    # Two rows rule out most matrices, and comparing them all costs as much as a small LU.
+    alike = (A[:, 0, :] == A[:, :, 0]).all() & (A[:, -1, :] == A[:, :, -1]).all()
+    symmetric = jax.lax.cond(alike, lambda: (A.mT == A).all(), lambda: alike)
+    definite, lu = jax.lax.cond(symmetric, cholesky, lambda: (jnp.array(False), A))
     order = jnp.broadcast_to(jnp.arange(A.shape[-1], dtype=jnp.int32), A.shape[:2])
     return jax.lax.cond(definite, lambda: (lu, order), lambda: _lu(A))
 
