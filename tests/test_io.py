@@ -152,6 +152,10 @@ BAD = {
     "words.txt": ("no numbers here\n", "holds no numbers"),
     "ragged.csv": (CSV.replace("4,1,2", "4,1"), "line 2: has 3 cells"),
     "shuffled.csv": ("x2,x1,x3,q\n" + CSV, "line 1: the columns x2, x1, x3 are out of order"),
+    "commas-in-one-row.txt": (
+        "9, 8, 7, 6, 5\n1 2 0 0 1\n2 0 2 0 1\n3 0 0 2 1\n",
+        "line 1: column 1",
+    ),
     "cut-in-a-row.csv": (CSV[:-5], "line 3: has 2 cells"),
     "cut-after-a-row.csv": (CSV[:-9], "line 2: .*truncated"),
     "hole.csv": (CSV.replace(",4,", ",,"), "line 2: column 2 is empty"),

@@ -28,7 +28,8 @@ def check_shapes(engine, dtype, shapes):
     def operations(values, rows, d, keep, live, b):
         M = engine.of(values).take(rows)
         products = [M.times(b, live, transposed=t, absolute=a) for t in (0, 1) for a in (0, 1)]
-        return M.solve(d, keep, live, b), M.factor(d, keep, live)(b), M.affine(b, d, live), products
+        solves = M.solve(d, keep, live, b), M.factor(d, keep, live)(b)
+        return *solves, M.solve_affine(d, keep, live, b, d), M.affine(b, d, live), products
 
     cases = []
     for batch, n in shapes:
@@ -46,17 +47,19 @@ def check_shapes(engine, dtype, shapes):
 
     results = jax.jit(lambda cases: [operations(*case) for case in cases])([c for c, _ in cases])
     for ((M, _, d, keep, live, b), broken), found in zip(cases, results, strict=True):
-        once, twice, affine, products = jax.tree.map(np.asarray, found)
+        once, twice, (fused, image), affine, products = jax.tree.map(np.asarray, found)
         for i in np.flatnonzero(live):
             A, kept = M[::-1][i].astype(float), keep[i]
             block = (A + np.diag(d[i]))[np.ix_(kept, kept)]
             if broken[i] or block.tolist() == [[0]]:
                 assert not kept.any() or not np.isfinite(once[i]).all()
                 continue
-            for x in (once[i], twice[i]):
+            for x in (once[i], twice[i], fused[i]):
                 assert not x[~kept].any()
                 size = (abs(block) @ abs(x[kept])).max(initial=0)
                 assert abs(block @ x[kept] - b[i, kept]).max(initial=0) <= tol * size
+            size = abs(A) @ abs(fused[i]) + abs(d[i])
+            assert (abs(A @ fused[i] + d[i] - image[i]) <= tol * size).all()
             expected = [B @ b[i] for B in (A, abs(A), A.T, abs(A.T))] + [A @ b[i] + d[i]]
             got = [p[i] for p in (*products, affine)]
             np.testing.assert_allclose(got, expected, atol=tol * (1 + abs(A).sum(axis=1).max()))
@@ -65,7 +68,8 @@ def check_shapes(engine, dtype, shapes):
 def check_kernel(dtype):
     # Panels are 4 wide, tiles 3, and vectors 4 or 8: these sizes meet every remainder of each.
     shapes = [(17, n) for n in range(1, 26)] + [(batch, 7) for batch in range(1, 17)]
-    check_shapes(kernel.KernelDense, dtype, [*shapes, (3000, 6), (9, 131), (2, 70), (7, 300)])
+    large = [(3000, 6), (9, 131), (2, 70), (7, 300), (7, 390)]  # on both sides of the crossovers
+    check_shapes(kernel.KernelDense, dtype, shapes + large)
 
 
 @needs_kernel

@@ -109,7 +109,9 @@ def _block(path: Path, table: list[Row]) -> tuple[list[Row], list[str]]:
     def is_heading(row: Row) -> bool:
         numbers = [number for number in row.numbers if number is not None]
         text = [cell for cell, number in zip(row.cells, row.numbers, strict=True) if number is None]
-        if not text or any(_LOOKS_NUMERIC(cell) and cell[-1] != "," for cell in text):
+        damaged = [cell for cell in text if _LOOKS_NUMERIC(cell)]
+        # Among words, "7," is punctuation and not a damaged number.
+        if damaged == text or any(cell[-1] != "," for cell in damaged):
             return False
         numbered = _counts(numbers) and (not row.cells[0] or row.cells[-1].lower() == "q")
         title = len(row.cells) != width and (
