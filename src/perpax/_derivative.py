@@ -38,8 +38,7 @@ def solve_differentiably(request: Request) -> Answer:
 @jax.custom_jvp
 def _solve(data: Data, options: Request) -> Answer:
     request = replace(options, data=data)
-    blank: Answer = blank_answer(request)
-    return call_batched(solve_batch, request, blank)
+    return call_batched(solve_batch, request, blank_answer(request))
 
 
 def _solve_jvp(primals: tuple[Data, Request], tangents: tuple[Data, Any]) -> tuple[Answer, Answer]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import jax
 
@@ -88,7 +87,8 @@ def _default_tol(method: Method, like: Array) -> float:
     return usual if own is None or usual > 1e-5 else own
 
 
-def blank_answer(request: Request) -> Any:
+def blank_answer(request: Request) -> Answer:
     """The shapes and dtypes of the answer to a request for one problem."""
     like = jax.ShapeDtypeStruct((1, request.data.size), request.data.q.dtype)
-    return jax.eval_shape(lambda like: Answer.blank(like, request.trace_length), like)
+    blank: Answer = jax.eval_shape(lambda like: Answer.blank(like, request.trace_length), like)
+    return blank

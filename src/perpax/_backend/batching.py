@@ -52,7 +52,7 @@ def _platform(cpu: bool, portable: bool = False) -> Platform:
         return Platform(XlaDense, accelerator=True)
     if portable or kernel.unavailable():
         return Platform(XlaCpuDense)
-    return Platform(kernel.KernelDense, cores=min(os.cpu_count() or 1, 16))
+    return Platform(kernel.KernelDense, cores=min(max(os.cpu_count() or 2, 2), 16))
 
 
 def _run(*leaves: Array, function: Any, shapes: Any, depth: int) -> Any:

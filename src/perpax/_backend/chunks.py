@@ -15,6 +15,7 @@ import numpy as np
 from perpax._backend.arrays import Array, arange, is_jax, minimum, namespace
 from perpax._backend.control import is_unit, take_leaf
 from perpax._backend.dense import Dense, NumpyDense, TorchDense
+from perpax._backend.kernel import LANES_UP_TO
 from perpax._backend.sparse import Sparse
 
 D = TypeVar("D")
@@ -35,7 +36,7 @@ class Platform:
 
     dense: type[Dense]
     accelerator: bool = False
-    cores: int = 1  # that its linear algebra spreads a batch over
+    cores: int = 2  # to size chunks for; more only if its linear algebra spreads a batch over them
 
     @staticmethod
     def of(a: Array) -> Platform:
@@ -51,14 +52,13 @@ class Platform:
         """
         if self.accelerator:
             return max(1, 2**27 // entries)
-        cores = max(self.cores, 2)
-        least = 4 * cores if entries <= 384**2 else 1  # enough to fill every core's vector lanes
-        return min(4096, max(least, 2**18 * cores // entries))
+        least = 4 * self.cores if entries <= LANES_UP_TO**2 else 1  # to fill every core's lanes
+        return min(4096, max(least, 2**18 * self.cores // entries))
 
     def widths(self, chunk: int) -> Widths:
         if self.accelerator:
             return Widths(chunk, chunk, chunk)
-        many = max(min(chunk // 4, 512), 4 * self.cores, 8)
+        many = max(min(chunk // 4, 512), 4 * self.cores)
         return Widths(many, min(many, 128), max(min(many // 4, 32), 8))
 
 

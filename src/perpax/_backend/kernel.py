@@ -19,7 +19,7 @@ from perpax._backend.matrix import Solver
 
 _VECTOR_BYTES = 32
 # Measured crossovers with LAPACK: for a batch that fills the lanes, and for one that does not.
-_LANES_UP_TO = 384
+LANES_UP_TO = 384
 _IDLE_LANES_UP_TO = 64
 
 
@@ -80,7 +80,7 @@ def _like(a: Array) -> Any:
 def _lanes(d: Array) -> int:
     """How many problems share a vector register. One means LAPACK."""
     (batch, n), lanes = d.shape, _VECTOR_BYTES // d.dtype.itemsize
-    return int(lanes) if n <= (_LANES_UP_TO if 2 * batch > lanes else _IDLE_LANES_UP_TO) else 1
+    return int(lanes) if n <= (LANES_UP_TO if 2 * batch > lanes else _IDLE_LANES_UP_TO) else 1
 
 
 @record

@@ -55,7 +55,7 @@ def _newton_step(problem: Problem, point: Iterate, stiffness: Array, d: Array | 
     inside, corner = bounds.guess(point.x, point.s, stiffness)
     s = problem.value(corner) if boxed else problem.q
     rhs = -s if d is None else d * bounds.project(point.x) - s
-    d = 0 * s if d is None else d
+    d = 0 * s if d is None else d  # XLA would fill a constant again in every iteration
     x, s = problem.M.solve_affine(d, inside, problem.live, rhs, s)
     x = corner + x if boxed else x
     return Iterate(x, s, error=problem.error(x, s))

@@ -98,8 +98,9 @@ class _InteriorPoint(Stage):
 
         x = scaled.restore(problem, inner.z)
         error = 1.5 * problem.error(x, inner.value / scaled.rows)  # room for unscaling's rounding
-        # Among many unknowns, an early guess is seldom right, and it costs a factorisation.
-        ripe = merit < (1e-2 if problem.n <= 2000 else where(idle > 0, 1e-2, 1e-9 + 0 * idle))
+        ripe = merit < 1e-2
+        if problem.n > 2000:  # an early guess is then seldom right, and it costs a factorisation
+            ripe = ripe & ((merit < 1e-9) | (idle > 0))
         near = problem.live & (ripe | (error <= problem.tol))
         exact = finish(problem, scaled, inner.z, dual, near)
         x, error = select(exact[1] < error, exact, (x, error))
