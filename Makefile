@@ -4,7 +4,7 @@ DEMO_VENV ?= .venv-demo
 TEST_VENV ?= .venv-test
 TESTS ?= -n auto --maxprocesses 4
 
-BUILD_INPUTS := pyproject.toml setup.py $(wildcard src/perpax/_backend/*.cc src/perpax/_backend/*.h)
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard src/perpax/_native/*.cc src/perpax/_native/*.h)
 
 .PHONY: demo test lint
 

@@ -11,9 +11,9 @@ headers = [str(Path(p) / "include") for p in jaxlib.submodule_search_locations] 
 setup(
     ext_modules=[
         Extension(
-            "perpax._backend._kernel",
-            sources=["src/perpax/_backend/kernel.cc"],
-            depends=[str(path) for path in Path("src/perpax/_backend").glob("*.h")],
+            "perpax._native._compiled",
+            sources=["src/perpax/_native/handlers.cc"],
+            depends=[str(path) for path in Path("src/perpax/_native").glob("*.h")],
             include_dirs=headers,
             extra_compile_args=["-std=c++17", "-O2", "-g0", "-w", "-ffp-contract=fast"],
             language="c++",

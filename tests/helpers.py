@@ -13,7 +13,7 @@ import pytest
 
 import perpax as px
 from experiments.common import lcp_error
-from perpax._backend.arrays import to_numpy
+from perpax._arrays.ops import to_numpy
 from tests.conftest import ROOT
 
 both_backends = pytest.mark.parametrize("backend", ["numpy", "jax"])

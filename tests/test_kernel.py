@@ -10,11 +10,12 @@ import jaxlib
 import numpy as np
 import pytest
 
-from perpax._backend import kernel
-from perpax._backend.xla import XlaCpuDense, XlaDense
+from perpax._linalg.native import NativeDense
+from perpax._linalg.xla import XlaCpuDense, XlaDense
+from perpax._native import library as kernel
 from tests.helpers import python
 
-SOURCE = Path(kernel.__file__).with_name("kernel.cc")
+SOURCE = Path(kernel.__file__).with_name("handlers.cc")
 needs_kernel = pytest.mark.skipif(
     bool(kernel.unavailable()) or jax.default_backend() != "cpu",
     reason=f"the kernel is not in use: {kernel.unavailable()}",
@@ -69,7 +70,7 @@ def check_kernel(dtype):
     # Panels are 4 wide, tiles 3, and vectors 4 or 8: these sizes meet every remainder of each.
     shapes = [(17, n) for n in range(1, 26)] + [(batch, 7) for batch in range(1, 17)]
     large = [(3000, 6), (9, 131), (2, 70), (7, 300), (7, 390)]  # on both sides of the crossovers
-    check_shapes(kernel.KernelDense, dtype, shapes + large)
+    check_shapes(NativeDense, dtype, shapes + large)
 
 
 @needs_kernel
@@ -94,7 +95,7 @@ def test_the_setting_and_a_missing_library_fall_back():
     assert "pure JAX" in python("-m", "perpax", "info", PERPAX_KERNEL="0")
     code = """
 import jax, jax.numpy as jnp, perpax as px
-from perpax._backend import kernel
+from perpax._native import library as kernel
 kernel._library = lambda: kernel.ctypes.CDLL("missing.so")
 assert px.solve_lcp(jnp.eye(2), -jnp.ones(2), method=px.CompositeNewton()).success
 print(kernel.unavailable())
@@ -119,7 +120,7 @@ def test_under_address_sanitizer(flags, tmp_path):
     code = f"""
 import ctypes, jax
 jax.config.update("jax_enable_x64", True)
-from perpax._backend import kernel
+from perpax._native import library as kernel
 kernel._library = lambda: ctypes.CDLL({str(library)!r})
 from tests.test_kernel import check_kernel
 assert not kernel.unavailable()
@@ -133,7 +134,7 @@ def test_many_calls_from_many_threads_never_hang():
     code = """
 from concurrent.futures import ThreadPoolExecutor
 import jax, numpy as np, perpax as px
-from perpax._backend import kernel
+from perpax._native import library as kernel
 jax.config.update("jax_enable_x64", True)
 from tests.helpers import assert_solved, family
 

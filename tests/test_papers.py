@@ -7,10 +7,10 @@ import pytest
 
 import perpax as px
 from experiments.papers import composite, csizmadia, full_newton, predictor, weighted, wide
-from perpax._backend.dense import NumpyDense
-from perpax._backend.field import Field
 from perpax._core.data import Data
+from perpax._core.field import Field
 from perpax._core.newton import Newton
+from perpax._linalg.dense import NumpyDense
 from perpax.methods._composite_newton import composite as composite_steps
 from perpax.methods._wide_neighborhood import centring
 from tests.helpers import family

@@ -1,13 +1,13 @@
 """Linear complementarity problems and variational inequalities on JAX, NumPy and PyTorch."""
 
 from perpax import io, matrices, methods, plot, problems
-from perpax._backend.tridiagonal import Tridiagonal
 from perpax._core.solution import Solution, Trace
 from perpax._core.status import Status
-from perpax._lcp import solve_lcp
+from perpax._linalg.tridiagonal import Tridiagonal
+from perpax._solve.lcp import solve_lcp
+from perpax._solve.vi import solve_avi, solve_vi
 from perpax._sweep.result import SweepResult
 from perpax._sweep.run import sweep
-from perpax._vi import solve_avi, solve_vi
 from perpax.methods import (
     Auto,
     CompositeNewton,

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from perpax._backend.arrays import Array, to_numpy
+from perpax._arrays.ops import Array, to_numpy
 from perpax._core.solution import Solution
 from perpax._sweep.result import SweepResult
 

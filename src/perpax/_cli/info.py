@@ -8,7 +8,7 @@ from importlib.metadata import version
 import jax
 
 import perpax as px
-from perpax._backend import kernel
+from perpax._native import library
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -17,10 +17,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     libraries = ", ".join(f"{name} {version(name)}" for name in ("jax", "jaxlib", "numpy", "scipy"))
-    reason = kernel.unavailable()
+    reason = library.unavailable()
     compiled = not reason and jax.default_backend() == "cpu"
     print(f"perpax {px.__version__} with {libraries}")
     print("devices: " + ", ".join(f"{d.platform}:{d.id} ({d.device_kind})" for d in jax.devices()))
-    print(f"kernel: {reason or f'loaded ({kernel.instruction_set()})'}")
+    print(f"kernel: {reason or f'loaded ({library.instruction_set()})'}")
     print(f"active path: {'compiled kernel' if compiled else 'pure JAX'}")
     return 0

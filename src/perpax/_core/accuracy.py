@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from perpax._backend.arrays import (
+from perpax._arrays.control import if_any
+from perpax._arrays.ops import (
     Array,
     by_precision,
     clip,
@@ -19,7 +20,6 @@ from perpax._backend.arrays import (
     sqrt,
     where,
 )
-from perpax._backend.control import if_any
 from perpax._core.bounds import Box
 from perpax._core.problem import Problem
 

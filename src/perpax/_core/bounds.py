@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 
-from perpax._backend.arrays import (
+from perpax._arrays.ops import (
     Array,
     clip,
     full,

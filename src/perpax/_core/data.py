@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from perpax._backend.arrays import (
+from perpax._arrays.control import while_any
+from perpax._arrays.ops import (
     Array,
     arange,
     broadcast,
@@ -22,13 +23,12 @@ from perpax._backend.arrays import (
     static,
     where,
 )
-from perpax._backend.chunks import Widths
-from perpax._backend.control import while_any
-from perpax._backend.field import Field
-from perpax._backend.matrix import Matrix
 from perpax._core.accuracy import kkt_gauge, lcp_gauge
 from perpax._core.bounds import Box, Orthant
+from perpax._core.field import Field
 from perpax._core.problem import Nonlinear, Problem
+from perpax._linalg.matrix import Matrix
+from perpax._linalg.platform import Widths
 
 
 @record

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from perpax._backend.arrays import Array, eps, maximum, namespace, where
+from perpax._arrays.ops import Array, eps, maximum, namespace, where
 
 
 def kappa_of(products: Array) -> Array:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 
-from perpax._backend.arrays import (
+from perpax._arrays.control import on_subset, while_any, write_row
+from perpax._arrays.ops import (
     Array,
     broadcast,
     cast,
@@ -23,14 +25,46 @@ from perpax._backend.arrays import (
     total,
     where,
 )
-from perpax._backend.control import on_subset, while_any, write_row
 from perpax._core.accuracy import is_accurate
-from perpax._core.method import Iterate, Method
 from perpax._core.problem import Problem
 from perpax._core.status import RUNNING, Status
 
 UNKNOWN = 1e30  # the error of a point that has not been measured
 MOST_ITERATIONS = 2**30  # two such counts still add up in 32 bits
+
+
+class Iterate(NamedTuple):
+    """A point, what the method remembers about it, and its report on the step that led there.
+
+    Only `x`, `s` and `memory` reach the next step. Every array starts with the batch axis.
+
+    Attributes:
+        memory: Any pytree, of the same structure after `init` and after every step.
+        step_length: For the trace.
+        stop: `Status` codes, each with a mask of the problems that end with it. Earlier ones win.
+        certificate: The vector behind such a status.
+        kappa: A local κ. The solution keeps the largest.
+        error: `problem.error(x)`, if the step has already computed it.
+    """
+
+    x: Array
+    s: Array
+    memory: Any = None
+    step_length: Array = 1.0
+    stop: dict[Any, Array] | None = None
+    certificate: Array | None = None
+    kappa: Array | None = None
+    error: Array | None = None
+
+
+class Steps(Protocol):
+    """What the loop needs of a method."""
+
+    stop_rule: ClassVar[Callable[..., Array] | None]
+
+    def init(self, problem: Problem) -> Iterate: ...
+
+    def step(self, problem: Problem, point: Iterate) -> Iterate: ...
 
 
 class Answer(NamedTuple):
@@ -76,7 +110,7 @@ class Run(NamedTuple):
 
 
 def iterate(
-    method: Method,
+    method: Steps,
     problem: Problem,
     answer: Answer,
     *,
@@ -92,7 +126,7 @@ def iterate(
 
 
 def run_loop(
-    method: Method, problem: Problem, answer: Answer, limit: int | None, repack: bool = False
+    method: Steps, problem: Problem, answer: Answer, limit: int | None, repack: bool = False
 ) -> Run:
     """`iterate`, with the last point too. That means something only where the limit was reached."""
     last = problem.max_iter
@@ -103,7 +137,7 @@ def run_loop(
     else:
         run = _judge(method, problem, point, answer, last)
 
-    def advance(data: tuple[Method, Problem], run: Run, _: Any = None, until: int = 0) -> Run:
+    def advance(data: tuple[Steps, Problem], run: Run, _: Any = None, until: int = 0) -> Run:
         def go_on(run: Run) -> Array:
             live = _running(run)
             return total(cast(live, run.last).mT) > until if until else live
@@ -124,7 +158,7 @@ def _running(run: Run) -> Array:
     return run.answer.status == RUNNING
 
 
-def _step(method: Method, problem: Problem, run: Run) -> Run:
+def _step(method: Steps, problem: Problem, run: Run) -> Run:
     # Finished problems are not frozen: they drift, unseen, because only the answer is masked.
     live = _running(run)
     problem = problem.but(live=live)
@@ -134,7 +168,7 @@ def _step(method: Method, problem: Problem, run: Run) -> Run:
 
 
 def _judge(
-    method: Method,
+    method: Steps,
     problem: Problem,
     point: Iterate,
     answer: Answer,

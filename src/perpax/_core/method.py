@@ -4,43 +4,16 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, dataclass_transform
+from typing import Any, ClassVar, dataclass_transform
 
 import jax
 import numpy as np
 
-from perpax._backend.arrays import Array, is_traced, static, to_numpy
+from perpax._arrays.ops import Array, is_traced, static, to_numpy
+from perpax._core.loop import Answer, Iterate, iterate, settle
 from perpax._core.problem import Problem
 
-if TYPE_CHECKING:
-    from perpax._core.loop import Answer
-
-
 EVERYTHING = frozenset({"weights", "bounds", "constraints", "a nonlinear F"})
-
-
-class Iterate(NamedTuple):
-    """A point, what the method remembers about it, and its report on the step that led there.
-
-    Only `x`, `s` and `memory` reach the next step. Every array starts with the batch axis.
-
-    Attributes:
-        memory: Any pytree, of the same structure after `init` and after every step.
-        step_length: For the trace.
-        stop: `Status` codes, each with a mask of the problems that end with it. Earlier ones win.
-        certificate: The vector behind such a status.
-        kappa: A local κ. The solution keeps the largest.
-        error: `problem.error(x)`, if the step has already computed it.
-    """
-
-    x: Array
-    s: Array
-    memory: Any = None
-    step_length: Array = 1.0
-    stop: dict[Any, Array] | None = None
-    certificate: Array | None = None
-    kappa: Array | None = None
-    error: Array | None = None
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
@@ -76,8 +49,6 @@ class Method:
 
     def solve(self, problem: Problem, answer: Answer) -> Answer:
         """Run the loop. Only a method made of several stages overrides this."""
-        from perpax._core.loop import iterate, settle
-
         answer = iterate(self, problem, answer, repack=True)
         return settle(problem, answer, self.stop_rule is not None)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from perpax._backend.arrays import Array, greatest, maximum, where
+from perpax._arrays.ops import Array, greatest, maximum, where
 from perpax._core.problem import Problem
 
 

@@ -7,16 +7,19 @@ A VI takes this form through its KKT conditions. Its unknown is (x, y, y_eq), an
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
-from perpax._backend.arrays import Array, arange, broadcast, join, record, static, where
-from perpax._backend.chunks import Widths
-from perpax._backend.field import Field
-from perpax._backend.matrix import Matrix
+from perpax._arrays.ops import Array, arange, broadcast, join, record, static, where
 from perpax._core.bounds import Bounds
+from perpax._core.field import Field
+from perpax._linalg.matrix import Matrix
+from perpax._linalg.platform import Widths
 
-if TYPE_CHECKING:
-    from perpax._core.accuracy import Gauge
+
+class Measure(Protocol):
+    """How far a point is from a solution."""
+
+    def error(self, problem: Problem, x: Array, s: Array) -> Array: ...
 
 
 @record
@@ -52,7 +55,7 @@ class Problem:
     x0: Array | None
     s0: Array | None
     live: Array  # the problems still being solved; linear algebra skips the others
-    gauge: Gauge
+    gauge: Measure
     tol: Array
     max_iter: Array
     primal: int = static()  # how many leading unknowns are not multipliers

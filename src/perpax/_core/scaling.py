@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from perpax._backend.arrays import (
+from perpax._arrays.control import repeat
+from perpax._arrays.ops import (
     Array,
     full,
     max_norm,
@@ -13,10 +14,9 @@ from perpax._backend.arrays import (
     sqrt,
     where,
 )
-from perpax._backend.control import repeat
-from perpax._backend.matrix import Matrix
 from perpax._core.bounds import Box
 from perpax._core.problem import Nonlinear, Problem
+from perpax._linalg.matrix import Matrix
 
 
 def equilibrate(M: Matrix, floor: Array, live: Array, *, symmetric: bool) -> tuple[Array, Array]:

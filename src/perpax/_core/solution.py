@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perpax._backend.arrays import Array, is_traced, record, to_numpy
+from perpax._arrays.ops import Array, is_traced, record, to_numpy
 from perpax._core.status import ADVICE, Status
 
 

@@ -17,7 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from perpax._backend.arrays import Array
+from perpax._arrays.ops import Array
 from perpax._files import atomic
 from perpax._sweep.plan import Plan
 

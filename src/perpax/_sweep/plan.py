@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from perpax._backend.arrays import Array, to_numpy
+from perpax._arrays.ops import Array, to_numpy
 
 _WORKING_BYTES = 2**28
 

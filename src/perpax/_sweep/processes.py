@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from perpax._backend.arrays import Array
+from perpax._arrays.ops import Array
 
 _PIECE = 2**21  # bytes, well under gRPC's limit on a message
 _PATIENCE = 7 * 24 * 3600 * 1000  # ms; the coordinator notices a dead process by itself

@@ -17,7 +17,7 @@ from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
-from perpax._backend.arrays import Array, is_jax, to_numpy
+from perpax._arrays.ops import Array, is_jax, to_numpy
 from perpax._sweep.checkpoint import Checkpoint, describe
 from perpax._sweep.plan import Plan, allocate, count_problems, default_chunk_size, read_grid
 from perpax._sweep.processes import Processes

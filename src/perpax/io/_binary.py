@@ -15,7 +15,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from perpax._backend.arrays import Array
+from perpax._arrays.ops import Array
 from perpax.io._errors import ReadError, check_size
 from perpax.io._text import NUMBER, read_lines
 

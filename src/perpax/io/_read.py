@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from perpax._backend.arrays import Array
+from perpax._arrays.ops import Array
 from perpax.io import _binary, _siconos, _table
 from perpax.io._errors import ReadError
 from perpax.io._names import ARGUMENTS, STARTS

@@ -16,7 +16,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from perpax._backend.arrays import Array, to_numpy
+from perpax._arrays.ops import Array, to_numpy
 from perpax._core.solution import Solution, Trace
 from perpax._core.status import Status
 from perpax._files import atomic

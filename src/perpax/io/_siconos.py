@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from perpax._backend.arrays import Array
+from perpax._arrays.ops import Array
 from perpax.io._errors import ReadError, check_size
 from perpax.io._text import is_number, to_float
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from perpax._backend.arrays import Array
+from perpax._arrays.ops import Array
 from perpax.io._cells import Row, read_rows
 from perpax.io._errors import ReadError
 from perpax.io._names import ARGUMENTS

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from perpax._backend.arrays import Array, device, eps, max_norm, to_numpy, where
+from perpax._arrays.ops import Array, device, eps, max_norm, to_numpy, where
 from perpax._core.kappa import kappa_of
-from perpax._inputs import Reader
+from perpax._solve.inputs import Reader
 
 
 def read_square(M: Any, **others: Any) -> tuple[Reader, Array]:

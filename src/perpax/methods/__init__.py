@@ -1,10 +1,11 @@
 """The methods, and the parts from which to build one of your own."""
 
-from perpax._backend.arrays import dot, maximum, mean, minimum, namespace, norm, where
-from perpax._core.method import Iterate, Method
+from perpax._arrays.ops import dot, maximum, mean, minimum, namespace, norm, where
+from perpax._auto.auto import Auto
+from perpax._core.loop import Iterate
+from perpax._core.method import Method
 from perpax._core.newton import Newton, max_step
 from perpax._core.problem import Problem
-from perpax.methods._auto import Auto
 from perpax.methods._composite_newton import CompositeNewton
 from perpax.methods._full_newton import FullNewton
 from perpax.methods._kernel_weighted import KernelWeighted

@@ -3,7 +3,8 @@ inequality problems*."""
 
 from __future__ import annotations
 
-from perpax._backend.arrays import (
+from perpax._arrays.control import while_any
+from perpax._arrays.ops import (
     Array,
     by_precision,
     dot,
@@ -18,11 +19,11 @@ from perpax._backend.arrays import (
     total,
     where,
 )
-from perpax._backend.control import while_any
-from perpax._core.method import EVERYTHING, Iterate, Method
+from perpax._core.loop import Iterate
+from perpax._core.method import EVERYTHING, Method
 from perpax._core.newton import Newton, max_step
 from perpax._core.problem import Problem
-from perpax.methods._safeguards import stay_defined
+from perpax._core.search import stay_defined
 from perpax.methods._start import first_iterate
 
 

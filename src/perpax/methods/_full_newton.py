@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from perpax._backend.arrays import (
+from perpax._arrays.control import while_any
+from perpax._arrays.ops import (
     Array,
     by_precision,
     dot,
@@ -17,8 +18,8 @@ from perpax._backend.arrays import (
     select,
     sqrt,
 )
-from perpax._backend.control import while_any
-from perpax._core.method import Iterate, Method
+from perpax._core.loop import Iterate
+from perpax._core.method import Method
 from perpax._core.newton import Newton
 from perpax._core.problem import Problem
 from perpax._core.status import Status

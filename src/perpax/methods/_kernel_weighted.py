@@ -5,7 +5,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from perpax._backend.arrays import (
+from perpax._arrays.ops import (
     Array,
     greatest,
     least,
@@ -19,11 +19,12 @@ from perpax._backend.arrays import (
     total,
     where,
 )
-from perpax._backend.scalar_derivative import derivative
-from perpax._core.method import Iterate, Method
+from perpax._core.loop import Iterate
+from perpax._core.method import Method
 from perpax._core.newton import Newton, max_step
 from perpax._core.problem import Problem
 from perpax._core.status import Status
+from perpax.methods._scalar_derivative import derivative
 from perpax.methods._start import central_size, given_or, is_interior
 
 _SLOPES: dict[str, Callable[[Array], Array]] = {

@@ -5,7 +5,8 @@ from __future__ import annotations
 
 import math
 
-from perpax._backend.arrays import (
+from perpax._arrays.control import if_any, while_any
+from perpax._arrays.ops import (
     Array,
     arange,
     by_precision,
@@ -26,9 +27,9 @@ from perpax._backend.arrays import (
     sqrt,
     where,
 )
-from perpax._backend.control import if_any, while_any
 from perpax._core.kappa import kappa_of, rounded_up
-from perpax._core.method import Iterate, Method
+from perpax._core.loop import Iterate
+from perpax._core.method import Method
 from perpax._core.newton import Newton, max_step
 from perpax._core.problem import Problem
 from perpax._core.status import RUNNING, Status

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from perpax._backend.arrays import (
+from perpax._arrays.ops import (
     Array,
     by_precision,
     every,

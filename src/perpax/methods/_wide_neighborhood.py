@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from perpax._backend.arrays import (
+from perpax._arrays.ops import (
     Array,
     dot,
     maximum,
@@ -13,11 +13,12 @@ from perpax._backend.arrays import (
     total,
     where,
 )
-from perpax._core.method import Iterate, Method
+from perpax._core.loop import Iterate
+from perpax._core.method import Method
 from perpax._core.newton import Newton, max_step
 from perpax._core.problem import Problem
+from perpax._core.search import halve_until
 from perpax._core.status import Status
-from perpax.methods._safeguards import halve_until
 from perpax.methods._start import central_size, first_iterate, given_or
 
 

@@ -7,7 +7,7 @@ import numbers
 import numpy as np
 import scipy.sparse as sp
 
-from perpax._backend.arrays import Array
+from perpax._arrays.ops import Array
 
 
 def check_size(n: int, least: int = 0) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from perpax._backend.arrays import Array, is_traced
+from perpax._arrays.ops import Array, is_traced
 from perpax.problems._classic import check_size
 
 

@@ -1,0 +1,1 @@
+"""Arrays and control flow, written once for JAX, NumPy and every array API library."""

@@ -1,0 +1,127 @@
+"""Control flow that is traced on JAX and plain Python on every other library."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from perpax._arrays.ops import (
+    Array,
+    anywhere,
+    arange,
+    is_jax,
+    maximum,
+    namespace,
+    select,
+    where,
+)
+
+S = TypeVar("S")
+D = TypeVar("D")
+
+
+def while_any(live: Callable[[S], Array], body: Callable[[S], S], state: S) -> S:
+    """Apply `body` until the mask `live(state)` holds for no problem."""
+    if is_jax(jax.tree.leaves(state)[0]):
+        return jax.lax.while_loop(lambda s: anywhere(live(s)), body, state)
+    while anywhere(live(state)):
+        state = body(state)
+    return state
+
+
+def repeat(times: int, body: Callable[[S], S], state: S) -> S:
+    """Apply `body` a fixed number of times, compiling it once."""
+    if times > 1 and is_jax(jax.tree.leaves(state)[0]):
+        state = jax.lax.fori_loop(0, times, lambda _, s: body(s), state)
+        return state
+    for _ in range(times):
+        state = body(state)
+    return state
+
+
+def when_any(mask: Array, update: Callable[[S], S], state: S) -> S:
+    """`update(state)` if `mask` holds for any problem, and otherwise `state`, at no cost."""
+    if is_jax(mask):
+        state = jax.lax.cond(anywhere(mask), update, lambda state: state, state)
+        return state
+    return update(state) if anywhere(mask) else state
+
+
+def if_any(mask: Array, compute: Callable[[], S], otherwise: S) -> S:
+    """`compute()` for the problems in `mask`, and `otherwise` for the rest."""
+    return when_any(mask, lambda otherwise: select(mask, compute(), otherwise), otherwise)
+
+
+def take(tree: S, rows: Array) -> S:
+    """The problems `rows` of a batch. What the batch shares stays shared."""
+    taken: S = jax.tree.map(lambda leaf: take_leaf(leaf, rows), tree, is_leaf=is_unit)
+    return taken
+
+
+def is_unit(node: object) -> bool:
+    """Whether `node` selects its own rows, so that a tree walk must not enter it."""
+    return getattr(node, "takes_own_rows", False)
+
+
+def take_leaf(leaf: Any, rows: Array) -> Any:
+    if is_unit(leaf):
+        return leaf.take(rows)
+    if leaf.shape[0] == 1:
+        return leaf
+    if is_jax(leaf):
+        return leaf.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return namespace(leaf).take(leaf, rows, axis=0)
+
+
+def on_subset(mask: Array, work: Callable[[D, S, Array], S], data: D, state: S, width: int) -> S:
+    """Update `state` by `work(data, state, live)` for the problems in `mask` only.
+
+    They are packed into batches of `width`, so the cost follows their number and not the size of
+    the whole batch. `work` must leave alone the padding, which is where `live` is false.
+    """
+    if not is_jax(mask):
+        return _on_packed(mask, work, data, state)
+    if width >= mask.shape[0]:
+        return when_any(mask, lambda state: work(data, state, mask), state)
+
+    def next_batch(carry: tuple[Array, S]) -> tuple[Array, S]:
+        waiting, state = carry
+        chosen, rows = jax.lax.top_k(waiting, width)
+        before = take(state, rows)
+        after = work(take(data, rows), before, chosen[:, None] > 0)
+
+        def put(whole: Array, old: Array, new: Array) -> Array:
+            if new is old:
+                return whole
+            return whole.at[rows].set(
+                new, unique_indices=True, mode="promise_in_bounds", wrap_negative_indices=False
+            )
+
+        return put(waiting, None, 0), jax.tree.map(put, state, before, after)
+
+    return while_any(lambda c: c[0] > 0, next_batch, (mask[:, 0].astype(jnp.float32), state))[1]
+
+
+def _on_packed(mask: Array, work: Callable[[D, S, Array], S], data: D, state: S) -> S:
+    xp = namespace(mask)
+    (rows,) = xp.nonzero(mask[:, 0])
+    if rows.shape[0] == 0:
+        return state
+    if rows.shape[0] == mask.shape[0]:
+        return work(data, state, mask)
+    part = work(take(data, rows), take(state, rows), take(mask, rows))
+    # The array API has no scatter: each problem fetches its own row back.
+    place = maximum(xp.cumulative_sum(xp.astype(mask[:, 0], xp.int64)) - 1, 0)
+    return select(mask, take(part, place), state)
+
+
+def write_row(table: Array, index: Array, row: Array, mask: Array) -> Array:
+    """Set row `index` of each table in `mask`. An index past the end is ignored."""
+    batch, length = table.shape[:2]
+    if is_jax(table):
+        return table.at[jnp.arange(batch), where(mask, index, length)[:, 0]].set(row, mode="drop")
+    here = mask & (arange(table, length) == index)
+    return where(here[..., None], row[:, None, :], table)

@@ -1,0 +1,1 @@
+"""The default method, with a file for each of its stages."""

@@ -1,0 +1,59 @@
+"""Trying every active set, which settles tiny problems whatever their matrix."""
+
+from __future__ import annotations
+
+from perpax._arrays.ops import (
+    full,
+    isfinite,
+    namespace,
+    per_problem,
+    where,
+)
+from perpax._core.loop import UNKNOWN, Answer, Iterate, iterate
+from perpax._core.method import Stage
+from perpax._core.problem import Problem
+from perpax._core.status import Status
+
+_MOST_SETS = 1024
+
+
+def applies(problem: Problem) -> bool:
+    return problem.w is None and problem.nonlinear is None and problem.n <= 16
+
+
+def enumerate_sets(problem: Problem, answer: Answer) -> Answer:
+    return iterate(_Enumeration(), problem, answer, limit=_MOST_SETS + 1)
+
+
+class _Enumeration(Stage):
+    """Count in a mixed radix, whose digit i puts variable i inside or on one of its bounds."""
+
+    def init(self, problem: Problem) -> Iterate:
+        q, xp = problem.q, namespace(problem.q)
+        radix = 1 + problem.bounds.add(problem.bounds.both(full(q, q.shape, 1)))
+        place = xp.cumulative_prod(radix, axis=-1)
+        sets = place[:, -1:]
+        return Iterate(
+            0 * q,
+            q,
+            (radix, place / radix, sets),
+            stop={Status.STALLED: sets > _MOST_SETS},
+            error=per_problem(q, UNKNOWN),
+        )
+
+    def step(self, problem: Problem, point: Iterate) -> Iterate:
+        radix, place, left = point.memory
+        digit = namespace(left).floor((left - 0.5) / place) % radix
+        lower, upper = problem.bounds.limits(digit)
+        inside = (digit == 0) & (lower < upper)
+        x = where(inside, 0.0, where((digit < 2) & isfinite(lower), lower, upper))
+        x = x - problem.M.solve(0 * x, inside, problem.live, problem.value(x))
+        s = problem.value(x)
+        error = problem.error(x, s)
+        return Iterate(
+            x,
+            s,
+            (radix, place, left - 1),
+            stop={Status.STALLED: left <= 1},
+            error=where(error < UNKNOWN, error, UNKNOWN),
+        )

@@ -1,1 +1,0 @@
-"""The only code that tells JAX from NumPy: array helpers, control flow, chunks and matrices."""

@@ -1,0 +1,1 @@
+"""Linear algebra: one seam, `Matrix`, with each kind of matrix behind it."""

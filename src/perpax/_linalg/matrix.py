@@ -1,0 +1,71 @@
+"""The seam between algorithms and linear algebra: multiply, factor and solve."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar, TypeAlias
+
+from perpax._arrays.ops import Array
+
+Solver: TypeAlias = Callable[[Array], Array]
+
+
+class Matrix(ABC):
+    """A batch of square matrices.
+
+    Problems outside the mask `live` may be skipped, and their results mean nothing.
+    """
+
+    #: Whether factoring half the rows and columns costs far less than factoring them all.
+    cheap_blocks: ClassVar[bool] = False
+
+    @abstractmethod
+    def times(
+        self, x: Array, live: Array, *, transposed: bool = False, absolute: bool = False
+    ) -> Array:
+        """Mx, with Mᵀ or the entrywise |M| in place of M on request."""
+
+    def affine(self, x: Array, q: Array, live: Array) -> Array:
+        """Mx + q."""
+        return self.times(x, live) + q
+
+    @abstractmethod
+    def diagonal(self) -> Array: ...
+
+    @abstractmethod
+    def scaled(self, rows: Array, columns: Array) -> Matrix:
+        """diag(rows) M diag(columns)."""
+
+    @abstractmethod
+    def factor(self, d: Array, keep: Array, live: Array) -> Solver:
+        """Factor the rows and columns `keep` of M + diag(d).
+
+        The solver returns zero outside `keep`, and inf or NaN if the block is singular.
+        """
+
+    def solve(self, d: Array, keep: Array, live: Array, rhs: Array) -> Array:
+        """Factor and solve once."""
+        return self.factor(d, keep, live)(rhs)
+
+    def solve_affine(
+        self, d: Array, keep: Array, live: Array, rhs: Array, q: Array
+    ) -> tuple[Array, Array]:
+        """`solve`, and Mx + q at its result."""
+        x = self.solve(d, keep, live, rhs)
+        return x, self.affine(x, q, live)
+
+    def transposed(self) -> Matrix:
+        raise NotImplementedError
+
+    def bordered(self, A: Array) -> Matrix:
+        """[[M, Aᵀ], [−A, 0]]."""
+        raise NotImplementedError
+
+    def saddle(self) -> Matrix:
+        """[[0, −Mᵀ], [M, 0]]."""
+        raise NotImplementedError
+
+    def plus(self, corner: Array, rows: Array, columns: Array) -> Matrix:
+        """M with diag(rows) corner diag(columns) added to its upper left block."""
+        raise NotImplementedError

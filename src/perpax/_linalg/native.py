@@ -1,0 +1,91 @@
+"""Dense matrices through the compiled kernel (kernel.cc), where it was built and loads."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from perpax._arrays.control import take_leaf
+from perpax._arrays.ops import Array, record
+from perpax._linalg.dense import Dense
+from perpax._linalg.matrix import Solver
+
+_VECTOR_BYTES = 32
+# Measured crossovers with LAPACK: for a batch that fills the lanes, and for one that does not.
+LANES_UP_TO = 384
+_IDLE_LANES_UP_TO = 64
+
+
+def _call(name: str, result: Any, *arrays: Array, **flags: Any) -> Any:
+    call: Any = jax.ffi.ffi_call(f"perpax_{name}", result)
+    return call(*arrays, **flags)
+
+
+def _like(a: Array) -> Any:
+    return jax.ShapeDtypeStruct(a.shape, a.dtype)
+
+
+def _lanes(d: Array) -> int:
+    """How many problems share a vector register. One means LAPACK."""
+    (batch, n), lanes = d.shape, _VECTOR_BYTES // d.dtype.itemsize
+    return int(lanes) if n <= (LANES_UP_TO if 2 * batch > lanes else _IDLE_LANES_UP_TO) else 1
+
+
+@record
+class NativeDense(Dense):
+    """Problem b uses `values[index[b]]`, so selecting problems copies no matrix."""
+
+    index: Array
+
+    cheap_blocks = True
+
+    @classmethod
+    def of(cls, values: Array) -> Self:
+        return cls(values, jnp.arange(len(values), dtype=jnp.int32))
+
+    @property
+    def array(self) -> Array:
+        return take_leaf(self.values, self.index)
+
+    def take(self, rows: Array) -> Self:
+        return type(self)(self.values, take_leaf(self.index, rows))
+
+    def diagonal(self) -> Array:
+        n = self.values.shape[-1]
+        flat = self.values.reshape(-1, n * n)
+        return take_leaf(jax.lax.slice_in_dim(flat, 0, None, n + 1, axis=1), self.index)
+
+    def times(
+        self, x: Array, live: Array, *, transposed: bool = False, absolute: bool = False
+    ) -> Array:
+        return self._multiply(x, jnp.zeros(0, x.dtype), live, transposed, absolute)
+
+    def affine(self, x: Array, q: Array, live: Array) -> Array:
+        return self._multiply(x, q, live, False, False)
+
+    def _multiply(self, x: Array, q: Array, live: Array, transposed: bool, absolute: bool) -> Array:
+        flags = {"transposed": np.bool_(transposed), "absolute": np.bool_(absolute)}
+        return _call("multiply", _like(x), self.values, self.index, live, x, q, **flags)
+
+    def factor(self, d: Array, keep: Array, live: Array) -> Solver:
+        (batch, n), lanes = d.shape, _lanes(d)
+        groups = -(-batch // lanes)
+        shapes = (
+            jax.ShapeDtypeStruct((groups, n * (n + 1), lanes), d.dtype),
+            jax.ShapeDtypeStruct((groups, lanes, 2 * n + 2), jnp.int32),
+        )
+        lu, order = _call("factor", shapes, self.values, self.index, live, d, keep)
+        return lambda rhs: _call("substitute", _like(rhs), lu, order, live, rhs)
+
+    def solve(self, d: Array, keep: Array, live: Array, rhs: Array) -> Array:
+        return self.solve_affine(d, keep, live, rhs, jnp.zeros(0, rhs.dtype))[0]
+
+    def solve_affine(
+        self, d: Array, keep: Array, live: Array, rhs: Array, q: Array
+    ) -> tuple[Array, Array]:
+        arrays = (self.values, self.index, live, d, keep, rhs, q)
+        x, s = _call("solve", (_like(rhs), _like(q)), *arrays, lanes=np.int64(_lanes(d)))
+        return x, s

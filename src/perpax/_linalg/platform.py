@@ -1,0 +1,53 @@
+"""Where a batch runs, and how much of it to work on at once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import array_api_compat
+import numpy as np
+
+from perpax._arrays.ops import Array
+from perpax._linalg.dense import Dense, NumpyDense, TorchDense
+from perpax._linalg.native import LANES_UP_TO
+
+
+class Widths(NamedTuple):
+    """How many problems of a chunk to pack together for a stage, by how many will need it."""
+
+    many: int
+    few: int
+    rare: int
+
+
+@dataclass(frozen=True)
+class Platform:
+    """Where a batch runs: its dense linear algebra, and whether it wants wide batches."""
+
+    dense: type[Dense]
+    accelerator: bool = False
+    cores: int = 2  # to size chunks for; more only if its linear algebra spreads a batch over them
+
+    @staticmethod
+    def of(a: Array) -> Platform:
+        """The platform of an array that is not JAX's."""
+        if array_api_compat.is_torch_array(a):
+            return Platform(TorchDense, accelerator=a.device.type != "cpu")
+        return Platform(NumpyDense if isinstance(a, np.ndarray) else Dense)
+
+    def chunk(self, entries: int) -> int:
+        """How many problems of `entries` numbers each to work on at once.
+
+        On a CPU the chunk should stay in cache. On an accelerator only memory limits it.
+        """
+        if self.accelerator:
+            return max(1, 2**27 // entries)
+        least = 4 * self.cores if entries <= LANES_UP_TO**2 else 1  # to fill every core's lanes
+        return min(4096, max(least, 2**18 * self.cores // entries))
+
+    def widths(self, chunk: int) -> Widths:
+        if self.accelerator:
+            return Widths(chunk, chunk, chunk)
+        many = max(min(chunk // 4, 512), 4 * self.cores)
+        return Widths(many, min(many, 128), max(min(many // 4, 32), 8))

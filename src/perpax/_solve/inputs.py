@@ -1,0 +1,152 @@
+"""Turning what the caller passed into arrays of one library and dtype, or a clear error."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import array_api_compat
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+
+from perpax._arrays.ops import Array, device, is_traced, namespace, to_numpy
+from perpax._linalg.dense import Dense
+from perpax._linalg.matrix import Matrix
+from perpax._linalg.sparse import Sparse
+from perpax._linalg.tridiagonal import Bands, Tridiagonal
+
+
+def _arrays_in(value: Any) -> list[Any]:
+    return [leaf for leaf in jax.tree.leaves(value) if hasattr(leaf, "dtype")]
+
+
+def _bits(a: Any) -> int:
+    """The floating-point width that `a` asks for, or 0 if it leaves the choice open."""
+    if getattr(a, "weak_type", False) or isinstance(a, np.generic):
+        return 0
+    name = str(a.dtype)
+    return 0 if "float" not in name else 64 if name.endswith(("64", "128")) else 32
+
+
+class Reader:
+    """Chooses the array library and dtype from all the arguments, then converts each one."""
+
+    def __init__(self, data: Mapping[str, Any], others: Any = (), use_jax: bool = False) -> None:
+        named = [(name, a) for name, value in data.items() for a in _arrays_in(value)]
+        arrays = [a for _, a in named]
+        self.sparse = any(map(sp.issparse, arrays))
+        foreign = [
+            a
+            for a in arrays + _arrays_in(others)
+            if not (isinstance(a, np.ndarray | np.generic) or sp.issparse(a))
+        ]
+        self.xp: Any = jnp if use_jax else namespace(foreign[0]) if foreign else np
+        if any(namespace(a) is not self.xp for a in foreign):
+            raise TypeError("the arguments come from different array libraries; use one")
+        if self.sparse and self.xp is not np:
+            raise TypeError(
+                "SciPy sparse matrices run on NumPy only: pass NumPy arrays with them (and `jac` "
+                "to solve_vi), or use a dense matrix or px.Tridiagonal"
+            )
+        self.device = device(foreign[0]) if foreign else None
+        bits = max(map(_bits, arrays), default=0)
+        if self.xp is jnp and not jax.config.read("jax_enable_x64"):
+            if wide := [name for name, a in named if _bits(a) == 64]:
+                warnings.warn(
+                    f"{wide[0]} is float64 but JAX is in 32-bit mode, so it is cut to float32. "
+                    'Call jax.config.update("jax_enable_x64", True) to keep its precision.',
+                    stacklevel=4,
+                )
+            bits = 32
+        self.dtype = self.xp.float32 if bits == 32 else self.xp.float64
+
+    def array(self, name: str, value: Any) -> Array:
+        if array_api_compat.is_torch_array(value):
+            import torch
+
+            if value.requires_grad and torch.is_grad_enabled():
+                raise TypeError(
+                    f"{name} requires a gradient, and perpax differentiates on JAX only. "
+                    "Detach it, or solve under torch.no_grad()."
+                )
+            value = value.detach()
+        if sp.issparse(value):
+            value = value.toarray()
+        elif np.ma.is_masked(value):
+            raise ValueError(f"{name} has masked entries")
+        elif not hasattr(value, "dtype"):
+            value = self._from_python(name, value)
+        _require_real(name, value)
+        if self.xp is jnp or self.xp is np:
+            return self.xp.asarray(value, dtype=self.dtype)
+        return self.xp.astype(self.xp.asarray(value, device=self.device), self.dtype)
+
+    def _from_python(self, name: str, value: Any) -> Array:
+        try:
+            return (jnp if is_traced(value) else np).asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name} is not a rectangular array: {error}") from None
+
+    def vector(self, name: str, value: Any, n: int, scalar: bool = True) -> Array:
+        """An array of shape (..., n). One number stands for n equal ones if `scalar`."""
+        a = self.array(name, value)
+        if a.ndim == 0 and scalar:
+            return self.xp.broadcast_to(a, (n,))
+        if a.ndim == 0 or a.shape[-1] != n:
+            hint = "; a column needs .ravel()" if tuple(a.shape) == (n, 1) else ""
+            raise ValueError(f"{name} must have shape (..., {n}), not {tuple(a.shape)}{hint}")
+        return a
+
+    def optional(self, name: str, value: Any, n: int) -> Array | None:
+        return None if value is None else self.vector(name, value, n)
+
+    def bounds(self, lower: Any, upper: Any, n: int) -> tuple[Array | None, Array | None]:
+        """Both bounds, or None twice for 0 ≤ x. None stands for no bound."""
+        lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
+        box = self.vector("lower", lower, n), self.vector("upper", upper, n)
+        plain = _all_equal(lower, 0) and _all_equal(upper, math.inf)
+        return (None, None) if plain and box[0].ndim == box[1].ndim == 1 else box
+
+    def rectangular(self, name: str, value: Any) -> Any:
+        """A dense array of shape (..., rows, columns) or, if any matrix is sparse, a sparse one."""
+        if sp.issparse(value):
+            _require_real(name, value)
+        else:
+            value = self.array(name, value)
+        if value.ndim < 2 or (self.sparse and value.ndim > 2):
+            raise ValueError(f"{name} must be a matrix, not of shape {tuple(value.shape)}")
+        return sp.csr_array(value, dtype=self.dtype) if self.sparse else value
+
+    def matrix(self, M: Any) -> tuple[Matrix, int]:
+        """M and its size."""
+        if isinstance(M, Tridiagonal):
+            return self._bands(M)
+        M = self.rectangular("M", M)
+        if M.shape[-1] != M.shape[-2]:
+            raise ValueError(f"M must be square, not of shape {tuple(M.shape)}")
+        return Sparse(M) if self.sparse else Dense(M), M.shape[-1]
+
+    def _bands(self, M: Tridiagonal) -> tuple[Matrix, int]:
+        if self.xp is not np and self.xp is not jnp:
+            raise TypeError("Tridiagonal runs on JAX and NumPy only")
+        diagonal = self.array("M.diagonal", M.diagonal)
+        if diagonal.ndim == 0:
+            raise ValueError("M.diagonal must have shape (..., n), not ()")
+        n = diagonal.shape[-1]
+        lower = self.vector("M.lower", M.lower, max(n - 1, 0))
+        return Bands(lower, diagonal, self.vector("M.upper", M.upper, max(n - 1, 0))), n
+
+
+def _require_real(name: str, a: Any) -> None:
+    if "complex" in str(a.dtype):
+        raise TypeError(f"{name} is complex; complementarity needs real numbers")
+    if getattr(a.dtype, "kind", "f") in "OSUMm":
+        raise TypeError(f"{name} must hold real numbers, not {a.dtype}")
+
+
+def _all_equal(value: Any, number: float) -> bool:
+    return not is_traced(value) and bool(np.all(to_numpy(value) == number))

@@ -1,0 +1,96 @@
+"""A JAX primitive that hands every enclosing `vmap` to one batch-native function.
+
+`custom_vmap` with `platform_dependent` could do the same, but would trace the solver once for each
+`vmap` and each platform. A primitive is traced once, when the batch and the platform are known.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from perpax._arrays.ops import Array
+from perpax._linalg.native import NativeDense
+from perpax._linalg.platform import Platform
+from perpax._linalg.xla import XlaCpuDense, XlaDense
+from perpax._native import library
+from perpax._solve.chunks import batch_shape
+
+D = TypeVar("D")
+R = TypeVar("R")
+
+_primitive = Primitive("perpax")
+_primitive.multiple_results = True
+
+
+def call_batched(function: Callable[[Platform, D, int], R], data: D, result: R) -> R:
+    """`function(platform, data, depth)`, where `depth` leading axes of `data` are the batch.
+
+    Every leaf of `data` and of `result`, which gives the shapes of the output, has a leading axis
+    of length 1. Each `vmap` adds another, of length 1 on the leaves that it does not map.
+    """
+    leaves, structure = jax.tree.flatten(data)
+    outputs, output_structure = jax.tree.flatten(result)
+
+    def flat(platform: Platform, depth: int, *leaves: Array) -> list[Array]:
+        with jax.default_matmul_precision("highest"):
+            return jax.tree.leaves(function(platform, jax.tree.unflatten(structure, leaves), depth))
+
+    shapes = tuple((out.shape[1:], out.dtype) for out in outputs)
+    values = _primitive.bind(*leaves, function=flat, shapes=shapes, depth=1)
+    returned: R = jax.tree.unflatten(output_structure, values)
+    return returned
+
+
+def _platform(cpu: bool, portable: bool = False) -> Platform:
+    if not cpu:
+        return Platform(XlaDense, accelerator=True)
+    if portable or library.unavailable():
+        return Platform(XlaCpuDense)
+    return Platform(NativeDense, cores=min(max(os.cpu_count() or 2, 2), 16))
+
+
+def _run(*leaves: Array, function: Any, shapes: Any, depth: int) -> Any:
+    return function(_platform(jax.default_backend() == "cpu"), depth, *leaves)
+
+
+def _shapes(*leaves: Any, function: Any, shapes: Any, depth: int) -> list[Any]:
+    batch = batch_shape(leaves, depth)
+    return [jax.core.ShapedArray((*batch, *shape), dtype) for shape, dtype in shapes]
+
+
+def _add_axis(leaves: Any, axes: Any, *, depth: int, **params: Any) -> tuple[Any, list[int]]:
+    leaves = [
+        a[None] if axis is None else jnp.moveaxis(a, axis, 0)
+        for a, axis in zip(leaves, axes, strict=True)
+    ]
+    values = _primitive.bind(*leaves, depth=depth + 1, **params)
+    return values, [0] * len(values)
+
+
+def _lower(cpu: bool, ctx: Any, *leaves: Any, function: Any, shapes: Any, depth: int) -> Any:
+    # An exported program must run where perpax's kernel is not installed.
+    platform = _platform(cpu, portable=ctx.module_context.lowering_parameters.for_export)
+
+    def run(*leaves: Array) -> Any:
+        if 0 in batch_shape(leaves, depth):
+            return [jnp.zeros(out.shape, out.dtype) for out in ctx.avals_out]
+        return function(platform, depth, *leaves)
+
+    double = any(a.dtype == jnp.float64 for a in ctx.avals_in)
+    with jax.enable_x64(double or jax.config.read("jax_enable_x64")):
+        return mlir.lower_fun(run, multiple_results=True)(ctx, *leaves)
+
+
+_primitive.def_impl(_run)
+_primitive.def_abstract_eval(_shapes)
+batching.primitive_batchers[_primitive] = _add_axis
+mlir.register_lowering(_primitive, partial(_lower, False))
+mlir.register_lowering(_primitive, partial(_lower, True), platform="cpu")

@@ -1,0 +1,101 @@
+"""The linear solve inside the derivative rule: differentiable, and finite when singular."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from perpax._arrays.control import if_any, repeat
+from perpax._arrays.ops import (
+    Array,
+    broadcast,
+    by_precision,
+    finite_or,
+    irregular,
+    max_norm,
+    positive_or,
+    some,
+    where,
+)
+from perpax._core.scaling import equilibrate
+from perpax._linalg.dense import Dense
+from perpax._linalg.matrix import Matrix
+from perpax._linalg.platform import Platform
+from perpax._solve.chunks import batch_shape, map_chunks
+from perpax._solve.primitive import call_batched
+
+
+def solve_linear(J: Matrix, d: Array, keep: Array, rhs: Array) -> Array:
+    """Solve with the rows and columns `keep` of J + diag(d), for one problem under any `vmap`."""
+
+    def product(x: Array) -> Array:
+        x = where(keep, x, 0)
+        return where(keep, J.times(x, keep) + d * x, 0)
+
+    def solve(transposed: bool, _: Any, b: Array) -> Array:
+        matrix = J.transposed() if transposed else J
+        return call_batched(_solve_batch, (matrix, d, keep, b), b)
+
+    return jax.lax.custom_linear_solve(
+        product, where(keep, rhs, 0), partial(solve, False), partial(solve, True)
+    )
+
+
+def _solve_batch(platform: Platform, operands: Any, depth: int) -> Array:
+    """Batch axes that only the right side has, as in `jacfwd`, share one factorisation."""
+    *system, b = operands
+    n, shape = b.shape[-1], batch_shape(system, depth)
+    if n == 0:
+        return jnp.zeros((*batch_shape(operands, depth), 0), b.dtype)
+    shared = [axis for axis in range(depth) if shape[axis] == 1]
+    own = [axis for axis in range(depth) if axis not in shared]
+    order = [*own, *shared, depth]
+    columns = b.transpose(order)
+    count = math.prod(b.shape[axis] for axis in shared)
+    sides = columns.reshape(*(1 if a in shared else b.shape[a] for a in range(depth)), count, n)
+    size = platform.chunk(n * n if isinstance(system[0], Dense) else 32 * n)
+    x = map_chunks(_solve_chunk, (*system, sides), depth, size, platform.dense)
+    x = x.reshape(*(shape[axis] for axis in own), *columns.shape[len(own) :])
+    return x.transpose([order.index(axis) for axis in range(depth + 1)])
+
+
+def _solve_chunk(operands: Any, batch: int) -> Array:
+    J, d, keep, sides = operands
+    d = jnp.broadcast_to(d, (batch, d.shape[-1]))
+    keep, live = broadcast(keep, d), some(broadcast(keep, d))
+    sides = jnp.broadcast_to(sides, (batch, *sides.shape[1:]))
+
+    def for_each_side(solve: Any) -> Array:
+        return jax.lax.map(solve, sides.swapaxes(0, 1)).swapaxes(0, 1)
+
+    # Rounding leaves a singular block nearly singular. Then it maps a vector of generic signs and
+    # sizes to one whose image is all cancellation, a test that scaling rows or columns cannot fool.
+    solve = J.factor(d, keep, live)
+    rows = positive_or(J.times(where(keep, 1, 0 * d), live, absolute=True) + abs(d), 1)
+    image = solve(rows * (irregular(d) - 1.45))
+    growth = where(keep, J.times(abs(image), live, absolute=True) + abs(d * image), 0) / rows
+    singular = live & ~(max_norm(finite_or(growth, jnp.inf)) < by_precision(d, 1e12, 1e6))
+    x = for_each_side(solve)
+    x = if_any(singular, lambda: for_each_side(_filtered(J, d, keep, singular)), x)
+    return where(keep[:, None], finite_or(x, 0), 0)
+
+
+def _filtered(J: Matrix, d: Array, keep: Array, live: Array) -> Any:
+    """A solver that leaves out the null space, for a solution that is not unique.
+
+    With R = (A + δI)⁻¹, the product RAR is nearly A⁻¹ on the range of A and zero on its null space.
+    """
+    scale, _ = equilibrate(J, abs(d), live, symmetric=True)
+    shifted = J.factor(d + by_precision(d, 1e-5, 1e-2) * scale**-2, keep, live)
+
+    def product(x: Array) -> Array:
+        return J.times(x, live) + d * x
+
+    def solve(b: Array) -> Array:
+        return repeat(4, lambda x: x + shifted(product(shifted(b - product(x)))), 0 * d)
+
+    return solve
