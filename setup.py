@@ -1,4 +1,4 @@
-"""Builds the optional kernel. Everything else is declared in pyproject.toml."""
+"""Builds the optional native code. Everything else is declared in pyproject.toml."""
 
 from importlib.util import find_spec
 from pathlib import Path
@@ -12,10 +12,18 @@ setup(
     ext_modules=[
         Extension(
             "perpax._native._compiled",
-            sources=["src/perpax/_native/handlers.cc"],
+            sources=sorted(map(str, Path("src/perpax/_native").glob("*.cc"))),
             depends=[str(path) for path in Path("src/perpax/_native").glob("*.h")],
             include_dirs=headers,
-            extra_compile_args=["-std=c++17", "-O2", "-g0", "-w", "-ffp-contract=fast"],
+            extra_compile_args=[
+                "-std=c++17",
+                "-O2",
+                "-g0",
+                "-w",
+                "-ffp-contract=fast",
+                "-fno-math-errno",
+            ],
+            py_limited_api=True,
             language="c++",
             optional=True,  # with no compiler, perpax installs and uses plain JAX
         )

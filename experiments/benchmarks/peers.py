@@ -25,12 +25,15 @@ def lemke(M: Any, q: Any) -> Any:
     return x
 
 
-def by_daqp(M: Any, q: Any) -> Any:
-    """Over a batch. M must be symmetric."""
-    n = q.shape[1]
-    box = (np.zeros((0, n)), np.full(n, 1e30), np.zeros(n), np.zeros(n, np.int32))
-    settings = {"primal_tol": 1e-9, "iter_limit": 100_000}
-    return np.array([daqp.solve(A, b, *box, **settings)[0] for A, b in zip(M, q, strict=True)])
+def qps_by_daqp(P: Any, q: Any, G: Any, h: Any) -> Any:
+    """Over a batch, in a Python loop."""
+    low, sense = np.full(h.shape[1], -1e30), np.zeros(h.shape[1], np.int32)
+    problems = zip(P, q, G, h, strict=True)
+    return np.array([daqp.solve(*problem, low, sense, primal_tol=1e-9)[0] for problem in problems])
+
+
+def qp_by_qpax(P: Any, q: Any, G: Any, h: Any) -> Any:
+    return qpax.solve_qp(P, q, jnp.zeros((0, len(q))), jnp.zeros(0), G, h, solver_tol=1e-8)[0]
 
 
 def by_qpax(M: Any, q: Any, differentiable: bool = False) -> Any:
@@ -40,35 +43,6 @@ def by_qpax(M: Any, q: Any, differentiable: bool = False) -> Any:
     if differentiable:
         return qpax.solve_qp_primal(*problem, solver_tol=1e-8)
     return qpax.solve_qp(*problem, solver_tol=1e-8)[0]
-
-
-def textbook(M: Any, q: Any) -> Any:
-    """The baseline: Mehrotra's method in plain JAX, with nothing of perpax in it."""
-
-    def reach(x: Any, s: Any, dx: Any, ds: Any) -> Any:
-        return 1 / jnp.maximum(jnp.maximum(-dx / x, -ds / s).max(), 1e-30)
-
-    def step(state: Any) -> Any:
-        x, s, count = state
-        r, mu, lu = M @ x + q - s, x @ s / len(q), jax.scipy.linalg.lu_factor(M + jnp.diag(s / x))
-
-        def newton(a: Any) -> Any:
-            dx = jax.scipy.linalg.lu_solve(lu, a / x - r)
-            return dx, (a - s * dx) / x
-
-        dx, ds = newton(-x * s)
-        alpha = jnp.minimum(reach(x, s, dx, ds), 1)
-        sigma = ((x + alpha * dx) @ (s + alpha * ds) / (x @ s)) ** 3
-        dx, ds = newton(sigma * mu - x * s - dx * ds)
-        alpha = jnp.minimum(0.99 * reach(x, s, dx, ds), 1)
-        return x + alpha * dx, s + alpha * ds, count + 1
-
-    def go_on(state: Any) -> Any:
-        x, _, count = state
-        return (abs(jnp.minimum(size * x, M @ x + q)).max() > 1e-6 * abs(q).max()) & (count < 50)
-
-    size = abs(M).sum(axis=1).max()
-    return jax.lax.while_loop(go_on, step, (jnp.ones_like(q), jnp.ones_like(q), 0))[0]
 
 
 def by_piqp(M: Any, q: Any, tol: float = 1e-8, **sets: Any) -> tuple[Any, bool]:

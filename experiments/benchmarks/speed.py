@@ -1,100 +1,112 @@
-"""Time perpax and its peers on batches of random LCPs, checking every answer."""
+"""Time batches of real and of random LCPs against QuantEcon's Lemke, checking every answer."""
 
 from __future__ import annotations
 
 import argparse
 from functools import partial
-from typing import Any
+from pathlib import Path
+from statistics import geometric_mean
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 import perpax as px
-from experiments.benchmarks import peers
-from experiments.benchmarks.timing import race, timed
+from experiments.benchmarks import peers, workloads
+from experiments.benchmarks.timing import race
 from experiments.common import figure, lcp_error, save, show
 
-BATCHES = {8: 4096, 32: 512, 128: 32, 1000: 1}
-COMPILED = {
-    "Auto": lambda M, q: px.solve_lcp(M, q).x,
-    "Mehrotra": lambda M, q: px.solve_lcp(M, q, method=px.Mehrotra()).x,
-    "textbook": peers.textbook,
-    "qpax": peers.by_qpax,
-}
-ON_HOST = {"Lemke": peers.lemke, "DAQP": peers.by_daqp}
-SYMMETRIC_ONLY = ("qpax", "DAQP")
+solve = jax.jit(jax.vmap(lambda M, q: px.solve_lcp(M, q).x))
 
 
-def batch(family: str, n: int, count: int) -> tuple[Any, Any]:
-    keys = jax.random.split(jax.random.key(n), count)
-    return jax.vmap(lambda key: px.problems.FAMILIES[family](key, n))(keys)
+class Cell(NamedTuple):
+    name: str
+    n: int
+    microseconds: float  # perpax's, for one problem
+    ratio: float  # Lemke's time over perpax's
+    wrong: int
+    lemke_wrong: int
+
+    def row(self) -> tuple[Any, ...]:
+        times = (
+            f"{self.microseconds:,.{2 if self.microseconds < 100 else 0}f}",
+            f"{self.ratio:.2f}×",
+        )
+        return self.name, self.n, *times, self.wrong or "", self.lemke_wrong or ""
 
 
-def compile_all(names: list[str], n: int) -> tuple[dict[str, Any], list[Any]]:
-    M, q = batch("spd", n, BATCHES[n])
-    programs, rows = {}, []
-    for name in filter(COMPILED.__contains__, names):
-        solve = jax.jit(jax.vmap(COMPILED[name]))
-        programs[name], seconds = timed(lambda solve=solve: solve.lower(M, q).compile())
-        memory = programs[name].memory_analysis()
-        data = memory.argument_size_in_bytes + memory.output_size_in_bytes
-        working = memory.temp_size_in_bytes
-        rows.append((n, name, f"{seconds:.1f}", f"{working / 1e6:.1f}", f"{working / data:.2f}"))
-    return programs, rows
+HEADER = ("problem", "n", "µs", "Lemke", "perpax wrong", "Lemke wrong")
 
 
-def one_cell(family: str, n: int, names: list[str], programs: dict[str, Any]) -> tuple[Any, Any]:
-    """Microseconds a problem, and how many answers were wrong, for each contender."""
-    problem = batch(family, n, BATCHES[n])
-    M, q = map(np.array, problem)
-    calls = {
-        name: partial(programs[name], *problem)
-        if name in programs
-        else partial(ON_HOST[name], M, q)
-        for name in names
-        if family in ("spd", "singular") or name not in SYMMETRIC_ONLY
-    }
-    wrong = {name: int((~(lcp_error(M, q, call()) <= 1e-6)).sum()) for name, call in calls.items()}
-    return {name: 1e6 * seconds / len(q) for name, seconds in race(calls).items()}, wrong
+def measure(name: str, M: Any, q: Any, rounds: int) -> Cell:
+    calls = {"perpax": partial(solve, *jax.device_put((M, q))), "Lemke": partial(peers.lemke, M, q)}
+    wrong = [int((~(lcp_error(M, q, call()) <= 1e-6)).sum()) for call in calls.values()]
+    ours, theirs = race(calls, rounds).values()
+    return Cell(name, q.shape[1], 1e6 * ours / len(q), theirs / ours, *wrong)
+
+
+def summary(title: str, cells: list[Cell]) -> None:
+    if cells:
+        ratios = [cell.ratio for cell in cells]
+        spread = f"geometric mean {geometric_mean(ratios):.2f}×, least {min(ratios):.2f}×"
+        print(f"\n{len(cells)} {title}: {spread}")
+
+
+def draw(real: list[Cell], random: list[Cell]) -> None:
+    axes = figure(2, 4.2)
+    groups = {"contact and other real problems": real}
+    for name, cells in groups.items():
+        for marker, solved, label in (
+            ("o", True, "Lemke solves all"),
+            ("x", False, "Lemke fails on some"),
+        ):
+            points = [(c.n, c.ratio) for c in cells if (not c.lemke_wrong) == solved]
+            axes[0].plot(*np.reshape(points, (-1, 2)).T, marker, markersize=4, label=label)
+        axes[0].set_title(f"Batches of {name}")
+    for kind in dict.fromkeys(cell.name for cell in random):
+        axes[1].plot(
+            *np.transpose([(c.n, c.ratio) for c in random if c.name == kind]), ".-", label=kind
+        )
+    axes[1].set_title("Batches of random problems")
+    for ax in axes:
+        ax.axhline(1, color="black", linewidth=0.8)
+        ax.set(
+            xscale="log",
+            yscale="log",
+            xlabel="unknowns",
+            ylabel="times as fast as QuantEcon's Lemke",
+        )
+        ax.set_yticks([0.5, 1, 2, 5, 10, 20, 50], ["0.5", "1", "2", "5", "10", "20", "50"])
+        ax.legend(fontsize=8, ncols=2)
+    save(ax, "speed")
 
 
 def main() -> None:
-    every = [*COMPILED, *ON_HOST]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", nargs="+", type=int, choices=BATCHES, default=list(BATCHES))
-    parser.add_argument("--families", nargs="+", default=list(px.problems.FAMILIES))
-    parser.add_argument("--against", nargs="+", choices=every[1:], default=every[1:])
-    arguments = parser.parse_args()
-    names, rows, costs, times = ["Auto", *arguments.against], [], [], {}
+    parser.add_argument("folder", nargs="?", type=Path, help="with lcp/ inside, for real problems")
+    parser.add_argument(
+        "--sizes", nargs="*", type=int, default=[8, 32, 128, 1000], help="of random ones"
+    )
+    parser.add_argument("--kinds", nargs="+", choices=workloads.KINDS, default=workloads.KINDS)
+    parser.add_argument("--seed", type=int, default=0, help="for other draws and other copies")
+    parser.add_argument("--rounds", type=int, default=3, help="of timing, for each batch")
+    arguments, real, random = parser.parse_args(), [], []
+    if arguments.folder:
+        for name, (M, q) in workloads.real_problems(arguments.folder).items():
+            batch = workloads.copies(M, q, workloads.batch_size(len(q)), arguments.seed)
+            real.append(measure(name, *batch, arguments.rounds))
+        show("Real problems", HEADER, map(Cell.row, real))
+        summary("real problems that Lemke solves", [c for c in real if not c.lemke_wrong])
+        summary("on which it fails some copies", [c for c in real if c.lemke_wrong])
     for n in arguments.sizes:
-        programs, compiling = compile_all(names, n)
-        costs += compiling
-        for family in arguments.families:
-            took, wrong = times[family, n] = one_cell(family, n, names, programs)
-            cells = {name: f"{took[name] / took['Auto']:.2f}×" for name in took}
-            cells["Auto"] = f"{took['Auto']:,.2f}" if n < 100 else f"{took['Auto']:,.0f}"
-            marked = {k: v + (f" ({wrong[k]} wrong)" if wrong[k] else "") for k, v in cells.items()}
-            rows.append((n, family, *(marked.get(name, "") for name in names)))
-    title = f"Auto in µs a problem, and the others' times as multiples, on {jax.default_backend()}"
-    show(title, ("n", "family", *names), rows)
-    show("Compiling, and working memory", ("n", "solver", "seconds", "MB", "÷ data"), costs)
-    if "Lemke" in names:
-        draw(times, arguments.families, arguments.sizes)
-
-
-def draw(times: dict[Any, Any], families: list[str], sizes: list[int]) -> None:
-    ax, width = figure(), 0.8 / len(families)
-    for i, family in enumerate(families):
-        ratios = np.array(
-            [times[family, n][0]["Lemke"] / times[family, n][0]["Auto"] for n in sizes]
-        )
-        ax.bar(np.arange(len(sizes)) - 0.4 + (i + 0.5) * width, ratios - 1, width, 1, label=family)
-    ax.axhline(1, color="black", linewidth=0.8)
-    ax.set_xticks(range(len(sizes)), [f"n = {n}" for n in sizes])
-    ax.set(yscale="log", ylabel="times as fast", title="perpax against QuantEcon's Lemke")
-    ax.set_yticks([0.5, 1, 2, 5, 10, 20, 50], ["0.5", "1", "2", "5", "10", "20", "50"])
-    ax.legend()
-    save(ax, "speed")
+        # At n = 1000, a path through a positive matrix is too long for any pivoting method.
+        for kind in (k for k in arguments.kinds if n < 1000 or k in px.problems.FAMILIES):
+            batch = workloads.random_batch(kind, n, workloads.batch_size(n), arguments.seed)
+            random.append(measure(kind, *batch, arguments.rounds))
+    show("Random problems", HEADER, map(Cell.row, random))
+    summary("random batches up to n = 128", [cell for cell in random if cell.n <= 128])
+    if real and random:
+        draw(real, random)
 
 
 if __name__ == "__main__":

@@ -23,9 +23,9 @@ def race(contenders: Mapping[str, Callable[[], Any]], rounds: int = 7) -> dict[s
         for name, function in contenders.items():
             if sum(samples[name]) > 4:  # enough of a slow one
                 continue
-            time.sleep(0.15)  # until the last contender's threads stop spinning
+            time.sleep(0.1)  # until the last contender's threads stop spinning
             turn = [timed(function)[1]]
-            while sum(turn) < 0.1:
+            while sum(turn) < 0.05:
                 turn.append(timed(function)[1])
             samples[name].append(statistics.median(turn))
     return {name: statistics.median(times) for name, times in samples.items()}

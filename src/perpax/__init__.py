@@ -1,11 +1,12 @@
 """Linear complementarity problems and variational inequalities on JAX, NumPy and PyTorch."""
 
 from perpax import io, matrices, methods, plot, problems
-from perpax._core.solution import Solution, Trace
+from perpax._core.solution import Iterates, Solution, Trace
 from perpax._core.status import Status
 from perpax._linalg.tridiagonal import Tridiagonal
+from perpax._solve.avi import solve_avi, solve_qp
 from perpax._solve.lcp import solve_lcp
-from perpax._solve.vi import solve_avi, solve_vi
+from perpax._solve.vi import solve_vi
 from perpax._sweep.result import SweepResult
 from perpax._sweep.run import sweep
 from perpax.methods import (
@@ -25,6 +26,7 @@ __all__ = [
     "Auto",
     "CompositeNewton",
     "FullNewton",
+    "Iterates",
     "KernelWeighted",
     "Mehrotra",
     "Method",
@@ -42,6 +44,7 @@ __all__ = [
     "problems",
     "solve_avi",
     "solve_lcp",
+    "solve_qp",
     "solve_vi",
     "sweep",
 ]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -12,6 +12,7 @@ from perpax._arrays.ops import (
     Array,
     anywhere,
     arange,
+    cast,
     is_jax,
     maximum,
     namespace,
@@ -116,6 +117,17 @@ def _on_packed(mask: Array, work: Callable[[D, S, Array], S], data: D, state: S)
     # The array API has no scatter: each problem fetches its own row back.
     place = maximum(xp.cumulative_sum(xp.astype(mask[:, 0], xp.int64)) - 1, 0)
     return select(mask, take(part, place), state)
+
+
+def look_up(table: Sequence[S], number: Array) -> S:
+    """Row `number` of a table of records. Numbers take the dtype of `number`, flags stay flags."""
+
+    def column(*entries: Any) -> Array:
+        chosen = sum(cast(number == i, number) * float(entry) for i, entry in enumerate(entries))
+        return chosen > 0 if isinstance(entries[0], bool) else chosen
+
+    row: S = jax.tree.map(column, *table)
+    return row
 
 
 def write_row(table: Array, index: Array, row: Array, mask: Array) -> Array:

@@ -6,9 +6,10 @@ such as `x + alpha * dx` need no indexing. What the whole batch shares may have 
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import array_api_compat
@@ -123,6 +124,12 @@ def pick(a: Array, index: Array) -> Array:
     return take_along(a, index, -1)
 
 
+def arg_greatest(a: Array) -> Array:
+    """Where each problem's first largest entry is. A mask counts as zeros and ones."""
+    xp = namespace(a)
+    return xp.argmax(xp.astype(a, xp.int8) if a.dtype == xp.bool else a, axis=-1, keepdims=True)
+
+
 def take_along(a: Array, index: Array, axis: int) -> Array:
     if is_jax(a):  # checking bounds would cost more kernels than the gather itself
         return jnp.take_along_axis(a, index, axis, "promise_in_bounds")
@@ -199,6 +206,11 @@ def finite_or(a: Array, fallback: Array) -> Array:
     return where(isfinite(a), a, fallback)
 
 
+def reciprocal(a: Array) -> Array:
+    """1/a where a is positive, and zero elsewhere."""
+    return where(a > 0, 1 / a, 0.0)
+
+
 def select(mask: Array, new: T, old: T) -> T:
     """`new` for the problems in `mask` and `old` for the others, leaf by leaf."""
 
@@ -222,3 +234,15 @@ def to_numpy(a: Array) -> Array:
     if type(a).__module__.startswith("array_api_strict"):
         return np.from_dlpack(a.to_device(namespace(a).Device("CPU_DEVICE")))
     return np.asarray(a)
+
+
+def constant(a: Array) -> Array:
+    """`a`, hidden from JAX's derivatives."""
+    return jax.lax.stop_gradient(a) if is_jax(a) else a
+
+
+@contextlib.contextmanager
+def own_promotion() -> Iterator[None]:
+    """The rules that this code is written for, whatever stricter ones the caller has chosen."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield

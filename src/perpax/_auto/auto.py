@@ -4,24 +4,24 @@ from __future__ import annotations
 
 from perpax._arrays.control import when_any
 from perpax._arrays.ops import Array
-from perpax._auto import enumeration, farkas, lemke
-from perpax._auto.active_set import guess_and_solve
-from perpax._auto.interior_point import in_attempts, interior_point, try_start
+from perpax._auto import farkas, native
+from perpax._auto.first_stage import first_stage, last_resort, pivots
+from perpax._auto.interior_point import Attempt, in_attempts, interior_point, try_start
+from perpax._core.bounds import Orthant
 from perpax._core.loop import MOST_ITERATIONS, Answer
 from perpax._core.method import EVERYTHING, Method
 from perpax._core.problem import Problem
-from perpax._core.scaling import Scaled
 
 
 class Auto(Method):
     """The default method, for every kind of problem.
 
-    1. Active-set Newton steps, plain and then damped, from `x0` if there is one.
+    1. For an affine problem: block steps from `x0` or on a large matrix, then Lemke's pivoting.
     2. `Mehrotra`'s interior-point method with an exact finish.
-    3. A search for a certificate that there is no solution, then Lemke's pivoting and, for
-       tiny problems, every active set in turn.
+    3. A search for a certificate that there is no solution.
+    4. Pivoting along other paths and, for a tiny problem, every active set in turn.
 
-    Stages 2 and 3 are tried again from other starts if they fail.
+    If all that fails, stage 2 is tried again from other starts.
     """
 
     handles = EVERYTHING
@@ -31,27 +31,38 @@ class Auto(Method):
 
     def solve(self, problem: Problem, answer: Answer) -> Answer:
         if problem.w is None and problem.nonlinear is None:
-            answer = guess_and_solve(problem, answer)
-            return in_attempts(problem, answer, _attempt, problem.widths.rare)
+            return in_attempts(problem, first_stage(problem, answer), _attempt, problem.widths.rare)
         return in_attempts(problem, try_start(problem, answer), _attempt, problem.widths.many)
 
 
-def _attempt(problem: Problem, scaled: Scaled, answer: Answer, number: Array) -> Answer:
-    answer = interior_point(problem, scaled, answer, number)
+class LaterStages(Auto):
+    """What is left of `Auto` after native code has run its first stage."""
 
-    def left(answer: Answer, when: Array = True) -> Problem:
-        return problem.but(live=answer.undecided(problem) & when)
+    def solve(self, problem: Problem, answer: Answer) -> Answer:
+        return in_attempts(problem, answer, _attempt, problem.q.shape[0])
 
-    def last_resort(answer: Answer) -> Answer:
-        if farkas.applies(problem) and not lemke.refutes(problem):
-            answer = farkas.refute(left(answer, number == 0), scaled, answer)
-        if lemke.applies(problem):
-            answer = lemke.pivot(left(answer), scaled, answer, number)
-        if enumeration.applies(problem):
-            answer = enumeration.enumerate_sets(left(answer, number == 0), answer)
+
+def _attempt(problem: Problem, attempt: Attempt, answer: Answer) -> Answer:
+    def left(answer: Answer, attempts: int) -> Problem:
+        return problem.but(live=answer.undecided(problem) & (attempt.number < attempts))
+
+    def after_failure(answer: Answer) -> Answer:
+        # Pivoting refutes a plain LCP by itself, which saves compiling the search.
+        if farkas.applies(problem) and not (
+            pivots(problem) and isinstance(problem.bounds, Orthant)
+        ):
+            answer = farkas.refute(left(answer, 2), attempt.scaled, answer)
+        if pivots(problem):
+            resort = (
+                native.last_resort
+                if native.runs(type(problem.M), answer.trace is not None)
+                else last_resort
+            )
+            answer = resort(left(answer, 1), answer)
         return answer
 
-    return when_any(answer.undecided(problem), last_resort, answer)
+    answer = interior_point(problem, attempt, answer)
+    return when_any(left(answer, 2).live, after_failure, answer)
 
 
 AUTO = Auto()

@@ -19,6 +19,7 @@ from perpax._arrays.ops import (
     where,
 )
 from perpax._auto.safeguards import convexifying_shift, trusted_step
+from perpax._auto.strategies import Strategy
 from perpax._core.newton import Newton, max_step
 from perpax._core.problem import Problem
 
@@ -31,28 +32,22 @@ class Point(NamedTuple):
     alpha: Array  # the length of the last step
 
 
-def start(problem: Problem, attempt: Array) -> Point:
-    """A central point. Attempts 1 and 2 start far out, and later ones in scattered places."""
+def start(problem: Problem, strategy: Strategy, seed: Array) -> Point:
+    """A central point, near `x0` if F is nonlinear. `seed` varies the scattered ones."""
     bounds, zero = problem.bounds, full(problem.q, problem.q.shape, 0)
-    far = where(
-        attempt == 1, 1e3, where(attempt == 2, by_precision(zero, 1e6, 30.0), 1 + 0 * attempt)
-    )
-    z, margin = bounds.project(zero), far
-    if problem.nonlinear is not None:
-        margin = where(attempt < 2, 1, 100 * irregular(attempt, attempt) - 99)
-        z = where(
-            problem.is_primal() & (attempt < 3), problem.x0, bounds.inside(problem.x0, margin)
-        )
-    elif problem.variational:
+    z = bounds.project(zero)
+    margin = minimum(strategy.distance + per_problem(z, 0), by_precision(z, 1e6, 1e3))
+    if problem.nonlinear is None and problem.variational:
         # Optimisation problems have far-flung solutions. A regularised solve finds their scale.
         d = minimum(bounds.add(bounds.both(zero + 1)), 1) + 1e-6
-        z = finite_or(
-            z - problem.M.solve(d, bounds.movable(z), problem.live, problem.value(z)), 0.0
-        )
-        margin = far * maximum(max_norm(z - bounds.project(z)), 0.1)
+        step = problem.M.solve(d, bounds.movable(z), problem.live, problem.value(z))
+        z = finite_or(z - step, 0.0)
+        margin = margin * maximum(max_norm(z - bounds.project(z)), 0.1)
+    away = margin * (irregular(z, seed) / 1.7) ** (12 * strategy.scattered + zero)
     if problem.nonlinear is None:
-        scatter = where(attempt > 2, (irregular(z, attempt) / 1.7) ** 12, 1.0)
-        z = bounds.inside(z, margin * scatter)
+        z = bounds.inside(z, away)
+    else:
+        z = bounds.inside(problem.x0, where(problem.is_primal() & (margin <= 1), 1e-3, away))
     gap, value = bounds.gaps(z), problem.value(z)
     s = bounds.real(margin**2 / gap)
     if problem.nonlinear is not None:
@@ -70,7 +65,7 @@ def excess(problem: Problem, gap: Array, s: Array) -> Array:
     return problem.bounds.mean(products)
 
 
-def advance(problem: Problem, point: Point, attempt: Array) -> Point:
+def advance(problem: Problem, point: Point, strategy: Strategy) -> Point:
     bounds, (z, gap, s, value, last_alpha) = problem.bounds, point
     linear = problem.linearised(z)
     r, mu = value - bounds.fold(s), excess(problem, gap, s)
@@ -78,7 +73,7 @@ def advance(problem: Problem, point: Point, attempt: Array) -> Point:
 
     # The shift is a proximal term: it keeps the matrix regular and does not move the solution.
     shift = by_precision(z, 1e-14, 1e-6)
-    downhill = attempt % 2 == 0
+    downhill = strategy.downhill
     if problem.nonlinear is not None:
         size = linear.times(full(z, z.shape, 1), absolute=True) + abs(value)
         shift = shift * positive_or(minimum(size, 1), 1.0)

@@ -1,4 +1,7 @@
-"""Trying every active set, which settles tiny problems whatever their matrix."""
+"""Trying every active set, which settles tiny problems whatever their matrix.
+
+The twin is in `_native/block_steps.h`.
+"""
 
 from __future__ import annotations
 
@@ -15,10 +18,6 @@ from perpax._core.problem import Problem
 from perpax._core.status import Status
 
 _MOST_SETS = 1024
-
-
-def applies(problem: Problem) -> bool:
-    return problem.w is None and problem.nonlinear is None and problem.n <= 16
 
 
 def enumerate_sets(problem: Problem, answer: Answer) -> Answer:
@@ -48,11 +47,10 @@ class _Enumeration(Stage):
         inside = (digit == 0) & (lower < upper)
         x = where(inside, 0.0, where((digit < 2) & isfinite(lower), lower, upper))
         x = x - problem.M.solve(0 * x, inside, problem.live, problem.value(x))
-        s = problem.value(x)
-        error = problem.error(x, s)
+        error = problem.error(x)
         return Iterate(
             x,
-            s,
+            point.s,
             (radix, place, left - 1),
             stop={Status.STALLED: left <= 1},
             error=where(error < UNKNOWN, error, UNKNOWN),

@@ -16,31 +16,26 @@ from perpax._arrays.ops import (
     Array,
     by_precision,
     cast,
-    dot,
     eps,
-    every,
-    finite_or,
     isfinite,
     join,
-    max_norm,
     per_problem,
-    positive_or,
     sqrt,
     where,
 )
 from perpax._auto.central_path import advance, excess, start
-from perpax._core.bounds import Box, Orthant
+from perpax._auto.certificate import polished
+from perpax._auto.strategies import PLAIN
+from perpax._core.bounds import Box
 from perpax._core.loop import UNKNOWN, Answer, Iterate, iterate
 from perpax._core.method import Stage
 from perpax._core.problem import Problem
 from perpax._core.scaling import Scaled
 from perpax._core.status import Status
-from perpax._linalg.tridiagonal import Bands
 
 
 def applies(problem: Problem) -> bool:
-    constrained = problem.primal < problem.n
-    return not isinstance(problem.M, Bands) and (problem.nonlinear is None or constrained)
+    return problem.nonlinear is None or problem.primal < problem.n
 
 
 def refute(problem: Problem, scaled: Scaled, answer: Answer) -> Answer:
@@ -57,23 +52,6 @@ def refute(problem: Problem, scaled: Scaled, answer: Answer) -> Answer:
         return with_F + 1, iterate(_Farkas(scaled, with_F), left, answer, limit=150)
 
     return while_any(waiting, search, (per_problem(problem.q, first), answer))[1]
-
-
-def is_certificate(problem: Problem, v: Array) -> Array:
-    """Whether v is a proof, by a clear margin, for a matrix whose entries round to those of M."""
-    tol = by_precision(v, 1e-10, 1e-5)
-    slope = problem.times(v, transposed=True)
-    size = problem.times(abs(v), transposed=True, absolute=True)
-    if isinstance(problem.bounds, Orthant):
-        margin = 100 * tol * abs(problem.q)
-        return every(slope <= tol * size) & (dot(v, problem.q + margin) < 0)
-    lower, upper = problem.bounds.limits(v)
-    corner = where(slope > 0, upper, lower)
-    bounded = every(isfinite(corner) | (abs(slope) <= tol * size))
-    corner = finite_or(corner, problem.bounds.project(0 * v))
-    margin = 100 * tol * (dot(abs(v), abs(problem.q)) + dot(abs(slope), abs(corner)))
-    margin = margin + 10 * eps(v) * dot(size, abs(corner))
-    return bounded & (dot(v, problem.q) + dot(slope, corner) < -margin)
 
 
 class _Farkas(Stage):
@@ -94,17 +72,19 @@ class _Farkas(Stage):
             nonlinear=None,
             live=problem.live,
             variational=False,
+            x0=None,
         )
-        return Iterate(zero, zero, (game, start(game, per_problem(q, 0))), error=UNKNOWN)
+        return Iterate(zero, zero, (game, start(game, PLAIN, per_problem(q, 0))), error=UNKNOWN)
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
         (game, inner), rows = point.memory, self.scaled.rows
-        inner = advance(game.but(live=problem.live), inner, per_problem(rows, 0))
+        inner = advance(game.but(live=problem.live), inner, PLAIN)
         mu = excess(game, inner.gap, inner.s)
         v = game.bounds.project(inner.z)[:, problem.n :]
         v = rows * where(abs(v) > sqrt(mu), v, 0.0)  # what is smaller is on its way to zero
-        v = v / positive_or(max_norm(v), 1.0)
-        proved = (mu < by_precision(v, 1e-12, 1e-5)) & is_certificate(problem, v)
+        v, proved = polished(
+            problem.but(live=problem.live & (mu < by_precision(v, 1e-12, 1e-5))), v
+        )
         stop = {
             Status.UNBOUNDED: proved & (self.with_F > 0) & problem.variational,
             Status.INFEASIBLE: proved,

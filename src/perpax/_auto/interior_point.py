@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
-from perpax._arrays.control import on_subset, while_any
-from perpax._arrays.ops import Array, max_norm, per_problem, select, where
+from perpax._arrays.control import look_up, on_subset, while_any
+from perpax._arrays.ops import Array, isfinite, max_norm, minimum, per_problem, select, where
 from perpax._auto.central_path import advance, excess, start
 from perpax._auto.finish import finish
+from perpax._auto.guess import pressure_at_start
+from perpax._auto.strategies import Strategy, strategies
 from perpax._core.loop import UNKNOWN, Answer, Iterate, iterate, settle
 from perpax._core.method import Stage
 from perpax._core.problem import Problem
@@ -16,40 +19,47 @@ from perpax._core.scaling import Scaled
 from perpax._core.status import Status
 
 
+class Attempt(NamedTuple):
+    number: Array
+    strategy: Strategy
+    scaled: Scaled
+
+
 def try_start(problem: Problem, answer: Answer) -> Answer:
     """Perhaps `x0`, or the point nearest to zero, is a solution already."""
-    return settle(problem, iterate(_Start(), problem, answer, limit=0))
-
-
-class _Start(Stage):
-    def init(self, problem: Problem) -> Iterate:
-        x = problem.bounds.project(0 * problem.q if problem.x0 is None else problem.x0)
-        return Iterate(x, x)
-
-    def step(self, problem: Problem, point: Iterate) -> Iterate:
-        return point._replace(step_length=0.0, error=per_problem(point.x, UNKNOWN))
+    x = problem.bounds.project(0 * problem.q if problem.x0 is None else problem.x0)
+    s = problem.value(x)
+    error = problem.error(x, s)
+    x, s, error = select(problem.live, (x, s, error), (answer.x, answer.s, answer.residual))
+    return answer._replace(x=x, s=s, residual=error).marked(
+        problem.live & (error <= problem.tol), Status.SOLVED
+    )
 
 
 def in_attempts(
     problem: Problem,
     answer: Answer,
-    attempt: Callable[[Problem, Scaled, Answer, Array], Answer],
+    work: Callable[[Problem, Attempt, Answer], Answer],
     width: int,
 ) -> Answer:
-    """Make numbered attempts on the undecided problems, `width` at a time, until none is left."""
-    most = 6 if problem.n <= 300 else 3  # small problems can afford to try their luck
+    """Try each strategy on the undecided problems, `width` at a time, until none is left."""
+    table = strategies(problem)
 
     def attempts(problem: Problem, answer: Answer, live: Array) -> Answer:
-        scaled = Scaled.of(problem.but(live=live))
-
         def waiting(state: tuple[Array, Answer]) -> Array:
-            return live & state[1].undecided(problem) & (state[0] < most)
+            return live & state[1].undecided(problem) & (state[0] < len(table))
 
         def next_attempt(state: tuple[Array, Answer]) -> tuple[Array, Answer]:
             (number, answer), left = state, problem.but(live=waiting(state))
-            return number + 1, settle(left, attempt(left, scaled, answer, number))
+            strategy, centre = look_up(table, number), left
+            if problem.nonlinear is not None:
+                x0 = where(strategy.resumes, answer.x, problem.x0)
+                centre = left.but(x0=where(strategy.from_ones, 1.0, x0))
+            scaled = Scaled.of(centre, strategy.trims)
+            return number + 1, work(left, Attempt(number, strategy, scaled), answer)
 
-        return while_any(waiting, next_attempt, (per_problem(problem.q, 0), answer))[1]
+        _, answer = while_any(waiting, next_attempt, (per_problem(problem.q, 0), answer))
+        return settle(problem.but(live=live), answer)
 
     answer = on_subset(answer.undecided(problem), attempts, problem, answer, width)
     # Whatever ended the last stage, only the caller's own limit is worth raising.
@@ -58,34 +68,37 @@ def in_attempts(
     return answer.marked(stalled, Status.STALLED)
 
 
-def interior_point(problem: Problem, scaled: Scaled, answer: Answer, attempt: Array) -> Answer:
-    return iterate(_InteriorPoint(scaled, attempt), problem, answer, limit=200)
+def interior_point(problem: Problem, attempt: Attempt, answer: Answer) -> Answer:
+    return iterate(_InteriorPoint(attempt), problem, answer, limit=200)
 
 
 class _InteriorPoint(Stage):
-    scaled: Scaled
-    attempt: Array
+    attempt: Attempt
 
     def init(self, problem: Problem) -> Iterate:
-        q, inner = problem.q, start(self.scaled.problem.but(live=problem.live), self.attempt)
+        (number, strategy, scaled), q = self.attempt, problem.q
+        inner = start(scaled.problem.but(live=problem.live), strategy, number)
         return Iterate(q, q, (inner, per_problem(q, math.inf), per_problem(q, 0)), error=UNKNOWN)
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
-        scaled, (inner, record, idle) = self.scaled, point.memory
+        (number, strategy, scaled), (inner, record, idle) = self.attempt, point.memory
         work = scaled.problem.but(live=problem.live)
-        inner = advance(work, inner, self.attempt)
+        inner = advance(work, inner, strategy)
         dual = work.bounds.fold(inner.s)
         infeasibility = max_norm(where(work.bounds.movable(dual), inner.value - dual, 0.0))
         merit = excess(work, inner.gap, inner.s) + infeasibility
 
-        x = scaled.restore(problem, inner.z)
-        error = 1.5 * problem.error(x, inner.value / scaled.rows)  # room for unscaling's rounding
-        ripe = merit < 1e-2
+        ripe, candidate = merit < 1e-2, (inner.z, dual, per_problem(dual, math.inf))
         if problem.n > 2000:  # an early guess is then seldom right, and it costs a factorisation
             ripe = ripe & ((merit < 1e-9) | (idle > 0))
-        near = problem.live & (ripe | (error <= problem.tol))
-        exact = finish(problem, scaled, inner.z, dual, near)
-        x, error = select(exact[1] < error, exact, (x, error))
+        if problem.nonlinear is not None or not problem.knows_multipliers:
+            # The first point to finish is the caller's own. A start near a solution goes to it.
+            own, z = (number == 0) & (record == math.inf), problem.x0 / scaled.columns
+            pressure = pressure_at_start(work, z, scaled.rows * problem.value(problem.x0))
+            ripe = ripe | own
+            candidate = select(own, (z, pressure, 0.1 * max_norm(z)), candidate)
+        z, pressure, reach = candidate
+        x, error = finish(problem, scaled, z, pressure, ripe, reach)
 
         progress = merit < 0.9 * record
         idle = where(progress, 0.0, idle + 1)
@@ -95,6 +108,6 @@ class _InteriorPoint(Stage):
             dual / scaled.rows,
             (inner, where(progress, merit, record), idle),
             step_length=inner.alpha,
-            stop={Status.STALLED: idle >= patience},
-            error=error,
+            stop={Status.STALLED: (idle >= patience) | ~isfinite(merit)},
+            error=minimum(error, UNKNOWN),
         )

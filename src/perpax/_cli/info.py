@@ -21,6 +21,7 @@ def run(arguments: argparse.Namespace) -> int:
     compiled = not reason and jax.default_backend() == "cpu"
     print(f"perpax {px.__version__} with {libraries}")
     print("devices: " + ", ".join(f"{d.platform}:{d.id} ({d.device_kind})" for d in jax.devices()))
-    print(f"kernel: {reason or f'loaded ({library.instruction_set()})'}")
-    print(f"active path: {'compiled kernel' if compiled else 'pure JAX'}")
+    state = reason or f"loaded ({library.compiled().instruction_set()})"
+    print(f"native code: {state}, {library.usable_cores()} usable cores")
+    print(f"active path: {'native code' if compiled else 'pure JAX'}")
     return 0

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import argparse
 import os
-from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 import perpax as px
 from perpax._cli import options
@@ -36,18 +34,5 @@ def run(arguments: argparse.Namespace) -> int:
     if out:
         px.io.write(out, solution)
     if np.any(solution.status == px.Status.INVALID_INPUT):
-        raise px.io.ReadError(arguments.file, _fault(problem))
+        raise px.io.ReadError(arguments.file, solution._explain(px.Status.INVALID_INPUT))
     return 0 if np.all(solution.success) else 1
-
-
-def _fault(problem: dict[str, Any]) -> str:
-    for name, array in problem.items():
-        values = array.data if sp.issparse(array) else array
-        if np.isnan(values).any() or (name not in ("lower", "upper") and np.isinf(values).any()):
-            return f"{name} holds NaN or inf"
-    if np.any(problem.get("w", 0) < 0):
-        return "w has a negative entry"
-    lower, upper = problem.get("lower", 0), problem.get("upper", np.inf)
-    if np.any((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
-        return "the bounds lower and upper leave no room for x"
-    return "the method cannot start: it needs x0 > 0 and s0 > 0, and full steps need w > 0"

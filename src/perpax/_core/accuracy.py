@@ -1,6 +1,14 @@
-"""How far a point is from a solution, on the caller's own data. This is what `SOLVED` promises."""
+"""How far a point is from a solution, on the caller's own data. This is what `SOLVED` promises.
+
+The error is the larger of two. One measures the natural residual against the size of the whole
+problem. The other measures each row against its own terms, so that a large row hides no small one.
+Neither depends on the start. `_native/accuracy.h` applies the same test.
+"""
 
 from __future__ import annotations
+
+import math
+from typing import NamedTuple
 
 from perpax._arrays.control import if_any
 from perpax._arrays.ops import (
@@ -8,19 +16,21 @@ from perpax._arrays.ops import (
     by_precision,
     clip,
     eps,
-    every,
     finite_or,
     full,
+    irregular,
     isfinite,
     max_norm,
     maximum,
     minimum,
+    per_problem,
     positive_or,
+    reciprocal,
     record,
     sqrt,
     where,
 )
-from perpax._core.bounds import Box
+from perpax._core.bounds import Bounds, Box
 from perpax._core.problem import Problem
 
 
@@ -29,116 +39,173 @@ def default_tolerance(like: Array) -> float:
 
 
 @record
-class Gauge:
-    """The error max |min(stiffness · x, s)| / scale: for a plain LCP these are ‖M‖ and ‖q‖."""
+class LcpGauge:
+    """As a whole: max |min(stiffness · x, s)| / scale, which for a plain LCP are ‖M‖ and ‖q‖."""
 
     stiffness: Array
     scale: Array
+    row_sums: Array
 
-    def units(self, problem: Problem, x: Array) -> tuple[Array, Array]:
-        return self.stiffness, self.scale
+    @staticmethod
+    def of(problem: Problem, row_sums: Array) -> LcpGauge:
+        """Norms that scale with the data, with stand-ins where M or q is zero."""
+        norm_M, scale = max_norm(row_sums), max_norm(problem.q)
+        bounds = problem.bounds
+        if isinstance(bounds, Box):
+            scale = maximum(scale, max_norm(problem.times(bounds.project(0 * row_sums))))
+        if problem.w is not None:
+            force = sqrt(norm_M) * sqrt(max_norm(problem.w))
+            scale = maximum(scale, by_precision(scale, 0.01, 1) * force)
+        scale = positive_or(scale, positive_or(norm_M, 1.0))
+        stiffness = positive_or(norm_M, scale)
+        if isinstance(bounds, Box):  # however small M is, the far end of a box is not the near end
+            stiffness = maximum(stiffness, finite_or(scale / (bounds.upper - bounds.lower), 0.0))
+        return LcpGauge(stiffness, scale, row_sums)
 
     def error(self, problem: Problem, x: Array, s: Array) -> Array:
-        stiffness, scale = self.units(problem, x)
-        return _error(problem, x, s, stiffness, scale)
+        whole = _worst(_whole_residual(problem, x, s, self.stiffness, self.scale))
+        close = problem.live & (whole <= problem.tol)
 
-    def rounded_error(self, problem: Problem, x: Array, s: Array) -> Array:
-        """The error if rounding has moved s the wrong way, which matters only where x is huge."""
-        stiffness, scale = self.units(problem, x)
-        unit = eps(x) / 2
+        def with_rows() -> Array:
+            left = problem.but(live=close)
+            rows = _Rows.at(left, x, s, problem.q, self.row_sums)
+            has_data, length = _survey(problem, problem.q, self.row_sums)
+            return maximum(whole, rows.error(has_data, 0.0, length, self.scale))
 
-        def worst() -> Array:
-            noise = unit * problem.times(abs(x), absolute=True)
-            up, down = (
-                max_norm(problem.bounds.residual(x, moved, stiffness) / scale)
-                for moved in (s + noise, s - noise)
-            )
-            return maximum(up, down) if problem.w is None else max_norm(noise / scale)
-
-        bound = unit * max_norm(stiffness * x / scale)
-        return if_any(problem.live & (bound > default_tolerance(x)), worst, bound)
-
-
-def _error(problem: Problem, x: Array, s: Array, stiffness: Array, scale: Array) -> Array:
-    bounds, w = problem.bounds, problem.w
-    residual = bounds.residual(x, s, stiffness)
-    if w is not None:
-        gap, dual = bounds.nearest(x, s, w)
-        a, shift = stiffness * gap, sqrt(stiffness) * sqrt(w)
-        # The smoothed minimum of a and dual, which vanishes where gap · dual = w.
-        root = scale * sqrt(((a - dual) / scale) ** 2 + 4 * (shift / scale) ** 2)
-        smooth = (a + dual - root) / 2
-        bounded = isfinite(gap) & bounds.movable(x)
-        residual = where(bounded & (w > 0), smooth, residual)
-        # Hold the products themselves to the tolerance too, as far as rounding allows.
-        demand = maximum(gap, dual / stiffness) * scale / positive_or(max_norm(w), float("inf"))
-        residual = residual * where(bounded, clip(demand, 1, by_precision(x, 1e3, 1)), 1.0)
-    # Reductions need not carry NaN through, so name it as the worst value first.
-    size = finite_or(abs(residual), float("inf"))
-    return max_norm(size) / scale if scale.shape[-1] == 1 else max_norm(size / scale)
-
-
-def lcp_gauge(problem: Problem, row_sums: Array) -> Gauge:
-    """Norms that scale with the data, with stand-ins where M or q is zero."""
-    norm_M, scale = max_norm(row_sums), max_norm(problem.q)
-    bounds = problem.bounds
-    if isinstance(bounds, Box):
-        origin = bounds.project(full(row_sums, row_sums.shape, 0))
-        scale = maximum(scale, max_norm(problem.times(origin)))
-    if problem.w is not None:
-        scale = maximum(
-            scale, by_precision(scale, 0.01, 1) * sqrt(norm_M) * sqrt(max_norm(problem.w))
-        )
-    scale = positive_or(scale, positive_or(norm_M, 1.0))
-    stiffness = positive_or(norm_M, scale)
-    if isinstance(bounds, Box):  # however small M is, the far end of a box is not the near end
-        stiffness = maximum(stiffness, finite_or(scale / (bounds.upper - bounds.lower), 0.0))
-    return Gauge(stiffness, scale)
+        return if_any(close, with_rows, whole)
 
 
 @record
-class KktGauge(Gauge):
-    """Each equation of a VI has its own scale, which grows with x only as rounding does."""
+class KktGauge:
+    """As a whole: constraints hold absolutely, and so does a nonlinear F. An affine F holds
+    relative to q. A scale grows with its row's terms only where rounding allows no better."""
 
-    ceiling: Array
+    def error(self, problem: Problem, x: Array, s: Array) -> Array:
+        linear, q, primal = problem.linearised(x), problem.q, problem.is_primal()
+        if problem.nonlinear is not None:  # F may be infinitely steep at a bound
+            linear = linear.but(M=linear.M.mapped(lambda J: finite_or(J, 0.0)))
+            q = s - linear.times(x)
+        row_sums = linear.times(full(s, s.shape, 1), absolute=True)
+        rows = _Rows.at(linear, x, s, q, row_sums)
+        has_data, length = _survey(problem, q, row_sums)
+        if problem.nonlinear is None:
+            force = positive_or(max_norm(problem.primal_part(row_sums)), 1.0)
+            force = positive_or(max_norm(problem.primal_part(q)), force)
+            floor = 0 * q
+        else:
+            force = per_problem(s, 1)
+            has_data = (has_data | primal) & (abs(q) > by_precision(s, 1e-6, 1e-5) * rows.terms)
+            floor = where(has_data, _unseen_terms(problem, x, s), 0.0)
+        scale = where(primal, force, 1.0)
+        stiffness = where(primal, maximum(row_sums / force, 1), positive_or(row_sums, 1.0) / force)
+        scale = maximum(scale, minimum(by_precision(s, 1e-5, 1e-2) * rows.terms, rows.ceiling))
+        whole = _worst(_whole_residual(problem, x, s, stiffness * scale, scale))
+        return maximum(whole, rows.error(has_data, floor, length, scale))
 
-    def units(self, problem: Problem, x: Array) -> tuple[Array, Array]:
-        size = problem.linearised(x).times(abs(x), absolute=True)
-        size = finite_or(size, 0.0) + abs(problem.q)
-        rounding = by_precision(x, 1e-5, 1e-2) * size
-        scale = maximum(self.scale, minimum(rounding, self.ceiling))
-        return self.stiffness * (scale / self.scale), scale
+
+class _Rows(NamedTuple):
+    """The rows of s = Mx + q at one point."""
+
+    problem: Problem
+    x: Array
+    s: Array
+    q: Array
+    row_sums: Array
+    terms: Array  # |M||x|
+    ceiling: Array  # what the data can explain of them; beyond it, x is running off to infinity
+
+    @staticmethod
+    def at(problem: Problem, x: Array, s: Array, q: Array, row_sums: Array) -> _Rows:
+        terms = problem.times(abs(x), absolute=True)
+        # An idle row explains nothing, however large its q is.
+        given = where(abs(s) <= 0.9 * abs(q), abs(q), 0.0)
+        if problem.w is not None:
+            given = where(problem.w > 0, minimum(abs(q) + abs(s), terms), given)
+        length = maximum(given * reciprocal(row_sums), where(problem.bounds.holds(x), abs(x), 0.0))
+        return _Rows(problem, x, s, q, row_sums, terms, 100 * row_sums * max_norm(length))
+
+    def error(self, has_data: Array, floor: Array, length: Array, scale: Array) -> Array:
+        """The backward error of Oettli and Prager, made to hold for bounds and for zeros."""
+        problem, x, s = self.problem, self.x, self.s
+        size = minimum(self.terms, self.ceiling)
+        unit = size + abs(self.q) + floor + 1e-3 * self._neighbours(size)
+        unit = maximum(unit, by_precision(x, 1e-280, 1e-30))
+        # A variable is as good as on its bound if moving it there changes no row that has data.
+        weight = maximum(
+            self._down(where(has_data, 1 / unit, 0.0)), 1 / maximum(max_norm(x), length)
+        )
+        # A row with no data of its own, such as x₁ − x₂ ≥ 0, takes the units of its variables.
+        unit = unit + where(has_data, 0.0, problem.times(1 / weight, absolute=True))
+        w = None if problem.w is None else problem.w / unit
+        residual = _residual(problem.bounds, x, s / unit, weight, w)
+        if problem.primal < problem.n:  # degenerate multipliers are huge, which costs digits
+            residual = residual * clip(1e6 * problem.tol, 0.01, 1)
+        # Where x is huge, rounding alone can make s look right.
+        hidden = maximum(eps(x) / 2 * self.terms - (abs(s) if w is None else 0.0), 0)
+        allowed = maximum(2 * problem.tol, by_precision(x, 9e-7, 9e-4))
+        return _worst(maximum(abs(residual), hidden / minimum(unit, scale) * problem.tol / allowed))
+
+    def _neighbours(self, size: Array) -> Array:
+        """The size of the active rows that share a variable with each row, in that row's units.
+
+        Their rounding errors reach it through x, and may be all that it holds.
+        """
+        r = reciprocal(self.row_sums)
+        c = reciprocal(self._down(r))
+        active = where(self.problem.bounds.holds(self.x), 0.0, r * (r * size))
+        return self.problem.times(c * (c * self._down(active)), absolute=True)
+
+    def _down(self, v: Array) -> Array:
+        return self.problem.times(v, transposed=True, absolute=True)
 
 
-def kkt_gauge(problem: Problem, start: Array, value: Array) -> Gauge:
-    """Constraints hold absolutely, or better if the data are small; stationarity relative to q."""
-    linear, q = problem.linearised(start), problem.q
-    primal = problem.is_primal()
-    rows = linear.times(where(primal, full(q, q.shape, 1), 0.0), absolute=True)
-    norm_M = max_norm(where(primal, rows, 0.0))
+def _survey(problem: Problem, q: Array, row_sums: Array) -> tuple[Array, Array]:
+    """Which rows have data of their own, and a size for x from the data alone.
+
+    Both look to the rows that push x away from zero. Beside those, an entry such as 1e-16 is left
+    over from whatever built the model, and stands for zero.
+    """
     lower, upper = problem.bounds.limits(q)
-    reach = where(primal, maximum(abs(finite_or(lower, 0.0)), abs(finite_or(upper, 0.0))), 0.0)
-    reach = maximum(reach, where(primal, 0.0, finite_or(abs(q) / rows, 0.0)))
-    force = max_norm(where(primal, q if problem.nonlinear is None else value, 0.0))
-    reach = positive_or(max_norm(reach), positive_or(finite_or(force / norm_M, 0.0), 1.0))
-    length = minimum(reach, 1)
-    if problem.nonlinear is None:
-        dual = positive_or(force, positive_or(norm_M * length, 1.0))
-    else:
-        # A start far from the solution says nothing about F near it, so it only tightens the test.
-        force = maximum(force, norm_M * maximum(max_norm(start), length))
-        dual = minimum(positive_or(force, 1.0), 1)
-    rows = positive_or(rows, 1.0)
-    scale = where(primal, dual, minimum(rows * length, 1))
-    stiffness = where(primal, maximum(dual / length, norm_M), scale * rows / dual)
-    ceiling = 100 * where(primal, maximum(force, norm_M * reach), rows * reach)
-    return KktGauge(stiffness, scale, ceiling)
+    push, per_sum = where(where(q < 0, upper > 0, lower < 0), abs(q), 0.0), reciprocal(row_sums)
+    pushed = max_norm(push * per_sum)
+    has_data = abs(q) > 1e-15 * minimum(row_sums * pushed, max_norm(push))
+    return has_data, positive_or(pushed, positive_or(max_norm(q * per_sum), 1.0))
 
 
-def is_accurate(problem: Problem, x: Array, s: Array) -> tuple[Array, Array]:
-    """Whether x meets the tolerance, and its error, with no credit for what rounding hides."""
-    error = problem.error(x, s)
-    rounded = problem.gauge.rounded_error(problem, x, s)
-    trusted = rounded <= maximum(2 * problem.tol, by_precision(x, 9e-7, 9e-4))
-    error = where(trusted, error, maximum(error, finite_or(rounded, float("inf"))))
-    return trusted & (error <= problem.tol) & every(isfinite(x) & isfinite(s)), error
+def _unseen_terms(problem: Problem, x: Array, s: Array) -> Array:
+    """A little of how much F varies nearby. Its Jacobian misses the terms of x³ or eˣ − 1 at 0."""
+    lower, upper = problem.bounds.limits(x)
+    step = 0.1 * (abs(x) + 1) * irregular(x)
+    probe = problem.bounds.project(where(upper - x >= x - lower, x + step, x - step))
+    return by_precision(x, 1e-4, 3e-2) * finite_or(abs(problem.value(probe) - s), 0.0)
+
+
+def _whole_residual(problem: Problem, x: Array, s: Array, stiffness: Array, scale: Array) -> Array:
+    bounds, w = problem.bounds, problem.w
+    if w is None:
+        return bounds.residual(x, s, stiffness) / scale
+    residual = _residual(bounds, x, s / scale, stiffness / scale, w / scale)
+    # Hold the products themselves to the tolerance too, as far as rounding allows.
+    gap, dual = bounds.nearest(x, s, w)
+    demand = maximum(gap, dual / stiffness) * scale / positive_or(max_norm(w), math.inf)
+    bounded = isfinite(gap) & bounds.movable(x)
+    return residual * where(bounded, clip(demand, 1, by_precision(x, 1e3, 1)), 1.0)
+
+
+def _residual(bounds: Bounds, x: Array, s: Array, stiffness: Array, w: Array | None) -> Array:
+    """min(stiffness · x, s) and its box form or, with weights, one that vanishes at xs = w."""
+    residual = bounds.residual(x, s, stiffness)
+    if w is None:
+        return residual
+    gap, dual = bounds.nearest(x, s, w)
+    a, product = stiffness * gap, stiffness * w
+    root = sqrt((a - dual) ** 2 + 4 * product)
+    smooth = where(
+        a + dual > 0, 2 * (a * dual - product) / (a + dual + root), (a + dual - root) / 2
+    )
+    return where(isfinite(gap) & bounds.movable(x) & (w > 0), smooth, residual)
+
+
+def _worst(residual: Array) -> Array:
+    # Reductions need not carry NaN through, so name it as the worst value first.
+    return max_norm(finite_or(residual, math.inf))

@@ -37,6 +37,10 @@ class Orthant:
         """The variables whose bounds differ."""
         return full(x, x.shape, 1) > 0
 
+    def holds(self, x: Array) -> Array:
+        """The variables that lie on a bound."""
+        return x <= 0
+
     def gaps(self, x: Array) -> Array:
         return x
 
@@ -100,6 +104,9 @@ class Box:
     def movable(self, x: Array) -> Array:
         lower, upper = self.limits(x)
         return lower < upper
+
+    def holds(self, x: Array) -> Array:
+        return (x <= self.lower) | (x >= self.upper)
 
     def gaps(self, x: Array) -> Array:
         return self.real(join(x - self.lower, self.upper - x), 1)

@@ -5,25 +5,16 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from perpax._arrays.control import while_any
 from perpax._arrays.ops import (
     Array,
     arange,
     broadcast,
-    every,
-    finite_or,
     full,
-    isfinite,
     join,
-    max_norm,
-    minimum,
-    per_problem,
-    positive_or,
     record,
     static,
     where,
 )
-from perpax._core.accuracy import kkt_gauge, lcp_gauge
 from perpax._core.bounds import Box, Orthant
 from perpax._core.field import Field
 from perpax._core.problem import Nonlinear, Problem
@@ -81,47 +72,3 @@ class Data:
             widths=widths or Widths(batch, batch, batch),
             **unset,
         )
-
-
-def checked(problem: Problem, x0: Array | None, s0: Array | None) -> Problem:
-    """Add the start and the gauge, and leave live only the problems whose data make sense."""
-    q, bounds = problem.q, problem.bounds
-    rows = problem.times(full(q, q.shape, 1), absolute=True)
-    valid = isfinite(rows) & isfinite(q)
-    if isinstance(bounds, Box):
-        lower, upper = bounds.lower, bounds.upper
-        valid = valid & (lower <= upper) & (lower < math.inf) & (upper > -math.inf)
-    if problem.w is not None:
-        valid = valid & isfinite(problem.w) & (problem.w >= 0)
-    if x0 is not None:
-        x0 = broadcast(join(x0, full(q, (1, problem.n - x0.shape[-1]), 0)), q)
-        valid = valid & isfinite(x0)
-    if s0 is not None:
-        s0 = broadcast(s0, q)
-        valid = valid & isfinite(s0)
-    problem = problem.but(live=every(valid), x0=x0, s0=s0)
-    if problem.nonlinear is None and problem.primal == problem.n:
-        return problem.but(gauge=lcp_gauge(problem, rows))
-    start = q * 0 if problem.nonlinear is None else _defined_start(problem, x0)
-    value = problem.value(start)
-    problem = problem.but(live=problem.live & every(isfinite(value)))
-    problem = problem if problem.nonlinear is None else problem.but(x0=start)
-    return problem.but(gauge=kkt_gauge(problem, start, finite_or(value, 0.0)))
-
-
-def _defined_start(problem: Problem, x0: Array) -> Array:
-    """x0, moved off its bounds, and further if F is not defined there."""
-    bounds, primal = problem.bounds, problem.is_primal()
-
-    def undefined(x: Array) -> Array:
-        return problem.live & ~every(isfinite(problem.value(x)))
-
-    def retry(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        # Shrink towards the point nearest to all ones, where logarithms and roots are safe.
-        x, lost, share = search
-        x = where(lost & primal, bounds.inside(1 + (x0 - 1) * share, 1 - share), x)
-        return x, undefined(x), share * share
-
-    x = where(primal, bounds.inside(x0, 1e-3 * minimum(positive_or(max_norm(x0), 10.0), 10)), x0)
-    search = (x, undefined(x), per_problem(x, 0.9))
-    return while_any(lambda search: search[1] & (search[2] > 1e-12), retry, search)[0]

@@ -4,7 +4,19 @@ from __future__ import annotations
 
 import math
 
-from perpax._arrays.ops import Array, eps, maximum, namespace, where
+from perpax._arrays.ops import (
+    Array,
+    eps,
+    every,
+    isfinite,
+    max_norm,
+    maximum,
+    minimum,
+    namespace,
+    positive_or,
+    some,
+    where,
+)
 
 
 def kappa_of(products: Array) -> Array:
@@ -16,5 +28,14 @@ def kappa_of(products: Array) -> Array:
 
 
 def rounded_up(d: Array, Md: Array, absolute: Array) -> Array:
-    """An upper bound on the exact d · (Md), given |M||d|. A κ taken from it is not noise."""
-    return d * Md + 4 * eps(d) * abs(d) * absolute
+    """Md, moved so that d · (Md) bounds the exact products from above, given |M||d|."""
+    return Md + 4 * eps(d) * namespace(d).sign(d) * absolute
+
+
+def kappa_along(d: Array, Md: Array) -> Array:
+    """The local κ of d, safe from overflow. Only the signs of d and Md can make it infinite."""
+    xp = namespace(d)
+    signs = xp.sign(d) * xp.sign(Md)
+    kappa = kappa_of(d / positive_or(max_norm(d), 1.0) * (Md / positive_or(max_norm(Md), 1.0)))
+    refutes = every((signs <= 0) & isfinite(Md)) & some(signs < 0)
+    return where(refutes, math.inf, minimum(kappa, float(xp.finfo(d.dtype).max)))

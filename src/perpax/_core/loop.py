@@ -8,12 +8,11 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 
-from perpax._arrays.control import on_subset, while_any, write_row
+from perpax._arrays.control import if_any, on_subset, while_any, write_row
 from perpax._arrays.ops import (
     Array,
-    broadcast,
     cast,
-    every,
+    eps,
     finite_or,
     full,
     isfinite,
@@ -22,14 +21,15 @@ from perpax._arrays.ops import (
     minimum,
     namespace,
     per_problem,
+    select,
     total,
     where,
 )
-from perpax._core.accuracy import is_accurate
 from perpax._core.problem import Problem
 from perpax._core.status import RUNNING, Status
 
 UNKNOWN = 1e30  # the error of a point that has not been measured
+LOOSEST = 1e-2  # no stop rule makes a point with a larger error `SOLVED`
 MOST_ITERATIONS = 2**30  # two such counts still add up in 32 bits
 
 
@@ -77,12 +77,11 @@ class Answer(NamedTuple):
     iterations: Array
     certificate: Array
     kappa: Array
-    trace: Array | None  # (batch, length, 3)
+    trace: Array | None  # (batch, length, 3), or with x and s after those three
 
     @staticmethod
-    def blank(like: Array, trace_length: int | None) -> Answer:
+    def blank(like: Array, trace_shape: tuple[int, int] | None) -> Answer:
         zero, integer = full(like, like.shape, 0), namespace(like).int32
-        shape = (like.shape[0], trace_length or 0, 3)
         return Answer(
             x=zero,
             s=zero,
@@ -91,7 +90,9 @@ class Answer(NamedTuple):
             iterations=per_problem(like, 0, integer),
             certificate=zero,
             kappa=per_problem(like, 0),
-            trace=None if trace_length is None else full(like, shape, math.nan),
+            trace=None
+            if trace_shape is None
+            else full(like, (like.shape[0], *trace_shape), math.nan),
         )
 
     def undecided(self, problem: Problem) -> Array:
@@ -115,56 +116,51 @@ def iterate(
     answer: Answer,
     *,
     limit: int | None = None,
+    margin: float = 1.0,
     repack: bool = False,
 ) -> Answer:
     """Run `method` on the live problems, and improve `answer` with what it finds. Then `settle`.
 
-    A stage of a larger method passes its own `limit`. With `repack`, the last few problems go on
-    in a narrow batch, which pays off where iterations are cheap enough for the masks to matter.
+    A stage of a larger method passes its own `limit`. With a `margin`, it goes on until the error
+    is that share of `tol`, but settles for `tol`. With `repack`, the last few problems go on in a
+    narrow batch, which pays off where iterations are cheap enough for the masks to matter.
     """
-    return run_loop(method, problem, answer, limit, repack).answer
-
-
-def run_loop(
-    method: Steps, problem: Problem, answer: Answer, limit: int | None, repack: bool = False
-) -> Run:
-    """`iterate`, with the last point too. That means something only where the limit was reached."""
     last = problem.max_iter
     last = last if limit is None else minimum(answer.iterations + limit, last)
     point, answer = method.init(problem), answer.marked(problem.live, RUNNING)
     if point.error is UNKNOWN:  # a start that is no candidate
         run = Run(Iterate(point.x, point.s, point.memory, None), answer, last)
     else:
-        run = _judge(method, problem, point, answer, last)
+        run = _judge(method, problem, point, answer, last, margin)
 
     def advance(data: tuple[Steps, Problem], run: Run, _: Any = None, until: int = 0) -> Run:
         def go_on(run: Run) -> Array:
             live = _running(run)
             return total(cast(live, run.last).mT) > until if until else live
 
-        return while_any(go_on, lambda run: _step(*data, run), run)
+        return while_any(go_on, lambda run: _step(*data, run, margin), run)
 
     few, batch = problem.widths.few, problem.q.shape[0]
     divisible = all(
         getattr(leaf, "shape", ())[:1] == (batch,) for leaf in jax.tree.leaves(run.point.memory)
     )
     if not (repack and divisible and few < batch):
-        return advance((method, problem), run)
+        return advance((method, problem), run).answer
     run = advance((method, problem), run, until=few)
-    return on_subset(_running(run), advance, (method, problem), run, few)
+    return on_subset(_running(run), advance, (method, problem), run, few).answer
 
 
 def _running(run: Run) -> Array:
     return run.answer.status == RUNNING
 
 
-def _step(method: Steps, problem: Problem, run: Run) -> Run:
-    # Finished problems are not frozen: they drift, unseen, because only the answer is masked.
+def _step(method: Steps, problem: Problem, run: Run, margin: float) -> Run:
+    # Only the answer is masked. The points of finished problems go on changing, and are ignored.
     live = _running(run)
     problem = problem.but(live=live)
     point = method.step(problem, run.point)
     answer = run.answer._replace(iterations=run.answer.iterations + cast(live, run.last))
-    return _judge(method, problem, point, answer, run.last, traced=True)
+    return _judge(method, problem, point, answer, run.last, margin, traced=True)
 
 
 def _judge(
@@ -173,15 +169,20 @@ def _judge(
     point: Iterate,
     answer: Answer,
     last: Array,
+    margin: float,
     traced: bool = False,
 ) -> Run:
     """Record a new point, and decide which problems stop at it."""
     live = problem.live
-    if method.stop_rule is not None:
-        error = method.stop_rule(problem, point)
-    else:
+    rule = None if problem.by_error else method.stop_rule
+    if rule is None:
         error = problem.error(point.x) if point.error is None else point.error
-    solved = error <= problem.tol
+        solved = error <= minimum(maximum(margin * problem.tol, 50 * eps(error)), problem.tol)
+    else:
+        error = rule(problem, point)
+        met = live & (error <= problem.tol)
+        loose = problem.but(live=met, tol=maximum(problem.tol, LOOSEST))
+        solved = if_any(met, lambda: loose.error(point.x) <= loose.tol, met)
 
     status = where(answer.iterations >= last, int(Status.MAX_ITER), answer.status)
     status = where(isfinite(error), status, int(Status.STALLED))
@@ -190,15 +191,18 @@ def _judge(
         status = where(mask, int(code), status)
         usable = usable & ~mask
     # A point that a method disowns may still be a solution, but only by the usual error.
-    usable = live if method.stop_rule is None else usable
+    usable = live if rule is None else usable
     status = where(live, where(usable & solved, int(Status.SOLVED), status), answer.status)
 
     better = usable & (solved | (error < answer.residual))
     answer = answer._replace(
-        x=where(better, point.x, answer.x),
-        residual=where(better, error, answer.residual),
+        x=where(better, problem.vector(point.x), answer.x),
+        residual=where(better, cast(error, problem.q), answer.residual),
         status=status,
     )
+    if margin < 1:
+        ended = live & (status >= int(Status.MAX_ITER))
+        answer = answer.marked(ended & (answer.residual <= problem.tol), Status.SOLVED)
     if point.certificate is not None:
         proved = live & (status > int(Status.SOLVED)) & (status < int(Status.MAX_ITER))
         answer = answer._replace(certificate=where(proved, point.certificate, answer.certificate))
@@ -208,9 +212,12 @@ def _judge(
         )
     if traced and answer.trace is not None:
         row = join(_gap(problem, point), error, point.step_length + per_problem(error, 0))
+        if answer.trace.shape[-1] > 3:
+            row = join(row, point.x, point.s)
         answer = answer._replace(trace=write_row(answer.trace, answer.iterations - 1, row, live))
-    x, s = broadcast(point.x, problem.q), broadcast(point.s, problem.q)
-    return Run(Iterate(x, s, point.memory, None), answer, last)
+    return Run(
+        Iterate(problem.vector(point.x), problem.vector(point.s), point.memory, None), answer, last
+    )
 
 
 def _gap(problem: Problem, point: Iterate) -> Array:
@@ -223,15 +230,8 @@ def _gap(problem: Problem, point: Iterate) -> Array:
     return total(abs(products))
 
 
-def settle(problem: Problem, answer: Answer, own_stop_rule: bool = False) -> Answer:
-    """Put x within its bounds, and keep `SOLVED` only if that very x deserves it."""
-    live = problem.live
+def settle(problem: Problem, answer: Answer) -> Answer:
+    """Put x within its bounds, where its error was measured, and fill in s."""
     x = problem.bounds.project(finite_or(answer.x, 0.0))
-    s = problem.value(x)
-    if own_stop_rule:
-        accurate = every(isfinite(answer.x) & isfinite(s))
-    else:
-        accurate, error = is_accurate(problem, x, s)
-        answer = answer._replace(residual=where(live, error, answer.residual))
-    answer = answer._replace(x=where(live, x, answer.x), s=where(live, s, answer.s))
-    return answer.marked(live & (answer.status == int(Status.SOLVED)) & ~accurate, Status.STALLED)
+    x, s = select(problem.live, (x, problem.value(x)), (answer.x, answer.s))
+    return answer._replace(x=x, s=s)

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, dataclass_transform
+from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
 import numpy as np
 
-from perpax._arrays.ops import Array, is_traced, static, to_numpy
+from perpax._arrays.ops import Array, is_traced, static, to_numpy, where
 from perpax._core.loop import Answer, Iterate, iterate, settle
 from perpax._core.problem import Problem
+from perpax._core.status import Status
 
 EVERYTHING = frozenset({"weights", "bounds", "constraints", "a nonlinear F"})
 
@@ -49,8 +50,22 @@ class Method:
 
     def solve(self, problem: Problem, answer: Answer) -> Answer:
         """Run the loop. Only a method made of several stages overrides this."""
-        answer = iterate(self, problem, answer, repack=True)
-        return settle(problem, answer, self.stop_rule is not None)
+        answer = settle(problem, iterate(self, problem, answer, repack=True))
+        if self.stop_rule is not None and not problem.by_error:
+            return answer
+        # The method may have reported its own error, which is not taken on trust.
+        error = problem.error(answer.x, answer.s)
+        answer = answer._replace(residual=where(problem.live, error, answer.residual))
+        claimed = problem.live & (answer.status == int(Status.SOLVED))
+        return answer.marked(claimed & ~(error <= problem.tol), Status.STALLED)
+
+    def _closure(self) -> Any:
+        """Something that is traced if a function among the parameters closes over a tracer."""
+        return None
+
+    def _prepared(self, like: Array) -> Self:
+        """This method as one call uses it, given a vector of that call."""
+        return self
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):  # type: ignore[arg-type]

@@ -18,11 +18,12 @@ class Newton:
 
     def __init__(self, problem: Problem, x: Array, s: Array, shift: Array = 0.0) -> None:
         self.bounds, self.x, self.s = problem.bounds, x, s
-        self.d = d = self.bounds.add(s / x) + shift
+        self.vector = problem.vector
+        self.d = d = self.vector(self.bounds.add(s / x) + shift)
         self.solve = problem.M.factor(d, self.bounds.movable(d), problem.live)
 
     def __call__(self, p: Array, a: Array) -> tuple[Array, Array]:
-        dx = self.solve(self.bounds.fold(a / self.x) - p)
+        dx = self.solve(self.vector(self.bounds.fold(a / self.x) - p))
         return dx, (a - self.s * self.bounds.spread(dx)) / self.x
 
 

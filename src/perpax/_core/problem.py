@@ -9,7 +9,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any, Protocol
 
-from perpax._arrays.ops import Array, arange, broadcast, join, record, static, where
+from perpax._arrays.ops import Array, arange, broadcast, cast, join, record, static, where
 from perpax._core.bounds import Bounds
 from perpax._core.field import Field
 from perpax._linalg.matrix import Matrix
@@ -61,6 +61,8 @@ class Problem:
     primal: int = static()  # how many leading unknowns are not multipliers
     variational: bool = static()
     widths: Widths = static()
+    by_error: bool = static(default=False)  # whether to ignore the method's own stop rule
+    knows_multipliers: bool = static(default=True)  # whether those in x0 are more than padding
 
     @property
     def n(self) -> int:
@@ -76,14 +78,17 @@ class Problem:
     def but(self, **changes: Any) -> Problem:
         return replace(self, **changes)
 
+    def vector(self, v: Array) -> Array:
+        """`v` with the shape and dtype of q."""
+        return broadcast(v if v.dtype == self.q.dtype else cast(v, self.q), self.q)
+
     def times(self, x: Array, *, transposed: bool = False, absolute: bool = False) -> Array:
         """Mx."""
-        x = broadcast(x, self.q)
-        return self.M.times(x, self.live, transposed=transposed, absolute=absolute)
+        return self.M.times(self.vector(x), self.live, transposed=transposed, absolute=absolute)
 
     def value(self, x: Array) -> Array:
         """Mx + q, or the map of a nonlinear problem."""
-        s = self.M.affine(broadcast(x, self.q), self.q, self.live)
+        s = self.M.affine(self.vector(x), self.q, self.live)
         return s if self.nonlinear is None else s + self.nonlinear.value(x)
 
     def linearised(self, x: Array) -> Problem:
@@ -93,5 +98,11 @@ class Problem:
         return self.but(M=self.nonlinear.added_to(self.M, x), nonlinear=None)
 
     def error(self, x: Array, s: Array | None = None) -> Array:
-        """The relative error that `tol` bounds. Pass s = value(x) if it is at hand."""
-        return self.gauge.error(self, x, self.value(x) if s is None else s)
+        """The error that `tol` bounds, at the point within the bounds that is nearest to x.
+
+        If x is known to be within them, pass s = value(x) to save computing it again.
+        """
+        if s is None:
+            x = self.bounds.project(self.vector(x))
+            s = self.value(x)
+        return self.gauge.error(self, x, s)

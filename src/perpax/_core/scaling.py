@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from perpax._arrays.control import repeat
 from perpax._arrays.ops import (
     Array,
+    by_precision,
+    eps,
     full,
     max_norm,
     maximum,
+    minimum,
     positive_or,
     sqrt,
     where,
 )
-from perpax._core.bounds import Box
+from perpax._core.bounds import Box, Orthant
 from perpax._core.problem import Nonlinear, Problem
 from perpax._linalg.matrix import Matrix
 
@@ -32,7 +36,7 @@ def equilibrate(M: Matrix, floor: Array, live: Array, *, symmetric: bool) -> tup
 
     one = full(floor, floor.shape, 1)
     start = one / sqrt(positive_or(max_norm(M.times(one, live, absolute=True) + floor), 1.0))
-    return repeat(4, balance, (start, start))
+    return repeat(6, balance, (start, start))
 
 
 class Scaled(NamedTuple):
@@ -43,24 +47,37 @@ class Scaled(NamedTuple):
     columns: Array
 
     @staticmethod
-    def of(problem: Problem) -> Scaled:
+    def of(problem: Problem, trims: Array) -> Scaled:
         """Equilibrate M, then make q about one. A VI is scaled symmetrically, to stay monotone."""
         bounds, w, nonlinear = problem.bounds, problem.w, problem.nonlinear
-        x0, floor = problem.x0, full(problem.q, problem.q.shape, 0)
-        force = problem.q
-        if nonlinear is not None or isinstance(bounds, Box):
-            force = problem.value(bounds.project(floor) if nonlinear is None else x0)
-            force = where(bounds.movable(force), force, 0.0)
+        floor = full(problem.q, problem.q.shape, 0)
+        x0 = bounds.project(floor)
+        if nonlinear is not None:
+            margin = 1e-3 * minimum(positive_or(max_norm(problem.x0), 10.0), 10)
+            x0 = where(bounds.holds(problem.x0), bounds.inside(problem.x0, margin), problem.x0)
+        force = (
+            problem.q if nonlinear is None and isinstance(bounds, Orthant) else problem.value(x0)
+        )
+        force = where(bounds.movable(force), force, 0.0)
         if nonlinear is not None:  # the Jacobian at the start may be zero, or nearly so
             slope = max_norm(problem.primal_part(force)) / maximum(max_norm(x0), 1)
             floor = problem.primal_part(floor + slope)
         M, symmetric = problem.linearised(x0).M, problem.variational
         rows, columns = equilibrate(M, floor, problem.live, symmetric=symmetric)
+
         size = rows * abs(force)
+        drive = abs(bounds.residual(x0 / columns, rows * force, 1.0))
         if w is not None:
-            size = maximum(size, sqrt(w) * sqrt(rows / columns))
-        size = positive_or(max_norm(size), 1.0)
-        rows, columns = rows / size, columns * size
+            push = sqrt(w) * sqrt(rows / columns)
+            size, drive = maximum(size, push), maximum(drive, push)
+        # A row that only holds its variable on a bound must not set the scale, however hard it
+        # does so. Shrunk, it and its column no longer touch the others.
+        idle = trims & (
+            size > by_precision(size, 1e6, 1e3) * positive_or(max_norm(drive), math.inf)
+        )
+        scale = positive_or(max_norm(where(idle, 0.0, size)), 1.0)
+        shrink = where(idle, scale / size, 1.0)
+        rows, columns = rows * shrink / scale, columns * scale * maximum(shrink, eps(size))
         if nonlinear is not None:
             n = problem.primal
             nonlinear = Nonlinear(nonlinear.field, rows[:, :n], columns[:, :n])
@@ -70,7 +87,7 @@ class Scaled(NamedTuple):
             bounds=bounds.scaled(columns),
             w=None if w is None else w * rows / columns,
             nonlinear=nonlinear,
-            x0=None if problem.x0 is None else problem.x0 / columns,
+            x0=x0 / columns,
             s0=None,
             gauge=None,
         )

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import weakref
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from perpax._arrays.ops import Array, is_traced, record, to_numpy
-from perpax._core.status import ADVICE, Status
+from perpax._core.advice import advice, cause
+from perpax._core.status import Status
 
 
 class Trace(NamedTuple):
@@ -18,21 +21,35 @@ class Trace(NamedTuple):
     step_length: Array
 
 
+class Iterates(NamedTuple):
+    """Row k of each is the point after iteration k + 1. Rows after the last are NaN."""
+
+    x: Array
+    s: Array
+
+
+#: Solutions known to come from another method than `Auto`. A pytree has no room for that fact.
+NOT_BY_AUTO: weakref.WeakSet[Solution] = weakref.WeakSet()
+
+
 @record
 class Solution:
     """A pytree whose fields all start with the batch axes.
 
     Attributes:
-        x: The solution or, after a failure, the best finite point seen.
+        x: The solution or, after a failure, the best finite point seen. Named unknowns come back in
+            the structure of `x0`, as does `s`.
         s: Mx + q. For a VI, F(x) + Aᵀy + A_eqᵀy_eq: the multipliers of the bounds.
         y: The multipliers of Ax ≤ b. Empty if there are none.
         y_eq: The multipliers of A_eq x = b_eq. Empty if there are none.
         status: A `Status` code.
-        iterations: Newton steps and pivots, in all stages together.
+        iterations: Of all stages together. One is a Newton step, or n/8 pivots rounded up.
         residual: The error that was compared with `tol`.
-        certificate: The vector behind a negative verdict, otherwise zero.
+        certificate: The vector behind a negative verdict, otherwise zero. With `INVALID_INPUT`, it
+            is nonzero in the rows at fault.
         kappa: The largest local κ seen. Zero for methods that do not measure it.
         trace: A `Trace` if one was asked for, otherwise None.
+        iterates: With `trace="iterates"`, the x and s of each iteration. Otherwise None.
     """
 
     x: Array
@@ -45,32 +62,50 @@ class Solution:
     certificate: Array
     kappa: Array
     trace: Trace | None
+    iterates: Iterates | None = None
 
     @property
     def success(self) -> Array:
         return self.status == int(Status.SOLVED)
 
     def __repr__(self) -> str:
-        fields = (self.x, self.status, self.iterations, self.residual)
+        fields = (self.certificate, self.status, self.iterations, self.residual)
         if is_traced(fields) or not all(hasattr(field, "device") for field in fields):
             return f"Solution(x={self.x}, status={self.status}, ...)"
-        x, status, iterations, residual = map(to_numpy, fields)
+        _, status, iterations, residual = map(to_numpy, fields)
         if status.dtype.kind != "i":  # a tangent, or the result of a tree map
-            return f"Solution(x={x}, ...)"
+            return f"Solution(x={self.x}, ...)"
         codes, counts = np.unique(status, return_counts=True)
         found = {Status(code): count for code, count in zip(codes, counts, strict=True)}
         if status.ndim == 0:
             verdict = Status(int(status)).name
-            lines = [
-                f"{verdict} after {iterations} iterations, residual {residual:.1e}",
-                "x = " + np.array2string(x, precision=6, threshold=12, prefix="x = "),
-            ]
+            lines = [f"{verdict} after {iterations} iterations, residual {residual:.1e}"]
+            for path, x in jax.tree.leaves_with_path(self.x):
+                name = f"x{jax.tree_util.keystr(path)} = "
+                lines.append(
+                    name + np.array2string(to_numpy(x), precision=6, threshold=12, prefix=name)
+                )
         else:
             tally = ", ".join(f"{count} {code.name}" for code, count in found.items())
-            lines = [f"{status.size} problems of size {x.shape[-1]}, batch {status.shape}: {tally}"]
+            lines = [
+                f"{status.size} problems of size {self._size()}, batch {status.shape}: {tally}"
+            ]
             if (solved := status == Status.SOLVED).any():
                 lines.append(
                     f"solved: median {np.median(iterations[solved]):g} iterations, "
                     f"most {iterations[solved].max()}, worst residual {residual[solved].max():.1e}"
                 )
-        return "\n".join(lines + [f"{c.name}: {ADVICE[c]}" for c in found if c in ADVICE])
+        failures = [code for code in found if code != Status.SOLVED]
+        return "\n".join(lines + [f"{code.name}: {self._explain(code)}" for code in failures])
+
+    def _size(self) -> int:
+        return int(self.certificate.shape[-1] - self.y.shape[-1] - self.y_eq.shape[-1])
+
+    def _explain(self, status: Status) -> str:
+        if status != Status.INVALID_INPUT:
+            single = to_numpy(self.residual).dtype == np.float32
+            return advice(status, single, self not in NOT_BY_AUTO)
+        first = tuple(np.argwhere(to_numpy(self.status) == status)[0].tolist())
+        faults, inequalities = to_numpy(self.certificate)[first], self.y.shape[-1]
+        text = cause(faults, self._size(), inequalities)
+        return f"in problem {', '.join(map(str, first))}, {text}" if first else text

@@ -28,15 +28,17 @@ class Status(IntEnum):
 
 RUNNING = -1  # never leaves the loop
 
-ADVICE = {
-    Status.INFEASIBLE: "no point satisfies the constraints; `certificate` proves it",
-    Status.UNBOUNDED: "there is no solution: `certificate` is a ray along which F keeps pushing",
-    Status.NOT_P0: "`certificate` shows that M is not P0; try method=Auto()",
-    Status.NOT_SUFFICIENT: "`certificate` shows that M is not sufficient; try method=Auto()",
-    Status.KAPPA_EXCEEDED: "`certificate` has a local kappa above kappa_max; raise kappa_max",
-    Status.MAX_ITER: "x is the best point seen; raise max_iter or loosen tol",
-    Status.STALLED: "x is the best point seen; try float64, another x0, a looser tol, or Auto() "
-    "on a dense matrix",
-    Status.INVALID_INPUT: "look for NaN or inf in the data, lower > upper, w < 0, a start where "
-    "the method or F is undefined, or a parameter out of range",
-}
+
+class Fault(IntEnum):
+    """Why input is invalid. With that status, `certificate` has this code in each row at fault."""
+
+    MATRIX = 1
+    VECTOR = 2
+    BOUND = 3
+    CROSSED = 4
+    WEIGHT = 5
+    X0 = 6
+    S0 = 7
+    UNDEFINED = 8
+    PARAMETER = 9
+    START = 10

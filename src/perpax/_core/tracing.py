@@ -1,70 +1,169 @@
-"""Separating a user's JAX function from the arrays that it closes over."""
+"""A user's JAX function, as a program that says what it computes and the arrays that it reads.
+
+A function is traced on every call, so a changed closure is always seen. Its numbers become inputs
+and the rest becomes a key, so it is compiled again only when its operations change.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import hashlib
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Literal
 
-from perpax._arrays.ops import Array, is_traced
-from perpax._core.field import Field
+from perpax._arrays.ops import Array, is_jax, is_traced
 
 
 @dataclass(frozen=True)
-class _Program:
-    """A traced function of x and of the slice `own` of the field's arrays."""
+class Program:
+    """A function of x and a field's arrays. Programs with equal keys compute the same values.
 
-    jaxpr: Any = field(compare=False)
-    own: tuple[int, int]
-    key: object  # programs with equal keys compute the same, so they share a compilation
-
-    def __call__(self, x: Array, *arrays: Array) -> Array:
-        return jax.core.eval_jaxpr(self.jaxpr, arrays[slice(*self.own)], x)[0]
-
-
-def trace_field(
-    F: Callable[[Array], Any], jac: Callable[[Array], Any] | None, x: Any, origin: object
-) -> tuple[Field, list[tuple[int, ...]]]:
-    """The field of F, and the shapes that F and `jac` return. `origin` identifies F's source.
-
-    F is traced on every call, so that it never sees stale values. It is compiled again only if
-    the trace differs.
+    Custom derivative rules are Python code, which no key can describe. Whoever differentiates a
+    program that `has_rules` must use this very object, and never an equal one from a cache.
     """
-    arrays: list[Array] = []
-    programs, shapes = [], []
-    for function in (F,) if jac is None else (F, jac):
-        closed = _trace(function, x)
-        own = (len(arrays), len(arrays) + len(closed.consts))
-        arrays += map(jnp.asarray, closed.consts)
-        key = object() if is_traced(arrays) else _key(closed, x, origin)
-        programs.append(_Program(closed.jaxpr, own, key))
-        shapes.append(tuple(closed.out_avals[0].shape))
-    return Field(tuple(arrays), programs[0], None if jac is None else programs[1]), shapes
+
+    key: Hashable
+    has_rules: bool
+    run: Callable[..., Any] = field(compare=False)
+
+    def __call__(self, x: Array, *arrays: Array) -> Any:
+        return self.run(x, *arrays)
 
 
-def _trace(function: Callable[[Array], Any], x: Any) -> Any:
-    def as_array(x: Array) -> Array:
-        value = jnp.asarray(function(x))
-        if jnp.iscomplexobj(value):
-            raise TypeError("F is complex; a variational inequality needs real numbers")
-        return value.astype(x.dtype)
+def trace(function: Callable[[Array], Any], x: Any, arrays: list[Array]) -> tuple[Program, Any]:
+    """The program of `function` for an x like this one, and the shapes that it returns.
 
+    The arrays that the program reads are appended to `arrays`.
+    """
+    with jax.default_matmul_precision("highest"):
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(x)
+    listing, structure = _Listing(arrays), jax.tree.structure(shapes)
+    outputs = listing.add(closed, [("x", 0)])
+    packs = {dtype: len(arrays) + i for i, dtype in enumerate(listing.numbers)}
+    arrays += [np.array(numbers, dtype) for dtype, numbers in listing.numbers.items()]
+    steps, fixed = listing.steps, listing.fixed
+
+    def run(x: Array, *arrays: Array) -> Any:
+        slots: dict[Any, Any] = {"x": [x], "array": arrays, "fixed": fixed, "result": []}
+        slots |= {dtype: jnp.unstack(arrays[i]) for dtype, i in packs.items()}
+        for equation, inputs in steps:
+            primitive, operands = equation.primitive, [slots[kind][i] for kind, i in inputs]
+            with equation.ctx.manager:
+                result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+            slots["result"] += result if primitive.multiple_results else [result]
+        return jax.tree.unflatten(structure, [slots[kind][i] for kind, i in outputs])
+
+    names: set[str] = set()
+    operations = tuple((_describe_equation(e, names), tuple(inputs)) for e, inputs in steps)
+    key = (operations, tuple(outputs), tuple(packs.items()), _describe(fixed, names), structure)
+    if any(name.startswith("custom_vjp") for name in names):
+        return Program(key, True, _with_forward_mode(run)), shapes
+    if any(name.startswith("custom_jvp") for name in names):
+        return Program(key, True, run), shapes
+    return Program(key, False, jax.jit(run)), shapes  # a solve uses it in many places
+
+
+class _Listing:
+    """The equations of a jaxpr in one list, with each `jit` inlined. A slot is (kind, index)."""
+
+    def __init__(self, arrays: list[Array]) -> None:
+        self.arrays = arrays
+        self.numbers: dict[str, list[Any]] = {}
+        self.fixed: list[Any] = []
+        self.steps: list[tuple[Any, list[Any]]] = []
+        self._results = 0
+
+    def add(self, closed: Any, inputs: list[Any]) -> list[Any]:
+        jaxpr = closed.jaxpr
+        slots = dict(zip(jaxpr.invars, inputs, strict=True))
+        slots |= {
+            v: self._constant(a, v.aval)
+            for v, a in zip(jaxpr.constvars, closed.consts, strict=True)
+        }
+
+        def read(atom: Any) -> Any:
+            return self._constant(atom.val, atom.aval) if isinstance(atom, Literal) else slots[atom]
+
+        for equation in jaxpr.eqns:
+            operands = [read(atom) for atom in equation.invars]
+            if equation.primitive.name == "jit":
+                results = self.add(equation.params["jaxpr"], operands)
+            else:
+                self.steps.append((equation, operands))
+                results = [("result", self._results + i) for i in range(len(equation.outvars))]
+                self._results += len(results)
+            slots |= zip(equation.outvars, results, strict=True)
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _constant(self, value: Any, aval: Any) -> tuple[str, int]:
+        kind, store = "array", self.arrays
+        if not is_jax(value):
+            value = np.asarray(value, aval.dtype)
+            if not value.ndim and jnp.issubdtype(value.dtype, jnp.floating):
+                kind, store = value.dtype.name, self.numbers.setdefault(value.dtype.name, [])
+            elif not value.ndim:
+                kind, store = "fixed", self.fixed
+        store.append(value)
+        return kind, len(store) - 1
+
+
+def _describe_equation(equation: Any, names: set[str]) -> Hashable:
+    """`names` collects the primitives that are met."""
+    name, parameters = equation.primitive.name, equation.params
+    names.add(name)
+    if name.startswith(("custom_jvp", "custom_vjp")):
+        parameters = {"call_jaxpr": parameters["call_jaxpr"]}
+    described = tuple((k, _describe(v, names)) for k, v in parameters.items())
+    return equation.primitive, described, tuple(v.aval for v in equation.outvars)
+
+
+def _describe(value: Any, names: set[str]) -> Hashable:
+    """Something hashable that is equal for two values only if they mean the same."""
+    if hasattr(value, "eqns"):
+        jaxpr = getattr(value, "jaxpr", value)
+        made = [*jaxpr.constvars, *jaxpr.invars, *(v for e in jaxpr.eqns for v in e.outvars)]
+        number = {v: i for i, v in enumerate(made)}
+        atoms = [*(a for e in jaxpr.eqns for a in e.invars), *jaxpr.outvars]
+        return (
+            tuple(_describe_equation(e, names) for e in jaxpr.eqns),
+            tuple(
+                _describe(np.asarray(a.val), names) if isinstance(a, Literal) else number[a]
+                for a in atoms
+            ),
+            _describe(list(getattr(value, "consts", ())), names),
+        )
+    if isinstance(value, list | tuple):
+        return tuple(_describe(part, names) for part in value)
+    if hasattr(value, "__array__") and not isinstance(value, type) and not is_traced(value):
+        array = np.asarray(value)
+        return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
     try:
-        with jax.default_matmul_precision("highest"):
-            return jax.make_jaxpr(as_array)(x)
-    except jax.errors.TracerArrayConversionError as error:
-        raise TypeError(
-            "JAX cannot trace F: write it with jax.numpy, or pass `jac` and NumPy arrays"
-        ) from error
+        hash(value)
+    except TypeError:
+        return object()
+    described: Hashable = value
+    return described
 
 
-def _key(closed: Any, x: Any, origin: object) -> object:
-    def run(x: Array, arrays: Any) -> Any:
-        return jax.core.eval_jaxpr(closed.jaxpr, arrays, x)
+def _with_forward_mode(run: Callable[..., Any]) -> Callable[..., Any]:
+    """A `custom_vjp` has no forward mode, but the transpose of its pullback is one."""
+    function = jax.custom_jvp(run)
 
-    # Lowered text spells out every constant, but not callbacks or custom derivative rules.
-    text = jax.jit(run, keep_unused=True).lower(x, list(closed.consts)).as_text()
-    return object() if "callback" in text else (origin, text)
+    def rule(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+        moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+
+        def of_moving(values: dict[int, Array]) -> Any:
+            return run(*(values.get(i, a) for i, a in enumerate(primals)))
+
+        value, pullback = jax.vjp(of_moving, {i: primals[i] for i in moving})
+        _, pushforward = jax.vjp(pullback, jax.tree.map(jnp.zeros_like, value))
+        return value, pushforward((moving,))[0]
+
+    function.defjvp(rule, symbolic_zeros=True)
+    return function

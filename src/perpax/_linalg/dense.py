@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -44,6 +45,9 @@ class Dense(Matrix):
 
     def scaled(self, rows: Array, columns: Array) -> Self:
         return self.of(rows[:, :, None] * self.array * columns[:, None, :])
+
+    def mapped(self, function: Callable[[Array], Array]) -> Self:
+        return self.of(function(self.array))
 
     def transposed(self) -> Self:
         return self.of(self.array.mT)
@@ -88,8 +92,6 @@ def _solve_or_nan(A: Array, b: Array) -> Array:
 
 @record
 class NumpyDense(Dense):
-    cheap_blocks = True
-
     def factor(self, d: Array, keep: Array, live: Array) -> Solver:
         if d.shape[1] < 24 and d.shape[0] > 1:  # a Python loop would cost more than it saves
             return super().factor(d, keep, live)

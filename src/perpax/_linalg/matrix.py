@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, TypeAlias
+from typing import TypeAlias
 
 from perpax._arrays.ops import Array
 
@@ -17,9 +17,6 @@ class Matrix(ABC):
     Problems outside the mask `live` may be skipped, and their results mean nothing.
     """
 
-    #: Whether factoring half the rows and columns costs far less than factoring them all.
-    cheap_blocks: ClassVar[bool] = False
-
     @abstractmethod
     def times(
         self, x: Array, live: Array, *, transposed: bool = False, absolute: bool = False
@@ -30,12 +27,16 @@ class Matrix(ABC):
         """Mx + q."""
         return self.times(x, live) + q
 
-    @abstractmethod
-    def diagonal(self) -> Array: ...
+    def diagonal(self) -> Array:
+        raise NotImplementedError
 
-    @abstractmethod
     def scaled(self, rows: Array, columns: Array) -> Matrix:
         """diag(rows) M diag(columns)."""
+        raise NotImplementedError
+
+    def mapped(self, function: Callable[[Array], Array]) -> Matrix:
+        """M with `function`, which must keep zero at zero, applied to each entry."""
+        raise NotImplementedError
 
     @abstractmethod
     def factor(self, d: Array, keep: Array, live: Array) -> Solver:
@@ -47,13 +48,6 @@ class Matrix(ABC):
     def solve(self, d: Array, keep: Array, live: Array, rhs: Array) -> Array:
         """Factor and solve once."""
         return self.factor(d, keep, live)(rhs)
-
-    def solve_affine(
-        self, d: Array, keep: Array, live: Array, rhs: Array, q: Array
-    ) -> tuple[Array, Array]:
-        """`solve`, and Mx + q at its result."""
-        x = self.solve(d, keep, live, rhs)
-        return x, self.affine(x, q, live)
 
     def transposed(self) -> Matrix:
         raise NotImplementedError

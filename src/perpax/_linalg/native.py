@@ -1,4 +1,4 @@
-"""Dense matrices through the compiled kernel (kernel.cc), where it was built and loads."""
+"""Dense matrices on JAX whose products and factorisations run in native code."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from perpax._arrays.control import take_leaf
-from perpax._arrays.ops import Array, record
+from perpax._arrays.ops import Array, broadcast, cast, record
 from perpax._linalg.dense import Dense
 from perpax._linalg.matrix import Solver
 
@@ -40,8 +40,6 @@ class NativeDense(Dense):
 
     index: Array
 
-    cheap_blocks = True
-
     @classmethod
     def of(cls, values: Array) -> Self:
         return cls(values, jnp.arange(len(values), dtype=jnp.int32))
@@ -68,9 +66,12 @@ class NativeDense(Dense):
 
     def _multiply(self, x: Array, q: Array, live: Array, transposed: bool, absolute: bool) -> Array:
         flags = {"transposed": np.bool_(transposed), "absolute": np.bool_(absolute)}
+        x, q = x.astype(self.values.dtype), q.astype(self.values.dtype)
+        q = jnp.broadcast_to(q, x.shape) if q.size else q
         return _call("multiply", _like(x), self.values, self.index, live, x, q, **flags)
 
     def factor(self, d: Array, keep: Array, live: Array) -> Solver:
+        d, keep = d.astype(self.values.dtype), jnp.broadcast_to(keep, d.shape)
         (batch, n), lanes = d.shape, _lanes(d)
         groups = -(-batch // lanes)
         shapes = (
@@ -78,14 +79,6 @@ class NativeDense(Dense):
             jax.ShapeDtypeStruct((groups, lanes, 2 * n + 2), jnp.int32),
         )
         lu, order = _call("factor", shapes, self.values, self.index, live, d, keep)
-        return lambda rhs: _call("substitute", _like(rhs), lu, order, live, rhs)
-
-    def solve(self, d: Array, keep: Array, live: Array, rhs: Array) -> Array:
-        return self.solve_affine(d, keep, live, rhs, jnp.zeros(0, rhs.dtype))[0]
-
-    def solve_affine(
-        self, d: Array, keep: Array, live: Array, rhs: Array, q: Array
-    ) -> tuple[Array, Array]:
-        arrays = (self.values, self.index, live, d, keep, rhs, q)
-        x, s = _call("solve", (_like(rhs), _like(q)), *arrays, lanes=np.int64(_lanes(d)))
-        return x, s
+        return lambda rhs: _call(
+            "substitute", _like(d), lu, order, live, broadcast(cast(rhs, d), d)
+        )

@@ -10,7 +10,9 @@ import numpy as np
 
 from perpax._arrays.ops import Array
 from perpax._linalg.dense import Dense, NumpyDense, TorchDense
+from perpax._linalg.matrix import Matrix
 from perpax._linalg.native import LANES_UP_TO
+from perpax._linalg.sparse import Sparse
 
 
 class Widths(NamedTuple):
@@ -36,11 +38,14 @@ class Platform:
             return Platform(TorchDense, accelerator=a.device.type != "cpu")
         return Platform(NumpyDense if isinstance(a, np.ndarray) else Dense)
 
-    def chunk(self, entries: int) -> int:
-        """How many problems of `entries` numbers each to work on at once.
+    def chunk(self, M: Matrix, n: int) -> int:
+        """How many problems with n unknowns and this kind of matrix to work on at once.
 
         On a CPU the chunk should stay in cache. On an accelerator only memory limits it.
         """
+        if isinstance(M, Sparse):
+            return 1
+        entries = max(n * n if isinstance(M, Dense) else 32 * n, 1)
         if self.accelerator:
             return max(1, 2**27 // entries)
         least = 4 * self.cores if entries <= LANES_UP_TO**2 else 1  # to fill every core's lanes

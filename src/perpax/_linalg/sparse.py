@@ -1,101 +1,138 @@
-"""One SciPy sparse matrix, factored by SuperLU."""
+"""One sparse matrix, on NumPy or JAX. Products run where its arrays are, factoring on the host."""
 
 from __future__ import annotations
 
+import functools
+import operator
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
-from perpax._arrays.ops import Array, eps
+from perpax._arrays.ops import Array, cast, is_jax, namespace, pick, record, static, where
+from perpax._linalg import superlu
 from perpax._linalg.matrix import Matrix, Solver
 
 
+@record
 class Sparse(Matrix):
-    """Problems that share a sparse matrix are solved one at a time, so the batch here is 1."""
+    """A list of entries, in any order. Those at the same position add up.
 
-    takes_own_rows = True
+    The positions are arrays like the values, so JAX may trace them. Problems with a sparse matrix
+    are solved one at a time: inside a solve, each array has shape (1, entries).
+    """
 
-    def __init__(self, values: Any) -> None:
-        self.values = sp.csr_array(values)
-        self._rank: Array = None  # of each index in a fill-reducing order, once one is known
+    values: Array
+    rows: Array
+    columns: Array
+    shape: tuple[int, int] = static()
 
-    def take(self, rows: Array) -> Sparse:
-        return self
+    @staticmethod
+    def from_scipy(M: Any, dtype: Any) -> Sparse:
+        """With no batch axis. The caller's matrix is left alone."""
+        M = sp.csr_array(M, dtype=dtype, copy=True)  # SciPy sorts indices in place
+        M.sum_duplicates()
+        M = M.tocoo()
+        return Sparse(M.data, M.row.astype(np.int32), M.col.astype(np.int32), M.shape)
+
+    @staticmethod
+    def assembled(shape: tuple[int, int], *blocks: tuple[Sparse, int, int]) -> Sparse:
+        """The sum of blocks, each given with the row and the column at which it starts."""
+        xp = namespace(blocks[0][0].values)
+
+        def joined(*parts: Array) -> Array:
+            batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+            return xp.concat([xp.broadcast_to(p, (*batch, p.shape[-1])) for p in parts], axis=-1)
+
+        moved = [(B.values, B.rows + i, B.columns + j) for B, i, j in blocks]
+        values, rows, columns = map(joined, *moved)
+        return Sparse(values, rows, columns, shape)
+
+    @functools.cached_property
+    def _scipy(self) -> Any:
+        return sp.coo_array((self.values[0], (self.rows[0], self.columns[0])), self.shape)
+
+    @functools.cached_property
+    def _transposed(self) -> Sparse:
+        return self.transposed()
+
+    @functools.cached_property
+    def _absolute(self) -> Sparse:
+        return self.mapped(abs)
 
     def times(
         self, x: Array, live: Array, *, transposed: bool = False, absolute: bool = False
     ) -> Array:
-        M = abs(self.values) if absolute else self.values
-        return ((M.T if transposed else M) @ x[0])[None]
+        if not is_jax(x):
+            M = self._absolute if absolute else self
+            return ((M._transposed if transposed else M)._scipy @ x[0]).reshape(1, -1)
+        M = self.transposed() if transposed else self
+        return M._by_row((abs(M.values) if absolute else M.values) * pick(x, M.columns))
+
+    def _by_row(self, terms: Array) -> Array:
+        if is_jax(terms):
+            return jax.ops.segment_sum(terms[0], self.rows[0], self.shape[0])[None]
+        return cast(np.bincount(self.rows[0], terms[0], self.shape[0])[None], terms)
 
     def diagonal(self) -> Array:
-        return self.values.diagonal()[None]
+        return self._by_row(where(self.rows == self.columns, self.values, 0.0))
 
     def scaled(self, rows: Array, columns: Array) -> Sparse:
-        return Sparse(sp.diags_array(rows[0]) @ self.values @ sp.diags_array(columns[0]))
+        return self.mapped(lambda v: pick(rows, self.rows) * v * pick(columns, self.columns))
+
+    def mapped(self, function: Callable[[Array], Array]) -> Sparse:
+        return replace(self, values=function(self.values))
+
+    def transposed(self) -> Sparse:
+        return Sparse(self.values, self.columns, self.rows, self.shape[::-1])
 
     def bordered(self, A: Sparse) -> Sparse:
-        return Sparse(sp.block_array([[self.values, A.values.T], [-A.values, None]]))
+        m, n = A.shape
+        blocks = (self, 0, 0), (A.transposed(), 0, n), (A.mapped(operator.neg), n, 0)
+        return Sparse.assembled((n + m, n + m), *blocks)
 
     def saddle(self) -> Sparse:
-        return Sparse(sp.block_array([[None, -self.values.T], [self.values, None]]))
+        n, negated = self.shape[0], self.mapped(operator.neg)
+        return Sparse.assembled((2 * n, 2 * n), (negated.transposed(), 0, n), (self, n, 0))
 
-    def plus(self, corner: Array, rows: Array, columns: Array) -> Sparse:
-        corner = Sparse(corner if sp.issparse(corner) else corner[0])
-        corner = corner.scaled(rows, columns).values.tocoo()
-        return Sparse(self.values + sp.coo_array((corner.data, corner.coords), self.values.shape))
+    def plus(self, corner: Sparse, rows: Array, columns: Array) -> Sparse:
+        return Sparse.assembled(self.shape, (self, 0, 0), (corner.scaled(rows, columns), 0, 0))
 
     def factor(self, d: Array, keep: Array, live: Array) -> Solver:
-        index = np.flatnonzero(keep[0])
-        if not (live.all() and len(index)):
-            return np.zeros_like
-        ordered = self._rank is not None
-        if ordered:
-            index = index[np.argsort(self._rank[index])]
-        A = (self.values + sp.diags_array(d[0]))[index][:, index].tocsc()
-        lu = _superlu(A, "NATURAL" if ordered else "MMD_AT_PLUS_A", pivot=False)
-        if lu is not None and not ordered and len(index) == keep.size:
-            self._rank = lu.perm_c
-        pivoted = False
-
-        def solve(rhs: Array) -> Array:
-            # Diagonal pivots keep the factors sparse and are stable for definite matrices. Where
-            # refinement shows that they were not, factor again with row exchanges.
-            nonlocal lu, pivoted
-            x = np.zeros_like(rhs)
-            x[0, index], accurate = _refined(A, lu, rhs[0, index])
-            if not accurate and not pivoted:
-                lu, pivoted = _superlu(A, "COLAMD", pivot=True), True
-                x[0, index], _ = _refined(A, lu, rhs[0, index])
-            return x
-
-        return solve
+        system = (self.rows[0], self.columns[0], self.values[0], d[0], (keep & live)[0])
+        if is_jax(d):
+            return lambda rhs: _solve_on_host(*system, rhs[0])[None]
+        solve = superlu.factor(*system)
+        return lambda rhs: solve(rhs[0])[None]
 
 
-def _superlu(A: Any, order: str, *, pivot: bool) -> Any:
-    # SuperLU can crash on a structurally singular matrix, as it can on NaN.
-    if not np.isfinite(A.data).all():
-        return None
-    if not A.diagonal().all() and sp.csgraph.structural_rank(A) < A.shape[0]:
-        return None
-    try:
-        if pivot:
-            return splu(A, order)
-        return splu(A, order, diag_pivot_thresh=0, panel_size=4, options={"SymmetricMode": True})
-    except RuntimeError:  # exactly singular
-        return None
+def _solve_on_host(
+    rows: Array, columns: Array, values: Array, d: Array, keep: Array, rhs: Array
+) -> Array:
+    # Numbers travel as 32-bit words. The callback's thread may be in 32-bit mode, and would round.
+    values, d, words = (jax.lax.bitcast_convert_type(a, np.uint32) for a in (values, d, rhs))
+    result = jax.ShapeDtypeStruct(words.shape, words.dtype)
+    x = jax.pure_callback(_host_solve, result, rows, columns, values, d, keep, words)
+    return jax.lax.bitcast_convert_type(x, rhs.dtype)
 
 
-def _refined(A: Any, lu: Any, b: Array) -> tuple[Array, bool]:
-    """The solution after iterative refinement, and whether its residual is small."""
-    if lu is None:
-        return np.full_like(b, np.nan), False
-    x, goal = lu.solve(b), eps(b) ** 0.75 * abs(b).max()
-    for _ in range(4):
-        residual = b - A @ x
-        if abs(residual).max() <= goal:
-            return x, True
-        x = x + lu.solve(residual)
-    return x, bool(abs(b - A @ x).max() <= goal + 100 * eps(b) * (abs(A) @ abs(x)).max())
+# Factors cannot pass through a JAX program. The host keeps the latest for the next right side.
+_latest: list[tuple[list[Array], Solver]] = []
+
+
+def _host_solve(*arrays: Array) -> Array:
+    *system, words = map(np.array, arrays)
+    dtype = np.float64 if words.ndim == 2 else np.float32
+    known = (solve for old, solve in _latest[:] if all(map(np.array_equal, system, old)))
+    with np.errstate(all="ignore"):
+        if (solve := next(known, None)) is None:
+            _latest.clear()
+            rows, columns, values, d, keep = system
+            solve = superlu.factor(
+                rows, columns, values.ravel().view(dtype), d.ravel().view(dtype), keep
+            )
+            _latest[:] = [(system, solve)]
+        return solve(words.ravel().view(dtype)).view(np.uint32).reshape(words.shape)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
 import scipy.linalg
 
 from perpax._arrays.ops import Array, is_jax, join, per_problem, record, where
 from perpax._linalg.matrix import Matrix, Solver
+from perpax._linalg.tridiagonal_saddle import TridiagonalSaddle
 from perpax._linalg.xla import in_groups
 
 
@@ -50,6 +53,12 @@ class Bands(Matrix):
             rows * self.middle * columns,
             rows[:, :-1] * self.above * columns[:, 1:],
         )
+
+    def mapped(self, function: Callable[[Array], Array]) -> Bands:
+        return Bands(function(self.below), function(self.middle), function(self.above))
+
+    def saddle(self) -> Matrix:
+        return TridiagonalSaddle(self)
 
     def factor(self, d: Array, keep: Array, live: Array) -> Solver:
         keep = keep & live

@@ -1,14 +1,6 @@
 // LU factorisation of several small matrices at once, one in each lane of a vector register.
 #pragma once
 
-#include <algorithm>
-#include <cmath>
-#include <cstdint>
-#include <type_traits>
-#include <utility>
-
-namespace perpax {
-
 // One problem: the rows and columns `keep` of the row-major n x n matrix M + diag(d).
 template <class T>
 struct Block {
@@ -41,21 +33,10 @@ struct Order {
 };
 
 template <class T>
-struct Lanes {
-  static constexpr int kWidth = 32 / sizeof(T);
+struct Lanes : Vectors<T> {
+  PERPAX_USE_VECTORS;
   // Rows are exchanged only for a pivot this much smaller than its column, which is rare.
   static constexpr T kThreshold = 0.1;
-  using Bits = std::conditional_t<sizeof(T) == 8, int64_t, int32_t>;
-  typedef T V __attribute__((vector_size(32), aligned(sizeof(T)), may_alias));
-  typedef Bits Mask __attribute__((vector_size(32), aligned(sizeof(T)), may_alias));
-  using Each = std::make_integer_sequence<int, kWidth>;
-
-  static V Abs(V v) { return (V)((Mask)v & ~(Mask)(-V{})); }
-
-  template <class F, int... l>
-  static V Build(F lane, std::integer_sequence<int, l...>) {
-    return V{lane(l)...};
-  }
 
   static V Sizes(Order order) {
     return Build([&](int l) { return T(order[l].size()); }, Each{});
@@ -216,81 +197,4 @@ struct Lanes {
         x[l][columns[i]] = work[i * kWidth + l];
     }
   }
-
-  // y = Mx + q for one problem, with the lanes running along the rows. q may be null.
-  template <bool kAbsolute>
-  static void Multiply(const T* M, const T* x, const T* q, T* y, int64_t n) {
-    const int64_t whole = n - n % kWidth;
-    int64_t i = 0;
-    for (; i < whole; i += kWidth) {
-      const T* rows = M + i * n;
-      V sums[kWidth] = {};
-      for (int64_t j = 0; j < whole; j += kWidth) {
-#pragma GCC unroll 8
-        for (int r = 0; r < kWidth; ++r)
-          sums[r] += Load<kAbsolute>(rows + r * n + j) * Load<false>(x + j);
-      }
-      V sum = AddAcross(sums);
-      for (int64_t j = whole; j < n; ++j) {
-        const V column = Build([&](int r) { return rows[r * n + j]; }, Each{});
-        sum += (kAbsolute ? Abs(column) : column) * x[j];
-      }
-      *reinterpret_cast<V*>(y + i) = q ? sum + Load<false>(q + i) : sum;
-    }
-    for (; i < n; ++i) {
-      const T* row = M + i * n;
-      V sums{};
-      for (int64_t j = 0; j < whole; j += kWidth)
-        sums += Load<kAbsolute>(row + j) * Load<false>(x + j);
-      T sum = 0;
-      for (int l = 0; l < kWidth; ++l) sum += sums[l];
-      for (int64_t j = whole; j < n; ++j) sum += (kAbsolute ? std::abs(row[j]) : row[j]) * x[j];
-      y[i] = q ? sum + q[i] : sum;
-    }
-  }
-
-  // Lane r of the result is the sum of the lanes of v[r]. Each round halves the number of vectors.
-  template <int kSpan = 1>
-  static V AddAcross(V* v) {
-    if constexpr (kSpan < kWidth) {
-#pragma GCC unroll 4
-      for (int r = 0; r < kWidth / kSpan / 2; ++r)
-        v[r] = AddPairs<kSpan>(v[2 * r], v[2 * r + 1], Each{});
-      return AddAcross<2 * kSpan>(v);
-    } else {
-      return v[0];
-    }
-  }
-
-  template <int kSpan, int... l>
-  static V AddPairs(V a, V b, std::integer_sequence<int, l...>) {
-#ifdef __clang__
-#define PERPAX_SHUFFLE(...) __builtin_shufflevector(a, b, __VA_ARGS__)
-#else
-#define PERPAX_SHUFFLE(...) __builtin_shuffle(a, b, Mask{__VA_ARGS__})
-#endif
-    return PERPAX_SHUFFLE((l & kSpan ? kWidth + l : l)...) +
-           PERPAX_SHUFFLE((l & kSpan ? kWidth + l - kSpan : l + kSpan)...);
-  }
-
-  // y = M'x + q.
-  template <bool kAbsolute>
-  static void MultiplyTransposed(const T* M, const T* x, const T* q, T* y, int64_t n) {
-    for (int64_t j = 0; j < n; ++j) y[j] = q ? q[j] : 0;
-    for (int64_t i = 0; i < n; ++i, M += n) {
-      const T weight = x[i];
-      int64_t j = 0;
-      for (; j + kWidth <= n; j += kWidth)
-        *reinterpret_cast<V*>(y + j) += Load<kAbsolute>(M + j) * weight;
-      for (; j < n; ++j) y[j] += (kAbsolute ? std::abs(M[j]) : M[j]) * weight;
-    }
-  }
-
-  template <bool kAbsolute>
-  static V Load(const T* from) {
-    const V v = *reinterpret_cast<const V*>(from);
-    return kAbsolute ? Abs(v) : v;
-  }
 };
-
-}  // namespace perpax

@@ -1,26 +1,11 @@
 // Large matrices, one at a time: Cholesky or LU of the kept block by LAPACK.
 #pragma once
 
-#include <limits>
-
-#include "lanes.h"
-
-namespace perpax {
-
 template <class T>
-struct Lapack {
+struct Lapack : LapackRoutines<T> {
+  using Base = LapackRoutines<T>;
+  using Base::getrf, Base::getrs, Base::potrf, Base::potrs;
   static constexpr int kWidth = 1;
-  static inline void (*getrf)(int*, int*, T*, int*, int*, int*);
-  static inline void (*getrs)(const char*, int*, int*, const T*, int*, int*, T*, int*, int*);
-  static inline void (*potrf)(const char*, int*, T*, int*, int*);
-  static inline void (*potrs)(const char*, int*, int*, const T*, int*, T*, int*, int*);
-
-  static void Use(void* lu, void* lu_solve, void* cholesky, void* cholesky_solve) {
-    getrf = reinterpret_cast<decltype(getrf)>(lu);
-    getrs = reinterpret_cast<decltype(getrs)>(lu_solve);
-    potrf = reinterpret_cast<decltype(potrf)>(cholesky);
-    potrs = reinterpret_cast<decltype(potrs)>(cholesky_solve);
-  }
 
   // Column-major, in tiles because it is a transpose.
   static void Gather(Block<T> block, Order order, T* a) {
@@ -72,5 +57,3 @@ struct Lapack {
     for (int i = 0; i < k; ++i) x[0][order.columns()[i]] = work[i];
   }
 };
-
-}  // namespace perpax

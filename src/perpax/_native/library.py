@@ -2,54 +2,68 @@
 
 from __future__ import annotations
 
-import ctypes
 import functools
+import importlib
+import math
 import os
+import warnings
 from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
 
 import jax
+from scipy.linalg import cython_lapack
+
+_MODULE = "perpax._native._compiled"
+
+
+@functools.cache
+def _load() -> tuple[Any, str]:
+    if os.environ.get("PERPAX_KERNEL", "").lower() in {"0", "off", "false", "no"}:
+        return None, "turned off by PERPAX_KERNEL"
+    if find_spec(_MODULE) is None:
+        return None, "not loaded: it was not built; install again with a C++17 compiler"
+    try:
+        module = importlib.import_module(_MODULE)
+        module.use_lapack(cython_lapack.__pyx_capi__)
+    except (ImportError, OSError, AttributeError) as error:
+        return None, _give_up(error)
+    return module, ""
+
+
+def _give_up(error: Exception) -> str:
+    text = f"perpax's native code was built but does not load, so solves are slower: {error}"
+    warnings.warn(text, stacklevel=2)
+    return f"not loaded: {error}"
+
+
+def compiled() -> Any:
+    """The module, or None. Using it does not start JAX."""
+    return _load()[0]
 
 
 @functools.cache
 def unavailable() -> str:
-    """Load the kernel. Returns why it cannot be used, or "" if it can."""
-    if os.environ.get("PERPAX_KERNEL", "").lower() in {"0", "off", "false", "no"}:
-        return "turned off by PERPAX_KERNEL"
+    """Make the native code known to JAX. Returns why it cannot be used, or "" if it can."""
+    module, reason = _load()
+    if module is None:
+        return reason
     try:
-        library = _library()
-        library.perpax_use_lapack(*_lapack_addresses())
         jax.devices("cpu")  # registration is deferred, and cannot fail here, until a client exists
-        for name in ("multiply", "factor", "substitute", "solve"):
-            handler = jax.ffi.pycapsule(getattr(library, f"perpax_{name}"))
+        for name, handler in module.handlers().items():
             jax.ffi.register_ffi_target(f"perpax_{name}", handler, platform="cpu")
-    except (OSError, AttributeError, KeyError, RuntimeError) as error:
-        return f"not loaded: {error}"
+    except RuntimeError as error:
+        return _give_up(error)
     return ""
 
 
-def instruction_set() -> str:
-    return "AVX2" if _library().perpax_uses_avx2() else "baseline"
-
-
-def _library() -> ctypes.CDLL:
-    spec = find_spec("perpax._native._compiled")
-    if spec is None or spec.origin is None:
-        raise OSError("it was not built; install again with a C++17 compiler")
-    return ctypes.CDLL(spec.origin)
-
-
-def _lapack_addresses() -> list[ctypes.c_void_p]:
-    """SciPy's LAPACK routines, so that the kernel links against nothing."""
-    from scipy.linalg import cython_lapack
-
-    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
-        ("PyCapsule_GetName", ctypes.pythonapi)
-    )
-    address_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-        ("PyCapsule_GetPointer", ctypes.pythonapi)
-    )
-    names = [kind + routine for kind in "sd" for routine in ("getrf", "getrs", "potrf", "potrs")]
-    capsules = [cython_lapack.__pyx_capi__[name] for name in names]
-    if not all(b"int *" in name_of(capsule) for capsule in capsules):
-        raise OSError("SciPy's LAPACK does not use 32-bit integers")
-    return [ctypes.c_void_p(address_of(capsule, name_of(capsule))) for capsule in capsules]
+@functools.cache
+def usable_cores() -> int:
+    """The cores that this process may run on, within its container's quota."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    try:
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+    except (OSError, ValueError):  # no such file, or "max"
+        return cores
+    return min(cores, math.ceil(quota / period))

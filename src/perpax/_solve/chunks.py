@@ -10,10 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from perpax._arrays.control import is_unit, take_leaf
+from perpax._arrays.control import is_unit, take, take_leaf
 from perpax._arrays.ops import Array, arange, is_jax, minimum, namespace
 from perpax._linalg.dense import Dense
-from perpax._linalg.sparse import Sparse
 
 D = TypeVar("D")
 R = TypeVar("R")
@@ -21,8 +20,7 @@ R = TypeVar("R")
 
 def batch_shape(tree: Any, depth: int) -> tuple[int, ...]:
     """The broadcast of the `depth` leading axes of all arrays in `tree`."""
-    arrays = [leaf for leaf in jax.tree.leaves(tree) if not isinstance(leaf, Sparse)]
-    return np.broadcast_shapes(*(tuple(a.shape[:depth]) for a in arrays))
+    return np.broadcast_shapes(*(tuple(a.shape[:depth]) for a in jax.tree.leaves(tree)))
 
 
 def map_chunks(
@@ -32,27 +30,14 @@ def map_chunks(
 
     Arrays are never broadcast to the whole batch: each chunk fetches the rows that it needs.
     """
-    shape = batch_shape(data, depth)
-    batch = math.prod(shape)
+    shape, like = batch_shape(data, depth), jax.tree.leaves(data)[0]
+    batch, xp = math.prod(shape), namespace(like)
     count = -(-batch // size)
     size = -(-batch // count)  # even chunks, so that the last one repeats little
-    like = next(a for a in jax.tree.leaves(data) if not isinstance(a, Sparse))
-    xp = namespace(like)
-
-    def fetch(leaf: Any, rows: Array) -> Any:
-        if isinstance(leaf, Sparse):
-            return leaf
-        array = leaf.values if is_unit(leaf) else leaf
-        own = tuple(array.shape[:depth])
-        flat = xp.reshape(array, (math.prod(own), *array.shape[depth:]))
-        flat = dense.of(flat) if is_unit(leaf) else flat
-        if own == shape:
-            return flat if count == 1 else take_leaf(flat, rows)
-        return take_leaf(flat, _own_rows(rows, shape, own))
 
     def chunk(start: Array, size: int) -> R:
         rows = start + arange(like, size, None if is_jax(like) else xp.int64)
-        return work(jax.tree.map(lambda a: fetch(a, rows), data, is_leaf=is_unit), size)
+        return work(fetch(data, depth, rows, dense, whole=count == 1), size)
 
     if count == 1:
         results = chunk(0, size)
@@ -63,6 +48,60 @@ def map_chunks(
         results = jax.tree.map(lambda *leaves: xp.concat(leaves), *parts)
     shaped: R = jax.tree.map(lambda a: xp.reshape(a, (*shape, *a.shape[1:])), results)
     return shaped
+
+
+def revisit(
+    work: Callable[[R, D, int], R],
+    results: R,
+    left: Array,
+    data: D,
+    depth: int,
+    size: int,
+    dense: type[Dense],
+) -> R:
+    """Improve the results at the flat positions `left` by `work(results, chunk, its size)`.
+
+    On JAX, `left` is padded with its last position, and ends with its true length.
+    """
+    shape = batch_shape(data, depth)
+    batch = math.prod(shape)
+    size = min(size, batch)
+    flat = jax.tree.map(lambda a: a.reshape(batch, *a.shape[depth:]), results)
+
+    def improve(flat: R, rows: Array) -> R:
+        return work(take(flat, rows), fetch(data, depth, rows, dense, whole=batch == 1), len(rows))
+
+    def next_chunk(i: Array, flat: R) -> Any:
+        rows = left[jnp.minimum(i * size + jnp.arange(size, dtype=i.dtype), batch - 1)]
+        new = improve(flat, rows)
+        return new if batch == 1 else jax.tree.map(lambda a, b: a.at[rows].set(b), flat, new)
+
+    if is_jax(left):
+        flat = jax.lax.fori_loop(jnp.int32(0), (left[-1] + (size - 1)) // size, next_chunk, flat)
+    else:
+        for start in range(0, len(left), 8 * size):
+            rows = left[start : start + 8 * size]
+            for whole, part in zip(*map(jax.tree.leaves, (flat, improve(flat, rows))), strict=True):
+                whole[rows] = part
+    shaped: R = jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), flat)
+    return shaped
+
+
+def fetch(data: D, depth: int, rows: Array, dense: type[Dense], whole: bool) -> D:
+    """The problems at the flat positions `rows`, which may be the `whole` batch in order."""
+    shape = batch_shape(data, depth)
+
+    def rows_of(leaf: Any) -> Any:
+        array = leaf.values if is_unit(leaf) else leaf
+        own = tuple(array.shape[:depth])
+        flat = namespace(array).reshape(array, (math.prod(own), *array.shape[depth:]))
+        flat = dense.of(flat) if is_unit(leaf) else flat
+        if own == shape:
+            return flat if whole else take_leaf(flat, rows)
+        return take_leaf(flat, _own_rows(rows, shape, own))
+
+    chunk: D = jax.tree.map(rows_of, data, is_leaf=is_unit)
+    return chunk
 
 
 def _own_rows(rows: Array, shape: tuple[int, ...], own: tuple[int, ...]) -> Array:

@@ -9,73 +9,85 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import array_api_compat
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from perpax._arrays.ops import Array, is_jax, is_traced, namespace, to_numpy
+from perpax._arrays.ops import Array, full, is_jax, is_traced, namespace, own_promotion, to_numpy
+from perpax._auto.auto import Auto
 from perpax._core.data import Data
+from perpax._core.field import Field
 from perpax._core.loop import Answer
 from perpax._core.method import Method
-from perpax._core.solution import Solution, Trace
+from perpax._core.solution import NOT_BY_AUTO, Iterates, Solution, Trace
 from perpax._linalg.dense import Dense
 from perpax._linalg.platform import Platform
 from perpax._linalg.sparse import Sparse
 from perpax._solve.derivative import solve_differentiably
 from perpax._solve.inputs import Reader
 from perpax._solve.request import Request, solve_batch
+from perpax._solve.torch_layer import solve_as_layer
+from perpax._solve.types import Options
 
 LONGEST_TRACE = 100_000
 
 
 def solve(
-    reader: Reader,
-    data: Data,
-    *,
-    x0: Array | None,
-    s0: Array | None = None,
-    method: Method,
-    tol: Any,
-    max_iter: Any,
-    smoothing: Any,
-    trace: bool,
+    reader: Reader, data: Data, options: Options, x0: Array | None, s0: Array | None = None
 ) -> Solution:
+    method, tol, max_iter, smoothing, trace, stop = options
     _check_method(method, data)
-    _check_options(tol, max_iter, smoothing, trace)
+    _check_options(tol, max_iter, smoothing, trace, stop)
 
-    def number(name: str, value: Any) -> Array | None:
+    def number(name: str, value: Any) -> Any:
+        if value is None or isinstance(value, Field):
+            return value
         with np.errstate(over="ignore"):  # a limit too large for float32 is no limit
-            return None if value is None else reader.array(name, value)[..., None]
+            return reader.array(name, value)[..., None]
 
-    length = None
+    trace_shape = None
     if trace:
         known = max_iter is not None and not is_traced(max_iter)
         length = int(np.max(to_numpy(max_iter))) if known else method.trace_length
-        length = min(max(length, 1), LONGEST_TRACE)
+        trace_shape = min(max(length, 1), LONGEST_TRACE), 3 + 2 * data.size * (trace == "iterates")
     unsmoothed = not is_traced(smoothing) and not np.any(to_numpy(smoothing))
     request = Request(
         data=data,
-        method=jax.tree.map(partial(number, "a parameter of method"), method),
+        method=jax.tree.map(
+            partial(number, "a parameter of method"), method._prepared(data.q), is_leaf=_is_field
+        ),
         x0=x0,
         s0=s0,
         tol=number("tol", tol),
         max_iter=number("max_iter", max_iter),
         smoothing=None if unsmoothed else number("smoothing", smoothing),
-        trace_length=length,
+        trace_shape=trace_shape,
+        by_error=stop == "error",
     )
     request, shape = _align(request)
     if is_jax(data.q):
-        solution: Solution = _solve_on_jax(request, len(shape))
-        return solution
+        # A compiled program would keep the custom derivative rules of the F that it first met.
+        fresh = data.field is not None and getattr(data.field.function, "has_rules", False)
+        solution: Solution = (_solve_on_jax if fresh else _compiled_solve)(request, len(shape))
+    else:
+        solution = _solution(_solve_elsewhere(request, shape), data)
+    if not isinstance(method, Auto):
+        NOT_BY_AUTO.add(solution)
+    return solution
+
+
+def _solve_elsewhere(request: Request, shape: tuple[int, ...]) -> Answer:
+    q = request.data.q
+    if math.prod(shape) == 0:
+        flat = Answer.blank(full(q, (0, request.data.size), 0), request.trace_shape)
+        answer: Answer = jax.tree.map(lambda a: namespace(q).reshape(a, shape + a.shape[1:]), flat)
+        return answer
+    run = solve_as_layer if array_api_compat.is_torch_array(q) else solve_batch
     with np.errstate(all="ignore"):  # failures are statuses, not warnings
-        if math.prod(shape) == 0:
-            flat = Answer.blank(reader.array("q", np.zeros((0, data.size))), length)
-            answer = jax.tree.map(lambda a: reader.xp.reshape(a, shape + a.shape[1:]), flat)
-        else:
-            answer = solve_batch(Platform.of(data.q), request, len(shape))
-    return _solution(answer, data)
+        return run(Platform.of(q), request, len(shape))
 
 
-@partial(jax.jit, static_argnums=1)
 def _solve_on_jax(request: Request, depth: int) -> Solution:
     """Leading batch axes are `vmap`s, which all end up in one batch."""
     leaves, structure = jax.tree.flatten(request)
@@ -89,31 +101,46 @@ def _solve_on_jax(request: Request, depth: int) -> Solution:
         leaves = tuple(a if len(a) == size else a[0] for a in leaves)
         return jax.vmap(partial(solve_axes, depth - 1), axes)(*leaves)
 
-    return _solution(solve_axes(depth, *leaves), request.data)
+    with own_promotion():
+        return _solution(solve_axes(depth, *map(jnp.asarray, leaves)), request.data)
+
+
+_compiled_solve = jax.jit(_solve_on_jax, static_argnums=1)
 
 
 def _solution(answer: Answer, data: Data) -> Solution:
-    n = data.q.shape[-1]
-    split, trace = n + data.inequalities, answer.trace
+    n, trace, iterates = data.q.shape[-1], answer.trace, None
+    if trace is not None and trace.shape[-1] > 3:
+        iterates = Iterates(*(trace[..., start : start + n] for start in (3, 3 + data.size)))
     return Solution(
         x=answer.x[..., :n],
         s=answer.s[..., :n],
-        y=answer.x[..., n:split],
-        y_eq=answer.x[..., split:],
+        y=answer.x[..., n : n + data.inequalities],
+        y_eq=answer.x[..., n + data.inequalities :],
         status=answer.status[..., 0],
         iterations=answer.iterations[..., 0],
         residual=answer.residual[..., 0],
         certificate=answer.certificate,
         kappa=answer.kappa[..., 0],
         trace=None if trace is None else Trace(*(trace[..., i] for i in range(3))),
+        iterates=iterates,
     )
+
+
+def _is_field(node: Any) -> bool:
+    return isinstance(node, Field)
 
 
 def _align(request: Request) -> tuple[Request, tuple[int, ...]]:
     """Give every array the same number of batch axes, and return the batch shape."""
     data = request.data
-    own_axes = {"M": 2 if isinstance(data.M, Dense) else 1, "A": 2}
-    parts = {name: getattr(data, name) for name in ("M", "q", "lower", "upper", "w", "A", "b")}
+    own_axes = {
+        "M": 2 if isinstance(data.M, Dense) else 1,
+        "A": 1 if isinstance(data.A, Sparse) else 2,
+    }
+    parts = {
+        name: getattr(data, name) for name in ("M", "q", "lower", "upper", "w", "A", "b", "field")
+    }
     options = {
         name: getattr(request, name)
         for name in ("method", "x0", "s0", "tol", "max_iter", "smoothing")
@@ -121,34 +148,34 @@ def _align(request: Request) -> tuple[Request, tuple[int, ...]]:
     shapes = [
         (name, tuple(a.shape[: a.ndim - own_axes.get(name, 1)]))
         for name, value in (parts | options).items()
-        for a in jax.tree.leaves(value)
-        if not isinstance(a, Sparse)
+        for a in jax.tree.leaves(value, is_leaf=_is_field)
+        if not _is_field(a)  # what a function closes over has no batch axes
     ]
     try:
         shape = np.broadcast_shapes(*(batch for _, batch in shapes))
     except ValueError:
-        listed = ", ".join(f"{name} {batch}" for name, batch in shapes if batch)
+        listed = ", ".join(dict.fromkeys(f"{name} {batch}" for name, batch in shapes if batch))
         raise ValueError(f"the batch axes do not broadcast: {listed}") from None
     if not shape:
         return request, shape
 
-    def padded(value: Any, own: int | None) -> Any:
-        def pad(a: Any) -> Any:
-            if isinstance(a, Sparse):
-                return a
-            missing = len(shape) if own is None else len(shape) + own - a.ndim
-            return namespace(a).reshape(a, (1,) * missing + tuple(a.shape)) if missing else a
+    def pad(own: int, a: Any) -> Any:
+        if _is_field(a):
+            return jax.tree.map(lambda a: pad(a.ndim, a), a)
+        missing = len(shape) + own - a.ndim
+        return a[(None,) * missing + (...,)] if missing else a
 
-        return jax.tree.map(pad, value)
-
-    parts = {name: padded(value, own_axes.get(name, 1)) for name, value in parts.items()}
-    data = replace(data, field=padded(data.field, None), **parts)
-    return replace(request, data=data, **padded(options, 1)), shape
+    parts, options = (
+        {
+            k: jax.tree.map(partial(pad, own_axes.get(k, 1)), v, is_leaf=_is_field)
+            for k, v in group.items()
+        }
+        for group in (parts, options)
+    )
+    return replace(request, data=replace(data, **parts), **options), shape
 
 
 def _check_method(method: Method, data: Data) -> None:
-    if not isinstance(method, Method):
-        raise TypeError(f"method must be an instance such as px.Auto(), not {method!r}")
     features = {
         "weights": data.w,
         "bounds": data.lower,
@@ -164,9 +191,11 @@ def _check_method(method: Method, data: Data) -> None:
             )
 
 
-def _check_options(tol: Any, max_iter: Any, smoothing: Any, trace: Any) -> None:
-    if not isinstance(trace, bool | np.bool_):
-        raise TypeError(f"trace must be True or False, not {trace!r}")
+def _check_options(tol: Any, max_iter: Any, smoothing: Any, trace: Any, stop: Any) -> None:
+    if not (isinstance(trace, bool | np.bool_) or (isinstance(trace, str) and trace == "iterates")):
+        raise TypeError(f'trace must be True, False or "iterates", not {trace!r}')
+    if stop not in ("method", "error"):
+        raise ValueError(f'stop must be "method" or "error", not {stop!r}')
     rules: tuple[tuple[str, Any, str, Callable[[Array], Array]], ...] = (
         ("tol", tol, "positive and finite", lambda v: (v > 0) & (v < math.inf)),
         ("max_iter", max_iter, "a whole number, 0 or more", lambda v: (v >= 0) & (v % 1 == 0)),

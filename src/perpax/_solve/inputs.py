@@ -13,15 +13,54 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-from perpax._arrays.ops import Array, device, is_traced, namespace, to_numpy
+from perpax._arrays.ops import Array, device, is_traced, namespace, to_numpy, where
 from perpax._linalg.dense import Dense
 from perpax._linalg.matrix import Matrix
 from perpax._linalg.sparse import Sparse
 from perpax._linalg.tridiagonal import Bands, Tridiagonal
 
 
+def is_sparse(a: Any) -> bool:
+    """Whether `a` is a sparse matrix of SciPy or of JAX."""
+    return bool(sp.issparse(a)) or type(a).__module__.startswith("jax.experimental.sparse")
+
+
+def unlabelled(a: Any) -> Any:
+    """A pandas Series or DataFrame as NumPy. Anything else stays as it is."""
+    return a.to_numpy() if hasattr(a, "iloc") else a
+
+
+def as_array(name: str, value: Any) -> Array:
+    """An array of the library and dtype that `value` already has, or else NumPy's."""
+    value = unlabelled(value)
+    if hasattr(value, "dtype") and not isinstance(value, np.generic | np.matrix):
+        return value
+    try:
+        return (jnp if is_traced(value) else np).asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array: {error}") from None
+
+
 def _arrays_in(value: Any) -> list[Any]:
-    return [leaf for leaf in jax.tree.leaves(value) if hasattr(leaf, "dtype")]
+    return [leaf for leaf in map(unlabelled, jax.tree.leaves(value)) if hasattr(leaf, "dtype")]
+
+
+def _require_same_order(data: Mapping[str, Any]) -> None:
+    """Entries are matched by position, which would be wrong if their labels say otherwise."""
+    seen: dict[frozenset[Any], tuple[str, Any]] = {}
+    for name, value in data.items():
+        for labels in value.axes if hasattr(value, "iloc") else ():
+            other, first = seen.setdefault(frozenset(labels), (name, labels))
+            if len(first) == len(labels) and not first.equals(labels):
+                raise ValueError(f"{name} has the labels of {other} in another order; reindex it")
+
+
+def _has_float64(xp: Any, place: Any) -> bool:
+    try:
+        xp.zeros(0, dtype=xp.float64, device=place)
+    except (TypeError, ValueError, RuntimeError):
+        return False
+    return True
 
 
 def _bits(a: Any) -> int:
@@ -38,7 +77,8 @@ class Reader:
     def __init__(self, data: Mapping[str, Any], others: Any = (), use_jax: bool = False) -> None:
         named = [(name, a) for name, value in data.items() for a in _arrays_in(value)]
         arrays = [a for _, a in named]
-        self.sparse = any(map(sp.issparse, arrays))
+        _require_same_order(data)
+        self.sparse = any(is_sparse(data.get(name)) for name in ("M", "A", "A_eq"))
         foreign = [
             a
             for a in arrays + _arrays_in(others)
@@ -47,11 +87,8 @@ class Reader:
         self.xp: Any = jnp if use_jax else namespace(foreign[0]) if foreign else np
         if any(namespace(a) is not self.xp for a in foreign):
             raise TypeError("the arguments come from different array libraries; use one")
-        if self.sparse and self.xp is not np:
-            raise TypeError(
-                "SciPy sparse matrices run on NumPy only: pass NumPy arrays with them (and `jac` "
-                "to solve_vi), or use a dense matrix or px.Tridiagonal"
-            )
+        if self.sparse and self.xp is not np and self.xp is not jnp:
+            raise TypeError("sparse matrices run on NumPy and JAX only")
         self.device = device(foreign[0]) if foreign else None
         bits = max(map(_bits, arrays), default=0)
         if self.xp is jnp and not jax.config.read("jax_enable_x64"):
@@ -62,34 +99,23 @@ class Reader:
                     stacklevel=4,
                 )
             bits = 32
+        elif foreign and self.xp is not jnp and not _has_float64(self.xp, self.device):
+            bits = 32
         self.dtype = self.xp.float32 if bits == 32 else self.xp.float64
 
     def array(self, name: str, value: Any) -> Array:
-        if array_api_compat.is_torch_array(value):
-            import torch
-
-            if value.requires_grad and torch.is_grad_enabled():
-                raise TypeError(
-                    f"{name} requires a gradient, and perpax differentiates on JAX only. "
-                    "Detach it, or solve under torch.no_grad()."
-                )
-            value = value.detach()
-        if sp.issparse(value):
-            value = value.toarray()
+        if is_sparse(value):
+            value = value.toarray() if sp.issparse(value) else value.todense()
         elif np.ma.is_masked(value):
             raise ValueError(f"{name} has masked entries")
-        elif not hasattr(value, "dtype"):
-            value = self._from_python(name, value)
+        value = as_array(name, value)
         _require_real(name, value)
         if self.xp is jnp or self.xp is np:
             return self.xp.asarray(value, dtype=self.dtype)
-        return self.xp.astype(self.xp.asarray(value, device=self.device), self.dtype)
-
-    def _from_python(self, name: str, value: Any) -> Array:
-        try:
-            return (jnp if is_traced(value) else np).asarray(value)
-        except ValueError as error:
-            raise ValueError(f"{name} is not a rectangular array: {error}") from None
+        if isinstance(value, np.ndarray):  # narrowed on the host, as the device may have no float64
+            host = np.array(value, np.float32 if self.dtype == self.xp.float32 else np.float64)
+            return self.xp.asarray(host, device=self.device)
+        return self.xp.astype(array_api_compat.to_device(value, self.device), self.dtype)
 
     def vector(self, name: str, value: Any, n: int, scalar: bool = True) -> Array:
         """An array of shape (..., n). One number stands for n equal ones if `scalar`."""
@@ -112,14 +138,41 @@ class Reader:
         return (None, None) if plain and box[0].ndim == box[1].ndim == 1 else box
 
     def rectangular(self, name: str, value: Any) -> Any:
-        """A dense array of shape (..., rows, columns) or, if any matrix is sparse, a sparse one."""
-        if sp.issparse(value):
+        """A dense array of shape (..., rows, columns) or, if any matrix is sparse, a `Sparse`."""
+        if is_sparse(value):
+            _require_real(name, value)
+            if not sp.issparse(value):
+                return self._from_jax_sparse(name, value)
+        elif self.sparse and not is_traced(value):
+            value = to_numpy(as_array(name, value))
             _require_real(name, value)
         else:
             value = self.array(name, value)
-        if value.ndim < 2 or (self.sparse and value.ndim > 2):
+        if value.ndim < 2 or (self.sparse and value.ndim > 2 and self.xp is np):
             raise ValueError(f"{name} must be a matrix, not of shape {tuple(value.shape)}")
-        return sp.csr_array(value, dtype=self.dtype) if self.sparse else value
+        if not self.sparse:
+            return value
+        if is_traced(value) or value.ndim > 2:
+            rows, columns = np.indices(value.shape[-2:], np.int32).reshape(2, -1)
+            values = self.array(name, value).reshape(*value.shape[:-2], len(rows))
+            matrix = Sparse(values, rows, columns, value.shape[-2:])
+        else:
+            matrix = Sparse.from_scipy(value, self.dtype)
+        return jax.tree.map(self.xp.asarray, matrix)
+
+    def _from_jax_sparse(self, name: str, M: Any) -> Sparse:
+        M = M.to_bcoo() if hasattr(M, "to_bcoo") else M
+        if not hasattr(M, "n_sparse") or M.n_sparse != 2 or M.n_dense:
+            raise ValueError(f"{name} must be a BCOO or BCSR with two sparse axes, the last ones")
+        shape = M.shape[-2:]
+        rows, columns = (M.indices[..., axis].astype(np.int32) for axis in (0, 1))
+        rows, columns = (
+            where(i < 0, i + size, i) for i, size in zip((rows, columns), shape, strict=True)
+        )
+        # JAX pads these matrices with positions past the end, which count for nothing.
+        real = (rows >= 0) & (rows < shape[0]) & (columns >= 0) & (columns < shape[1])
+        values = jnp.broadcast_to(self.array(name, M.data), (*M.shape[:-2], M.nse))
+        return Sparse(*(where(real, a, 0) for a in (values, rows, columns)), shape)
 
     def matrix(self, M: Any) -> tuple[Matrix, int]:
         """M and its size."""
@@ -128,7 +181,7 @@ class Reader:
         M = self.rectangular("M", M)
         if M.shape[-1] != M.shape[-2]:
             raise ValueError(f"M must be square, not of shape {tuple(M.shape)}")
-        return Sparse(M) if self.sparse else Dense(M), M.shape[-1]
+        return M if self.sparse else Dense(M), M.shape[-1]
 
     def _bands(self, M: Tridiagonal) -> tuple[Matrix, int]:
         if self.xp is not np and self.xp is not jnp:

@@ -6,8 +6,8 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from perpax._arrays.ops import Array
+from perpax._arrays.ops import Array, own_promotion
 from perpax._linalg.native import NativeDense
 from perpax._linalg.platform import Platform
 from perpax._linalg.xla import XlaCpuDense, XlaDense
@@ -38,15 +38,28 @@ def call_batched(function: Callable[[Platform, D, int], R], data: D, result: R) 
     """
     leaves, structure = jax.tree.flatten(data)
     outputs, output_structure = jax.tree.flatten(result)
-
-    def flat(platform: Platform, depth: int, *leaves: Array) -> list[Array]:
-        with jax.default_matmul_precision("highest"):
-            return jax.tree.leaves(function(platform, jax.tree.unflatten(structure, leaves), depth))
-
     shapes = tuple((out.shape[1:], out.dtype) for out in outputs)
-    values = _primitive.bind(*leaves, function=flat, shapes=shapes, depth=1)
+    values = _bind(_OnLeaves(function, structure), shapes, *leaves)
     returned: R = jax.tree.unflatten(output_structure, values)
     return returned
+
+
+@dataclass(frozen=True)
+class _OnLeaves:
+    """Equal for equal programs, so that JAX finds what it has compiled before."""
+
+    function: Callable[..., Any]
+    structure: Any
+
+    def __call__(self, platform: Platform, depth: int, *leaves: Array) -> list[Array]:
+        data = jax.tree.unflatten(self.structure, leaves)
+        with own_promotion(), jax.default_matmul_precision("highest"):
+            return jax.tree.leaves(self.function(platform, data, depth))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _bind(function: _OnLeaves, shapes: Any, *leaves: Array) -> Any:
+    return _primitive.bind(*leaves, function=function, shapes=shapes, depth=1)
 
 
 def _platform(cpu: bool, portable: bool = False) -> Platform:
@@ -54,7 +67,7 @@ def _platform(cpu: bool, portable: bool = False) -> Platform:
         return Platform(XlaDense, accelerator=True)
     if portable or library.unavailable():
         return Platform(XlaCpuDense)
-    return Platform(NativeDense, cores=min(max(os.cpu_count() or 2, 2), 16))
+    return Platform(NativeDense, cores=min(max(library.usable_cores(), 2), 16))
 
 
 def _run(*leaves: Array, function: Any, shapes: Any, depth: int) -> Any:
@@ -76,7 +89,7 @@ def _add_axis(leaves: Any, axes: Any, *, depth: int, **params: Any) -> tuple[Any
 
 
 def _lower(cpu: bool, ctx: Any, *leaves: Any, function: Any, shapes: Any, depth: int) -> Any:
-    # An exported program must run where perpax's kernel is not installed.
+    # An exported program must run where perpax's native code is not installed.
     platform = _platform(cpu, portable=ctx.module_context.lowering_parameters.for_export)
 
     def run(*leaves: Array) -> Any:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
+from functools import partial
 
 import jax
 
@@ -14,18 +16,23 @@ from perpax._arrays.ops import (
     namespace,
     per_problem,
     record,
+    some,
+    sqrt,
     static,
+    total,
     where,
 )
+from perpax._auto import native
+from perpax._auto.auto import Auto, LaterStages
 from perpax._core.accuracy import default_tolerance
-from perpax._core.data import Data, checked
+from perpax._core.checks import checked
+from perpax._core.data import Data
 from perpax._core.loop import MOST_ITERATIONS, Answer
 from perpax._core.method import Method
-from perpax._core.status import Status
+from perpax._core.status import Fault, Status
 from perpax._linalg.dense import Dense
 from perpax._linalg.platform import Platform, Widths
-from perpax._linalg.sparse import Sparse
-from perpax._solve.chunks import map_chunks
+from perpax._solve.chunks import batch_shape, map_chunks, revisit
 
 
 @record
@@ -34,37 +41,57 @@ class Request:
 
     data: Data
     method: Method
-    x0: Array | None
-    s0: Array | None
-    tol: Array | None
-    max_iter: Array | None
-    smoothing: Array | None
-    trace_length: int | None = static()
+    x0: Array | None = None
+    s0: Array | None = None
+    tol: Array | None = None
+    max_iter: Array | None = None
+    smoothing: Array | None = None
+    trace_shape: tuple[int, int] | None = static(default=None)
+    by_error: bool = static(default=False)
 
 
 def solve_batch(platform: Platform, request: Request, depth: int) -> Answer:
     """Solve the problems along the `depth` leading axes of every array, a chunk at a time."""
-    M, n = request.data.M, max(request.data.size, 1)
-    size = 1 if isinstance(M, Sparse) else platform.chunk(n * n if isinstance(M, Dense) else 32 * n)
+    data = request.data
+    size = platform.chunk(data.M, data.size)
+    widths = platform.widths(size)
+    affine = data.w is None and data.field is None and isinstance(data.M, Dense) and data.size > 0
+    traced = request.trace_shape is not None
+    if not (type(request.method) is Auto and affine and native.runs(platform.dense, traced)):
+        return map_chunks(partial(_solve, widths, None), request, depth, size, platform.dense)
 
-    def solve_chunk(chunk: Request, batch: int) -> Answer:
-        return _solve(chunk, batch, platform.widths(size))
+    assert isinstance(data.M, Dense)
+    tol = request.tol
+    # The stage reads neither of these. If one is invalid, a NaN tolerance hands the problem on.
+    for unread in (request.s0, None if request.smoothing is None else sqrt(request.smoothing)):
+        if unread is not None:
+            tol = (default_tolerance(data.q) if tol is None else tol) + total(0 * unread)
+    arrays = (data.M.values, data.q, data.lower, data.upper, request.x0, data.A, data.b)
+    shape = (*batch_shape(request, depth), data.size)
+    answer, left = native.call(
+        native.Inputs(*arrays, tol, request.max_iter),
+        shape,
+        inequalities=data.inequalities,
+        variational=data.variational,
+    )
+    request = replace(request, method=LaterStages())
+    return revisit(
+        partial(_solve, widths), answer, left, request, depth, widths.rare, platform.dense
+    )
 
-    return map_chunks(solve_chunk, request, depth, size, platform.dense)
 
-
-def _solve(request: Request, batch: int, widths: Widths) -> Answer:
+def _solve(widths: Widths, answer: Answer | None, request: Request, batch: int) -> Answer:
     method = request.method
     problem = request.data.problem(batch, widths)
     q = problem.q
-    answer = Answer.blank(q, request.trace_length)
+    answer = Answer.blank(q, request.trace_shape) if answer is None else answer
     if problem.n == 0:
         return answer._replace(residual=per_problem(q, 0)).marked(problem.live, Status.SOLVED)
 
-    problem = checked(problem, request.x0, request.s0)
+    problem, faults = checked(problem.but(by_error=request.by_error), request.x0, request.s0)
     tol = request.tol
     if tol is None:
-        tol = full(q, (1, 1), _default_tol(method, q))
+        tol = full(q, (1, 1), _default_tol(request))
     valid = problem.live & (tol > 0) & (tol < math.inf)
     for holds in method.requirements().values():
         valid = valid & holds
@@ -79,17 +106,20 @@ def _solve(request: Request, batch: int, widths: Widths) -> Answer:
     problem = problem.but(max_iter=limit, live=valid)
 
     answer = method.solve(problem, answer.marked(~valid, Status.INVALID_INPUT))
-    return answer._replace(s=finite_or(answer.s, 0.0))
+    other = where(valid, per_problem(q, Fault.START), float(Fault.PARAMETER))
+    faults = where(some(faults != 0), faults, other)
+    certificate = where(answer.status == int(Status.INVALID_INPUT), faults, answer.certificate)
+    return answer._replace(s=finite_or(answer.s, 0.0), certificate=certificate)
 
 
-def _default_tol(method: Method, like: Array) -> float:
+def _default_tol(request: Request) -> float:
     """A paper's tolerance is meant for double precision."""
-    own, usual = method.default_tol(), default_tolerance(like)
-    return usual if own is None or usual > 1e-5 else own
+    own, usual = request.method.default_tol(), default_tolerance(request.data.q)
+    return usual if own is None or usual > 1e-5 or request.by_error else own
 
 
 def blank_answer(request: Request) -> Answer:
     """The shapes and dtypes of the answer to a request for one problem."""
     like = jax.ShapeDtypeStruct((1, request.data.size), request.data.q.dtype)
-    blank: Answer = jax.eval_shape(lambda like: Answer.blank(like, request.trace_length), like)
+    blank: Answer = jax.eval_shape(lambda like: Answer.blank(like, request.trace_shape), like)
     return blank

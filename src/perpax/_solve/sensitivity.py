@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -22,8 +23,7 @@ from perpax._arrays.ops import (
     where,
 )
 from perpax._core.scaling import equilibrate
-from perpax._linalg.dense import Dense
-from perpax._linalg.matrix import Matrix
+from perpax._linalg.matrix import Matrix, Solver
 from perpax._linalg.platform import Platform
 from perpax._solve.chunks import batch_shape, map_chunks
 from perpax._solve.primitive import call_batched
@@ -57,7 +57,7 @@ def _solve_batch(platform: Platform, operands: Any, depth: int) -> Array:
     columns = b.transpose(order)
     count = math.prod(b.shape[axis] for axis in shared)
     sides = columns.reshape(*(1 if a in shared else b.shape[a] for a in range(depth)), count, n)
-    size = platform.chunk(n * n if isinstance(system[0], Dense) else 32 * n)
+    size = platform.chunk(system[0], n)
     x = map_chunks(_solve_chunk, (*system, sides), depth, size, platform.dense)
     x = x.reshape(*(shape[axis] for axis in own), *columns.shape[len(own) :])
     return x.transpose([order.index(axis) for axis in range(depth + 1)])
@@ -66,19 +66,26 @@ def _solve_batch(platform: Platform, operands: Any, depth: int) -> Array:
 def _solve_chunk(operands: Any, batch: int) -> Array:
     J, d, keep, sides = operands
     d = jnp.broadcast_to(d, (batch, d.shape[-1]))
-    keep, live = broadcast(keep, d), some(broadcast(keep, d))
     sides = jnp.broadcast_to(sides, (batch, *sides.shape[1:]))
 
     def for_each_side(solve: Any) -> Array:
         return jax.lax.map(solve, sides.swapaxes(0, 1)).swapaxes(0, 1)
 
+    return solve_sides(J, d, broadcast(keep, d), for_each_side)
+
+
+def solve_sides(
+    J: Matrix, d: Array, keep: Array, for_each_side: Callable[[Solver], Array]
+) -> Array:
+    """Factor once, for the right sides that `for_each_side` stacks along axis 1."""
+    live = some(keep)
     # Rounding leaves a singular block nearly singular. Then it maps a vector of generic signs and
     # sizes to one whose image is all cancellation, a test that scaling rows or columns cannot fool.
     solve = J.factor(d, keep, live)
     rows = positive_or(J.times(where(keep, 1, 0 * d), live, absolute=True) + abs(d), 1)
     image = solve(rows * (irregular(d) - 1.45))
     growth = where(keep, J.times(abs(image), live, absolute=True) + abs(d * image), 0) / rows
-    singular = live & ~(max_norm(finite_or(growth, jnp.inf)) < by_precision(d, 1e12, 1e6))
+    singular = live & ~(max_norm(finite_or(growth, math.inf)) < by_precision(d, 1e12, 1e6))
     x = for_each_side(solve)
     x = if_any(singular, lambda: for_each_side(_filtered(J, d, keep, singular)), x)
     return where(keep[:, None], finite_or(x, 0), 0)

@@ -1,130 +1,138 @@
-"""`solve_avi` and `solve_vi`."""
+"""`solve_vi`."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
-import scipy.sparse as sp
 
 from perpax._arrays.ops import Array, full, is_jax, is_traced
 from perpax._auto.auto import AUTO
 from perpax._core.data import Data
-from perpax._core.field import Field
 from perpax._core.method import Method
-from perpax._core.solution import Solution
-from perpax._core.tracing import trace_field
-from perpax._linalg.dense import Dense
-from perpax._linalg.matrix import Matrix
-from perpax._linalg.sparse import Sparse
-from perpax._linalg.tridiagonal import Tridiagonal
+from perpax._core.solution import Iterates, Solution
+from perpax._solve.constraints import with_constraints
 from perpax._solve.dispatch import solve
 from perpax._solve.inputs import Reader
-
-
-def solve_avi(
-    M: Any,
-    q: Any,
-    *,
-    A: Any = None,
-    b: Any = None,
-    A_eq: Any = None,
-    b_eq: Any = None,
-    lower: Any = 0,
-    upper: Any = math.inf,
-    x0: Any = None,
-    method: Method = AUTO,
-    tol: Any = None,
-    max_iter: Any = None,
-    smoothing: Any = 0.0,
-    trace: bool = False,
-) -> Solution:
-    """Find x in K = {Ax ≤ b, A_eq x = b_eq, lower ≤ x ≤ upper} with (Mx + q)ᵀ(x′ − x) ≥ 0 on K.
-
-    M need not be symmetric. If it is, this minimises ½xᵀMx + qᵀx over K. The matrices may be SciPy
-    sparse, and b may hold +inf. Note that `lower` is 0 unless given. The options are those of
-    `solve_lcp`.
-
-    >>> import perpax as px
-    >>> px.solve_avi([[1, 0], [0, 1]], [-2, -1], A=[[1, 1]], b=[2]).x.round(6)
-    array([1.5, 0.5])
-    """
-    sets = {"A": A, "b": b, "A_eq": A_eq, "b_eq": b_eq, "lower": lower, "upper": upper}
-    if isinstance(M, Tridiagonal) and (A is not None or A_eq is not None):
-        raise TypeError("a Tridiagonal M takes bounds only; with A or A_eq, use a sparse matrix")
-    reader = Reader({"M": M, "q": q, "x0": x0, **sets}, (method, tol, max_iter, smoothing))
-    matrix, n = reader.matrix(M)
-    return solve(
-        reader,
-        _data(reader, matrix, reader.vector("q", q, n, scalar=False), sets),
-        x0=reader.optional("x0", x0, n),
-        method=method,
-        tol=tol,
-        max_iter=max_iter,
-        smoothing=smoothing,
-        trace=trace,
-    )
+from perpax._solve.model import Model
+from perpax._solve.types import ArrayLike, MatrixLike, Number, Options, StopOption, TraceOption
+from perpax._solve.unknowns import Layout, is_named
 
 
 def solve_vi(
     F: Callable[..., Any],
-    x0: Any,
+    x0: ArrayLike | Mapping[str, Any] | object,
     *,
     args: Any = (),
-    jac: Callable[..., Any] | None = None,
-    A: Any = None,
-    b: Any = None,
-    A_eq: Any = None,
-    b_eq: Any = None,
-    lower: Any = 0,
-    upper: Any = math.inf,
+    jac: Callable[..., Any] | Literal["differences"] | None = None,
+    sparsity: bool | MatrixLike | None = None,
+    A: MatrixLike | Mapping[str, Any] | None = None,
+    b: ArrayLike | None = None,
+    A_eq: MatrixLike | Mapping[str, Any] | None = None,
+    b_eq: ArrayLike | None = None,
+    lower: ArrayLike | Mapping[str, Any] | object = 0,
+    upper: ArrayLike | Mapping[str, Any] | object = math.inf,
     method: Method = AUTO,
-    tol: Any = None,
-    max_iter: Any = None,
-    smoothing: Any = 0.0,
-    trace: bool = False,
+    tol: Number | None = None,
+    max_iter: Number | None = None,
+    smoothing: Number = 0.0,
+    trace: TraceOption = False,
+    stop: StopOption = "method",
 ) -> Solution:
     """Find x in K with F(x, *args)ᵀ(x′ − x) ≥ 0 for all x′ in K, where K is as in `solve_avi`.
 
     Args:
-        F: Maps shape (n,) to (n,). It may return NaN where it is undefined.
-        x0: A start, which need not be feasible.
+        F: Maps x to something of the same shape. It may return NaN where it is undefined.
+        x0: A start, which need not be feasible. Either shape (..., n), whose leading axes are a
+            batch; or named unknowns: a dict or a registered pytree class of arrays of any shapes.
         args: A tuple of further arguments. Anything else is passed as the only one. The solution
             is differentiable in them and in what F closes over.
-        jac: `jac(x, *args)` is the n × n Jacobian of F, possibly SciPy sparse. With it, F may be
-            plain NumPy; without it, JAX differentiates F.
+        jac: `jac(x, *args)` is the n × n Jacobian of F, dense or sparse. With it, or with
+            "differences", F may be plain NumPy. Without it, JAX differentiates F.
+        sparsity: True to find where the Jacobian is nonzero, or a matrix with that pattern. Then
+            nothing is made dense. It needs the extra `sparse`.
+        A: For named unknowns, a block of shape (rows, *shape) for each name, or one matrix whose
+            columns follow `jax.tree.leaves(x0)`. So for `A_eq`.
+        lower: For named unknowns, a number, or the structure of `x0` with numbers or arrays in it.
+            So for `upper`.
+
+    The other options are those of `solve_lcp`.
+
+    >>> import perpax as px
+    >>> market = lambda x: {"price": x["sales"] - (10 - x["price"]), "sales": 4 - x["price"]}
+    >>> float(px.solve_vi(market, {"price": 1.0, "sales": 1.0}).x["sales"].round(4))
+    6.0
     """
-    if not callable(F) or not (jac is None or callable(jac)):
-        raise TypeError("F, and jac if it is given, must be functions")
+    differences = isinstance(jac, str) and jac == "differences"
+    if not callable(F) or not (jac is None or callable(jac) or differences):
+        raise TypeError('F must be a function, and jac a function, "differences" or None')
+    sparsity = None if sparsity is False else sparsity
+    if sparsity is not None and callable(jac):
+        raise ValueError("give jac or sparsity, not both: jac may return a sparse matrix itself")
     args = args if isinstance(args, tuple) else (args,)
     sets = {"A": A, "b": b, "A_eq": A_eq, "b_eq": b_eq, "lower": lower, "upper": upper}
-    given, others = {"x0": x0, **sets}, (args, method, tol, max_iter, smoothing)
-    options = {"tol": tol, "max_iter": max_iter, "smoothing": smoothing, "trace": trace}
-    functions = (lambda x: F(x, *args), None if jac is None else lambda x: jac(x, *args))
+    options = Options(method, tol, max_iter, smoothing, trace, stop)
+    layout = Layout(x0) if is_named(x0) else None
 
-    def prepare(use_jax: bool) -> tuple[Reader, Data, Array]:
-        reader = Reader({**given, "args": args}, others, use_jax)
-        return _nonlinear_data(reader, functions, getattr(F, "__code__", type(F)), x0, sets)
+    def value(x: Array) -> Any:
+        return F(x, *args) if layout is None else layout.flat("F(x)", F(layout.tree(x), *args))
 
-    def run(reader: Reader, data: Data, x0: Array) -> Solution:
-        return solve(reader, data, x0=x0, method=method, **options)
+    def slope(x: Array) -> Any:
+        assert callable(jac)
+        return jac(x if layout is None else layout.tree(x), *args)
+
+    model = Model(value, slope if callable(jac) else None, differences, sparsity)
+    if layout is None:
+        return _solve(model, x0, sets, args, options)
+    sets |= {
+        name: layout.flat(name, sets[name], 1) for name in ("A", "A_eq") if is_named(sets[name])
+    }
+    sets |= {
+        "lower": layout.bound("lower", lower, -math.inf),
+        "upper": layout.bound("upper", upper, math.inf),
+    }
+    found = _solve(model, layout.flat("x0", x0), sets, args, options, (x0, lower, upper))
+    iterates = found.iterates and Iterates(*map(layout.tree, found.iterates))
+    return replace(found, x=layout.tree(found.x), s=layout.tree(found.s), iterates=iterates)
+
+
+def _solve(
+    model: Model, x0: Any, sets: dict[str, Any], args: Any, options: Options, named: Any = None
+) -> Solution:
+    """Choose the array library: JAX if anything is JAX's, or if F has no Jacobian without it."""
+    given, others = {"x0": x0, **sets}, (args, options.arrays())
+    # Flattening made arrays of Python numbers, which must not have a say in the dtype.
+    typed = (
+        given if named is None else given | dict(zip(("x0", "lower", "upper"), named, strict=True))
+    )
+
+    def prepare(use_jax: bool) -> tuple[Reader, Data, Options, Array]:
+        reader = Reader({**typed, "args": args}, others, use_jax)
+        start = reader.array("x0", x0)
+        if start.ndim == 0:
+            raise ValueError("x0 must have shape (..., n), not ()")
+        zero, field = model.read(
+            reader, start, reader.bounds(sets["lower"], sets["upper"], start.shape[-1])[1]
+        )
+        data = with_constraints(reader, zero, full(start, start.shape[-1:], 0), sets)
+        return reader, replace(data, field=field), options, start
 
     if any(map(is_jax, jax.tree.leaves((given, others)))):
-        return run(*prepare(use_jax=True))
-    if jac is not None and not _closes_over_tracer(functions[0], Reader(given).array("x0", x0)):
-        return run(*prepare(use_jax=False))
+        return solve(*prepare(use_jax=True))
+    if model.runs_on_host and not _closes_over_tracer(model.F, Reader({"x0": x0}).array("x0", x0)):
+        return solve(*prepare(use_jax=False))
     if not jax.config.read("jax_enable_x64"):
         # NumPy input keeps its 64 bits, and so must come back as NumPy.
         with jax.enable_x64(True):
-            reader, data, start = prepare(use_jax=True)
+            reader, data, _, start = prepare(use_jax=True)
             if not is_traced((data, start)):
-                solution: Solution = jax.tree.map(np.asarray, run(reader, data, start))
+                solution: Solution = jax.tree.map(np.asarray, solve(reader, data, options, start))
                 return solution
-    return run(*prepare(use_jax=True))
+    return solve(*prepare(use_jax=True))
 
 
 def _closes_over_tracer(F: Callable[[Array], Any], x0: Array) -> bool:
@@ -132,74 +140,3 @@ def _closes_over_tracer(F: Callable[[Array], Any], x0: Array) -> bool:
         return False
     with np.errstate(all="ignore"):
         return is_traced(F(x0.reshape(-1, x0.shape[-1])[0]))
-
-
-def _nonlinear_data(
-    reader: Reader, functions: Any, origin: object, x0: Any, sets: dict[str, Any]
-) -> tuple[Reader, Data, Array]:
-    x0 = reader.array("x0", x0)
-    if x0.ndim == 0:
-        raise ValueError("x0 must have shape (..., n), not ()")
-    n = x0.shape[-1]
-    if is_jax(x0):
-        F, jac = functions
-        field, shapes = trace_field(F, jac, jax.ShapeDtypeStruct((n,), x0.dtype), origin)
-    else:
-        with np.errstate(all="ignore"):
-            values = [function(x0[(0,) * (x0.ndim - 1) + (...,)]) for function in functions]
-        reader.sparse |= sp.issparse(values[1])
-        reader.array("F(x0)", values[0])
-        field = Field((), *functions)
-        shapes = [tuple(v.shape) if hasattr(v, "shape") else np.shape(v) for v in values]
-    for name, shape, expected in zip(("F", "jac"), shapes, ((n,), (n, n)), strict=False):
-        if shape != expected:
-            raise ValueError(
-                f"{name} must return shape {expected} for x of shape ({n},), not {shape}"
-            )
-    zero = (
-        Sparse(sp.csr_array((n, n), dtype=x0.dtype))
-        if reader.sparse
-        else Dense(full(x0, (n, n), 0))
-    )
-    return reader, replace(_data(reader, zero, full(x0, (n,), 0), sets), field=field), x0
-
-
-def _data(reader: Reader, M: Matrix, q: Array, sets: dict[str, Any]) -> Data:
-    n = q.shape[-1]
-    data = Data(M, q, *reader.bounds(sets["lower"], sets["upper"], n), variational=True)
-    blocks = [_rows(reader, sets, *names, n) for names in (("A", "b"), ("A_eq", "b_eq"))]
-    present = [block for block in blocks if block is not None]
-    if not present:
-        return data
-    matrices, sides = zip(*present, strict=True)
-    return replace(
-        data,
-        A=Sparse(sp.vstack(matrices)) if reader.sparse else _stack(reader, matrices, 2),
-        b=_stack(reader, sides, 1),
-        inequalities=0 if blocks[0] is None else blocks[0][1].shape[-1],
-    )
-
-
-def _rows(
-    reader: Reader, sets: dict[str, Any], left: str, right: str, n: int
-) -> tuple[Any, Array] | None:
-    """One kind of constraint, or None if there are none."""
-    if (sets[left] is None) != (sets[right] is None):
-        raise ValueError(f"{left} and {right} must be given together")
-    if sets[left] is None:
-        return None
-    A = reader.rectangular(left, sets[left])
-    if A.shape[-1] != n:
-        raise ValueError(f"{left} must have {n} columns, not shape {tuple(A.shape)}")
-    b = reader.vector(right, sets[right], A.shape[-2])
-    return (A, b) if A.shape[-2] else None
-
-
-def _stack(reader: Reader, parts: Any, own_axes: int) -> Array:
-    """Concatenate the rows of arrays whose batch axes broadcast."""
-    try:
-        batch = np.broadcast_shapes(*(tuple(a.shape[:-own_axes]) for a in parts))
-    except ValueError:
-        raise ValueError("the batch axes of A, b and A_eq, b_eq do not broadcast") from None
-    parts = [reader.xp.broadcast_to(a, batch + tuple(a.shape[-own_axes:])) for a in parts]
-    return reader.xp.concat(parts, axis=-own_axes)

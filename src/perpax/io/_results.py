@@ -25,7 +25,9 @@ from perpax.io._errors import ReadError
 
 FORMAT = 1
 SUFFIXES = (".npz", ".json", ".csv")
-_FIELDS = [field.name for field in dataclasses.fields(Solution) if field.name != "trace"]
+_FIELDS = [
+    field.name for field in dataclasses.fields(Solution) if field.name not in ("trace", "iterates")
+]
 _TRACE = [f"trace_{name}" for name in Trace._fields]
 _STATUS_NAMES = np.array([status.name for status in Status])
 

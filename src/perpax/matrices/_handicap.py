@@ -60,7 +60,7 @@ def _search(M: Array, starts: int, steps: int, rng: Any) -> tuple[float, Array]:
     images, chain = moves @ M.T, np.arange(starts)
 
     def score(x: Array) -> Array:
-        return np.nan_to_num(kappa_of(rounded_up(x, x @ M.T, abs(x) @ abs(M).T)), posinf=np.inf)
+        return np.nan_to_num(kappa_of(x * rounded_up(x, x @ M.T, abs(x) @ abs(M).T)), posinf=np.inf)
 
     x = moves[rng.integers(len(moves), size=starts)] + rng.standard_normal((starts, n)) * (
         10 ** rng.uniform(-8, 0, (starts, 1))

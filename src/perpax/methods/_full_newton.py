@@ -7,14 +7,11 @@ from perpax._arrays.ops import (
     Array,
     by_precision,
     dot,
-    full,
     max_norm,
     maximum,
     mean,
-    namespace,
     norm,
     per_problem,
-    positive_or,
     select,
     sqrt,
 )
@@ -23,7 +20,7 @@ from perpax._core.method import Method
 from perpax._core.newton import Newton
 from perpax._core.problem import Problem
 from perpax._core.status import Status
-from perpax.methods._start import first_iterate, given_or, is_interior
+from perpax.methods._start import e_folds, first_iterate, given_or, is_interior, matrix_norm
 
 _MOST_CORRECTIONS = 50
 
@@ -56,9 +53,7 @@ class FullNewton(Method):
     def default_max_iter(self, problem: Problem) -> Array:
         """The error falls by 1 − θ an iteration. Allow half as many again."""
         first = self.stop_rule(problem, self.init(problem))
-        return (
-            1.5 * namespace(first).log(maximum(first / problem.tol, 1)) / self._theta(problem) + 50
-        )
+        return 1.5 * e_folds(problem, first) / self._theta(problem) + 50
 
     def stop_rule(self, problem: Problem, point: Iterate) -> Array:
         _, r = point.memory
@@ -66,9 +61,8 @@ class FullNewton(Method):
 
     def init(self, problem: Problem) -> Iterate:
         # The theory wants x⁰ ≥ x*. Overestimating it costs only a logarithm.
-        e, norm_q = full(problem.q, problem.q.shape, 1), max_norm(problem.q)
-        norm_M = positive_or(max_norm(problem.times(e, absolute=True)), 1.0)
-        primal = by_precision(e, 1e3, 1e2) * maximum(norm_q / norm_M, 1)
+        norm_M, norm_q = matrix_norm(problem), max_norm(problem.q)
+        primal = by_precision(norm_q, 1e3, 1e2) * maximum(norm_q / norm_M, 1)
         x, s = given_or(problem, primal, maximum(primal * norm_M, norm_q))
         return first_iterate(x, s, (mean(x * s), problem.value(x) - s))
 

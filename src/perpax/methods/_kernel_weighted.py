@@ -3,29 +3,34 @@ Weighted Linear Complementarity Problems*."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
 
 from perpax._arrays.ops import (
     Array,
     greatest,
+    is_jax,
     least,
     max_norm,
     maximum,
     minimum,
-    namespace,
     norm,
     per_problem,
     sqrt,
     total,
     where,
 )
+from perpax._core.field import Field
 from perpax._core.loop import Iterate
 from perpax._core.method import Method
 from perpax._core.newton import Newton, max_step
 from perpax._core.problem import Problem
 from perpax._core.status import Status
-from perpax.methods._scalar_derivative import derivative
-from perpax.methods._start import central_size, given_or, is_interior
+from perpax.methods._scalar_derivative import SlopeOnHost, slope_on_jax
+from perpax.methods._start import e_folds, given_or, is_interior, ones_are_feasible
 
 _SLOPES: dict[str, Callable[[Array], Array]] = {
     "paper": lambda v: v - 1 / (2 * v * v) - 1 / 2,  # ψ = (v² − 1)/2 + (1/v − 1)/2 − (v − 1)/2
@@ -43,7 +48,8 @@ class KernelWeighted(Method):
         theta: t ← (1 − θ)t. By default 0.5, or with `full_step` the theory's θ_min.
         zeta: Instead, t ← ζ |xᵀs − eᵀw| / |x⁰ᵀs⁰ − eᵀw|.
         rho: The share of the longest step that is taken.
-        kernel: "paper", "log", or your own ψ as a function of one number.
+        kernel: "paper", "log", or your own ψ as a function of one number. It may close over
+            traced values, such as a parameter of a sweep.
         full_step: Algorithm 1: no damping. It needs a feasible start and, for θ_min, w > 0.
         kappa: The handicap of M, used only for θ_min.
     """
@@ -67,6 +73,7 @@ class KernelWeighted(Method):
             "0 < rho < 1": (self.rho > 0) & (self.rho < 1),
             "kappa >= 0": self.kappa >= 0,
             'kernel to be "paper", "log" or a function': callable(self.kernel)
+            or isinstance(self.kernel, Field)
             or self.kernel in _SLOPES,
         }
 
@@ -76,9 +83,9 @@ class KernelWeighted(Method):
     def default_max_iter(self, problem: Problem) -> Array:
         """Twice what the theory predicts for small θ, and room for short steps."""
         c, theta, *_ = self.init(problem).memory
-        distance = maximum(norm(c - _weights(problem)) / problem.tol, 1)
+        folds = e_folds(problem, norm(c - _weights(problem)))
         theta = theta if self.zeta is None else (1 - self.zeta) / 2
-        return minimum(2 * namespace(c).log(distance) / maximum(theta, 1e-30), 1e9) + 1000
+        return minimum(2 * folds / maximum(theta, 1e-30), 1e9) + 1000
 
     def stop_rule(self, problem: Problem, point: Iterate) -> Array:
         *_, r = point.memory
@@ -87,7 +94,7 @@ class KernelWeighted(Method):
 
     def init(self, problem: Problem) -> Iterate:
         w = _weights(problem)
-        size = central_size(problem, 100)
+        size = where(ones_are_feasible(problem), 1.0, 100 * maximum(max_norm(problem.q), 1))
         size = where(size**2 < max_norm(w), 10 * sqrt(max_norm(w)), size)  # the theory needs c ≥ w
         x, s = given_or(problem, size, size)
         c = x * s
@@ -105,11 +112,10 @@ class KernelWeighted(Method):
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
         x, s, (c, theta, t, r), w = point.x, point.s, point.memory, _weights(problem)
-        slope = derivative(self.kernel) if callable(self.kernel) else _SLOPES[self.kernel]
 
         target = (1 - t) * w + t * c
         v = sqrt(x * s / target)
-        dx, ds = Newton(problem, x, s)(r, -target * v * slope(v))
+        dx, ds = Newton(problem, x, s)(r, -target * v * self._slope(v))
         alpha = 1.0 if self.full_step else self.rho * minimum(max_step(x, s, dx, ds), 1)
         x, s = x + alpha * dx, s + alpha * ds
 
@@ -119,6 +125,23 @@ class KernelWeighted(Method):
             t = self.zeta * abs(total(x * s - w) / total(c - w))
         memory = (c, theta, t, problem.value(x) - s)
         return Iterate(x, s, memory, alpha, {Status.STALLED: ~is_interior(x, s)})
+
+    def _slope(self, v: Array) -> Array:
+        """ψ′. By now, `_prepared` has put a user's derivative in the place of their function."""
+        kernel: Any = self.kernel
+        if isinstance(kernel, str):
+            return _SLOPES[kernel](v)
+        return kernel.value(v) if isinstance(kernel, Field) else kernel(v)
+
+    def _closure(self) -> Any:
+        return self.kernel(np.float32(2)) if callable(self.kernel) else None
+
+    def _prepared(self, like: Array) -> Self:
+        if not callable(self.kernel):
+            return self
+        method = copy.copy(self)
+        vars(method)["kernel"] = (slope_on_jax if is_jax(like) else SlopeOnHost)(self.kernel, like)
+        return method
 
 
 def _weights(problem: Problem) -> Array:

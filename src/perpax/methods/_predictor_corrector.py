@@ -27,7 +27,7 @@ from perpax._arrays.ops import (
     sqrt,
     where,
 )
-from perpax._core.kappa import kappa_of, rounded_up
+from perpax._core.kappa import kappa_along, rounded_up
 from perpax._core.loop import Iterate
 from perpax._core.method import Method
 from perpax._core.newton import Newton, max_step
@@ -140,13 +140,13 @@ class PredictorCorrector(Method):
         """What the direction proves about M, the proof, and the new largest κ."""
         nothing = per_problem(x, RUNNING)
         singular = problem.live & ~every(isfinite(dx))
-        local = kappa_of(dx * problem.times(dx))
+        local = kappa_along(dx, problem.times(dx))
         suspect = problem.live & ((local > self.kappa_max) | (local == math.inf))
 
         def examine() -> tuple[Array, Array, Array]:
             d = if_any(singular, lambda: _null_vector(problem.but(live=singular), x, s), dx)
-            products = rounded_up(d, problem.times(d), problem.times(abs(d), absolute=True))
-            sure = kappa_of(products)
+            Md = rounded_up(d, problem.times(d), problem.times(abs(d), absolute=True))
+            sure, products = kappa_along(d, Md), d * Md
             verdict = where(sure > self.kappa_max, float(Status.KAPPA_EXCEEDED), nothing)
             verdict = where(sure == math.inf, float(Status.NOT_SUFFICIENT), verdict)
             reversed_ = singular & every((products < 0) | (d == 0)) & some(products < 0)

@@ -11,6 +11,10 @@ from perpax._arrays.ops import (
     full,
     max_norm,
     maximum,
+    minimum,
+    namespace,
+    positive_or,
+    sqrt,
     where,
 )
 from perpax._core.method import Iterate
@@ -30,11 +34,26 @@ def given_or(problem: Problem, x_size: Array, s_size: Array) -> tuple[Array, Arr
     return x, where(every(s > 0), s, s_size * e)
 
 
-def central_size(problem: Problem, factor: float) -> Array:
-    """1 if x = s = e is feasible. Otherwise `factor` · max(1, ‖q‖∞), as large starts are safer."""
+def ones_are_feasible(problem: Problem) -> Array:
+    """Whether x = s = e satisfies s = Mx + q, as it does in the papers' own problems."""
     e, size = full(problem.q, problem.q.shape, 1), maximum(max_norm(problem.q), 1)
-    feasible = max_norm(problem.value(e) - e) <= by_precision(e, 1e-12, 1e-5) * size
-    return where(feasible, 1.0, factor * size)
+    return max_norm(problem.value(e) - e) <= by_precision(e, 1e-12, 1e-5) * size
+
+
+def matrix_norm(problem: Problem) -> Array:
+    """‖M‖∞, or 1 if M is zero."""
+    e = full(problem.q, problem.q.shape, 1)
+    return positive_or(max_norm(problem.times(e, absolute=True)), 1.0)
+
+
+def e_folds(problem: Problem, first: Array) -> Array:
+    """How many times a gap of `first` may have to shrink by e before the error is small too.
+
+    At a degenerate solution the error is the root of the gap, and it is relative to q.
+    """
+    log, size = namespace(first).log, minimum(positive_or(max_norm(problem.q), 1.0), 1)
+    error = problem.tol if problem.by_error else minimum(sqrt(problem.tol), 1e-3)
+    return maximum(log(maximum(first, 1e-30)) - 2 * (log(error) + log(size)), 0)
 
 
 def is_interior(x: Array, s: Array) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from perpax._arrays.ops import (
     Array,
     dot,
+    max_norm,
     maximum,
     mean,
     minimum,
@@ -19,7 +20,7 @@ from perpax._core.newton import Newton, max_step
 from perpax._core.problem import Problem
 from perpax._core.search import halve_until
 from perpax._core.status import Status
-from perpax.methods._start import central_size, first_iterate, given_or
+from perpax.methods._start import first_iterate, given_or, matrix_norm, ones_are_feasible
 
 
 class WideNeighborhood(Method):
@@ -64,8 +65,13 @@ class WideNeighborhood(Method):
         return maximum(dot(point.x, point.s), norm(r) / (1 + norm(problem.q)))
 
     def init(self, problem: Problem) -> Iterate:
-        size = central_size(problem, 1)
-        x, s = given_or(problem, size, size)
+        # An infeasible start should lie above the solution, and its s above Mx + q.
+        norm_M, norm_q = matrix_norm(problem), max_norm(problem.q)
+        primal = maximum(maximum(norm_q / norm_M, 1), minimum(norm_q, 100 * norm_q / norm_M))
+        dual = maximum(maximum(norm_q, 1), primal * norm_M / problem.n)
+        x, s = given_or(
+            problem, *(where(ones_are_feasible(problem), 1.0, v) for v in (primal, dual))
+        )
         return first_iterate(x, s, (self.beta0 + per_problem(x, 0), problem.value(x) - s))
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:

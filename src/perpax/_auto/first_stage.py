@@ -1,0 +1,53 @@
+"""The stages for an affine problem that need no interior: block steps, pivoting and enumeration.
+
+These functions are the definition. On a CPU, `_native/stage.h` does the same for a dense matrix.
+"""
+
+from __future__ import annotations
+
+from perpax._arrays.ops import every
+from perpax._auto.block_steps import block_steps
+from perpax._auto.enumeration import enumerate_sets
+from perpax._auto.pivoting import COVERS, pivot
+from perpax._core.loop import Answer, settle
+from perpax._core.problem import Problem
+from perpax._linalg.dense import Dense
+
+PIVOTS_FIRST_UP_TO = 1000  # up to this size, pivoting beats the interior-point method
+PIVOTS_UP_TO = 2500
+ENUMERATES_UP_TO = 16
+_FIRST_COVERS = 2
+
+
+def pivots(problem: Problem) -> bool:
+    plain = problem.w is None and problem.nonlinear is None
+    return plain and isinstance(problem.M, Dense) and problem.n <= PIVOTS_UP_TO
+
+
+def first_stage(problem: Problem, answer: Answer) -> Answer:
+    n, dense = problem.n, isinstance(problem.M, Dense)
+    # Block steps seldom succeed from a cold start with constraints, and need many with a zero
+    # diagonal. The larger the matrix, the more of them cost as much as pivoting.
+    if dense:
+        worth = 0 if problem.primal < n else min(n * n // 16000, 60)
+    else:
+        worth = 4 if problem.primal < n else 12
+    if problem.x0 is not None:
+        answer = block_steps(problem, answer, max(worth, 4 if problem.primal < n else 8))
+    elif worth >= 30 or not dense:
+        answer = block_steps(problem, answer, worth, wary=dense and n <= PIVOTS_FIRST_UP_TO)
+    elif worth >= 6:
+        positive = every(problem.M.diagonal() > 0)
+        answer = block_steps(problem.but(live=problem.live & positive), answer, worth, wary=True)
+    if dense and n <= PIVOTS_FIRST_UP_TO:
+        answer = pivot(problem, answer, range(_FIRST_COVERS))
+    return settle(problem, answer)
+
+
+def last_resort(problem: Problem, answer: Answer) -> Answer:
+    """The other covering vectors and, for a tiny problem, every active set."""
+    first = _FIRST_COVERS if problem.n <= PIVOTS_FIRST_UP_TO else 0
+    answer = pivot(problem, answer, range(first, len(COVERS) if problem.n <= 300 else first + 2))
+    if problem.n <= ENUMERATES_UP_TO:
+        answer = enumerate_sets(problem.but(live=answer.undecided(problem)), answer)
+    return answer

@@ -1,0 +1,226 @@
+"""Lemke's method, for a dense affine problem with any bounds. It needs no monotonicity.
+
+A round follows the solutions of s = Mx + q + t·cover from a large t down to zero. Then it computes
+the basis's values again from the data. If those miss the tolerance, another round starts from that
+basis, at the scale of what is left. The twin is `_native/pivoting.h`.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from perpax._arrays.control import if_any, look_up, when_any, while_any
+from perpax._arrays.ops import (
+    Array,
+    arange,
+    arg_greatest,
+    by_precision,
+    cast,
+    eps,
+    every,
+    irregular,
+    isfinite,
+    max_norm,
+    maximum,
+    minimum,
+    per_problem,
+    pick,
+    positive_or,
+    select,
+    where,
+)
+from perpax._auto.certificate import polished
+from perpax._auto.first_basis import is_game, with_first_strategies, with_inner_variables
+from perpax._auto.tableau import Tableau, by_label, label_weights
+from perpax._core.bounds import Box, Orthant
+from perpax._core.loop import Answer, Iterate, iterate
+from perpax._core.method import Stage
+from perpax._core.problem import Problem
+from perpax._core.status import Status
+from perpax._linalg.dense import Dense
+
+
+class Cover(NamedTuple):
+    """One way to set out."""
+
+    uneven: bool  # whether its entries vary at random
+    raw: bool  # whether it is in the caller's units instead of balanced ones
+    nudge: float  # what breaks ties, in units of rounding
+
+
+COVERS = (
+    Cover(uneven=False, raw=False, nudge=1e5),
+    Cover(uneven=True, raw=False, nudge=1e8),
+    Cover(uneven=False, raw=True, nudge=1e3),
+    Cover(uneven=True, raw=True, nudge=1e6),
+    Cover(uneven=True, raw=False, nudge=1e4),
+    Cover(uneven=True, raw=False, nudge=1e10),
+)
+_ROUNDS = 4
+_ITERATIONS = 64  # for one cover
+
+
+def pivot(problem: Problem, answer: Answer, covers: range) -> Answer:
+    """Try these rows of `COVERS` in turn, on the problems that are still undecided."""
+    weights = label_weights(problem)
+
+    def waiting(state: tuple[Array, Answer]) -> Array:
+        return state[1].undecided(problem) & (state[0] < covers.stop)
+
+    def attempt(state: tuple[Array, Answer]) -> tuple[Array, Answer]:
+        (number, answer), left = state, problem.but(live=waiting(state))
+        stage, margin = _Lemke(weights, number), by_precision(weights, 1.0, 1e-2)
+        return number + 1, iterate(stage, left, answer, limit=_ITERATIONS, margin=margin)
+
+    return while_any(waiting, attempt, (per_problem(weights, covers.start), answer))[1]
+
+
+class _Path(NamedTuple):
+    tableau: Tableau
+    entering: Array
+    driver: Array  # the label whose exit, or its partner's, ends the round: t, or a strategy
+    top: Array  # where t starts
+    rounds: Array
+    simplex: Array  # whether the path has met a ray
+    ended: Array
+
+
+class _Lemke(Stage):
+    """An iteration is n/8 pivots, which cost about as much as one factorisation.
+
+    If the path of a plain LCP ends in a ray, it goes on as the simplex method and minimises t. A
+    positive minimum shows that the problem is infeasible, and the prices of s are the certificate.
+    """
+
+    weights: Array
+    number: Array
+
+    def init(self, problem: Problem) -> Iterate:
+        assert isinstance(problem.M, Dense)
+        x, M = problem.bounds.project(0 * problem.q), problem.M.array
+        tableau, plain = Tableau.of(M, x), isinstance(problem.bounds, Orthant)
+        if not plain:
+            tableau = with_inner_variables(problem, tableau, self.weights)
+        game = problem.live & is_game(problem, M) & plain
+        tableau = tableau.refined(problem, tableau.corner)
+        path = self._set_out(problem, tableau, per_problem(x, 0), ~game)
+
+        def as_game(path: _Path) -> _Path:
+            label = cast(self.number * 0.618 % 1 * problem.n, path.driver)
+            tableau, entering = with_first_strategies(path.tableau, label, game)
+            entering, driver = select(game, (entering, label), (path.entering, path.driver))
+            return path._replace(tableau=tableau, entering=entering, driver=driver)
+
+        return Iterate(x, problem.q, when_any(game, as_game, path) if plain else path)
+
+    def step(self, problem: Problem, point: Iterate) -> Iterate:
+        def going(state: tuple[_Path, Array]) -> Array:
+            return problem.live & ~state[0].ended & (state[1] < problem.n / 8)
+
+        def advance(state: tuple[_Path, Array]) -> tuple[_Path, Array]:
+            return self._pivot(problem, state[0], going(state)), state[1] + 1
+
+        path, _ = while_any(going, advance, (point.memory, per_problem(point.x, 0)))
+        arrived = problem.live & path.ended & ~path.simplex
+        failed = path.ended & (path.simplex | (path.rounds >= _ROUNDS))
+        tableau, x = path.tableau, path.tableau.point()
+        exact = tableau.refined(problem, x)
+        x = problem.bounds.project(where(arrived, exact.point(), x))
+        s = problem.value(x)
+        stop, proof = {Status.STALLED: failed}, None
+        if isinstance(problem.bounds, Orthant):
+            proof, proved = self._certificate(
+                problem, tableau, problem.live & failed & path.simplex
+            )
+            stop = {Status.UNBOUNDED if problem.variational else Status.INFEASIBLE: proved, **stop}
+        path = self._set_out(problem, exact, path.rounds, arrived, path)
+        return Iterate(x, s, path, 1.0, stop, proof, error=problem.error(x, s))
+
+    def _set_out(
+        self, problem: Problem, tableau: Tableau, rounds: Array, on: Array, old: _Path | None = None
+    ) -> _Path:
+        """Where `on`, raise t until every basic variable is strictly within its range."""
+        n, values, cover = problem.n, tableau.values, look_up(COVERS, self.number)
+        low, high = tableau.limits(problem.bounds)
+        weights, pair = pick(self.weights, tableau.basic), tableau.basic % n
+        side = where(values - low <= high - values, 1.0, -1 + 0 * values)
+        side = where(isfinite(low) | isfinite(high), side, 0.0)
+        unit = where(cover.raw & (rounds == 0), 1.0, 1 / weights)
+        unit = unit * where(cover.uneven, irregular(values, self.number) ** 3, 1.0)
+        miss = maximum(maximum(low - values, values - high), 0)
+        top = 2 * max_norm(miss / unit)
+        column = side * minimum(unit, (miss + (high - low) / 4) / positive_or(top, 1.0))
+        # A generic nudge removes ties, as the lexicographic rule does, but survives rounding.
+        nudge = eps(values) * by_precision(values, cover.nudge, cover.nudge**0.35) * top * unit
+
+        def noise() -> Array:
+            terms = problem.times(abs(tableau.point()), absolute=True) * self.weights[:, n:-1]
+            return 8 * eps(values) * pick(terms, pair) / weights
+
+        nudge = nudge + (0.0 if old is None else if_any(on, noise, 0 * values))
+        nudge = side * minimum(nudge * irregular(values, self.number + 0.5), (high - low) / 8)
+        t, no = 2 * n + 0 * pair[:, :1], on & False
+        values = values + nudge + where(on, top, 0.0) * column
+        in_t = (on & (tableau.nonbasic == t))[:, None, :]
+        entries = where(in_t, column[:, :, None], tableau.entries)
+        path = _Path(
+            tableau._replace(entries=entries, values=values), t, t, top, rounds + 1, no, no
+        )
+        if old is None:
+            return path
+        return select(on, path, old._replace(tableau=old.tableau._replace(entries=entries)))
+
+    def _pivot(self, problem: Problem, path: _Path, on: Array) -> _Path:
+        """Move the entering variable until it or a basic one reaches a bound."""
+        n, tableau, entering, bounds = problem.n, path.tableau, path.entering, problem.bounds
+        (lower, upper), (low, high) = bounds.limits(problem.q), tableau.limits(bounds)
+        pair, is_t, is_x = entering % n, entering == 2 * n, entering < n
+        origin, at_upper = pick(tableau.corner, pair), pick(tableau.corner == upper, pair)
+        sign = where(is_t | at_upper, -1.0, per_problem(low, 1))
+        reach = where(is_t, path.top, where(is_x, pick(upper - lower, pair), math.inf))
+        origin = where(is_t, path.top, where(is_x, origin, 0.0))
+
+        column = tableau.column(entering)
+        size = abs(column) * pick(self.weights, tableau.basic)
+        falls = sign * column < 0
+        room = maximum(where(falls, tableau.values - low, high - tableau.values), 0)
+        blocks = size > by_precision(size, 1e-11, 1e-6) * max_norm(size)
+        ratio = where(blocks, room / abs(column), math.inf)
+        r = arg_greatest(-ratio)
+        flips, length = reach <= pick(ratio, r), minimum(reach, pick(ratio, r))
+        moves = on & isfinite(length)
+        change = where(moves, sign * length, 0.0)
+        leaving = where(flips, entering, pick(tableau.basic, r))
+
+        values, corner = tableau.values + change * column, tableau.corner
+        if isinstance(bounds, Box):
+            down = where(flips, at_upper, pick(falls, r))
+            corner = where(moves & (arange(r, n) == leaving), where(down, lower, upper), corner)
+        tableau = tableau._replace(values=values, corner=corner)
+        tableau = tableau.exchanged(entering, column, r, origin + change, moves & ~flips)
+
+        simplex = path.simplex | (on & ~moves)
+        done = (leaving == path.driver) | ((leaving == path.driver + n) & (path.driver < n))
+        ended, entering = where(moves, done, on), where(moves, tableau.partner(leaving), entering)
+        if isinstance(bounds, Orthant):
+            prices = self._prices(tableau)
+            lowest = every(prices >= -by_precision(size, 1e-12, 1e-5) * max_norm(prices))
+            entering = where(simplex, pick(tableau.nonbasic, arg_greatest(-prices)), entering)
+            stuck = lowest | (path.simplex & ~moves) | (path.driver < n) | (path.rounds > 1)
+            ended = where(simplex, (moves & done) | stuck, ended)
+        ended = where(on, ended, path.ended)
+        return path._replace(tableau=tableau, entering=entering, simplex=simplex, ended=ended)
+
+    def _prices(self, tableau: Tableau) -> Array:
+        """How t changes with each nonbasic variable, in balanced units."""
+        prices = tableau.row(arg_greatest(tableau.basic == 2 * tableau.n))
+        return prices / pick(self.weights, tableau.nonbasic)
+
+    def _certificate(self, problem: Problem, tableau: Tableau, on: Array) -> tuple[Array, Array]:
+        def read() -> tuple[Array, Array]:
+            y = by_label(self._prices(tableau), tableau.nonbasic - problem.n, 0 * problem.q)
+            y = where(y > by_precision(y, 1e-12, 1e-5) * max_norm(y), y, 0.0)
+            return polished(problem.but(live=on), y * self.weights[:, problem.n : -1])
+
+        return if_any(on, read, (0 * problem.q, on))

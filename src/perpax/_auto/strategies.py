@@ -1,0 +1,45 @@
+"""The ways in which the interior-point stage sets out, in the order in which they are tried."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from perpax._arrays.ops import Array
+from perpax._core.problem import Problem
+
+
+class Strategy(NamedTuple):
+    distance: Array = 1.0  # of the start from the bounds, in balanced units
+    scattered: Array = False  # whether that distance varies widely among the variables
+    trims: Array = True  # whether rows with an enormous positive q are taken to be idle
+    # The rest is for a nonlinear F. It starts from x0 unless it resumes or starts from ones.
+    resumes: Array = False  # from the best point so far
+    from_ones: Array = False
+    downhill: Array = True  # whether to treat F as a gradient, and so avoid maxima and saddles
+
+
+PLAIN = Strategy()
+AFFINE = (
+    PLAIN,
+    Strategy(distance=1e3, trims=False),
+    Strategy(distance=1e6),
+    Strategy(scattered=True, trims=False),
+    Strategy(scattered=True),
+    Strategy(scattered=True, trims=False),
+)
+NONLINEAR = (
+    PLAIN,
+    Strategy(resumes=True, downhill=False),
+    Strategy(from_ones=True, downhill=False),
+    Strategy(downhill=False, trims=False),
+    Strategy(from_ones=True),
+    Strategy(distance=30.0, resumes=True),
+    Strategy(distance=10.0, scattered=True, downhill=False),
+    Strategy(distance=100.0, scattered=True, from_ones=True),
+)
+
+
+def strategies(problem: Problem) -> tuple[Strategy, ...]:
+    """Small problems can afford more tries than large ones."""
+    table = AFFINE if problem.nonlinear is None else NONLINEAR
+    return table if problem.n <= 300 else table[: len(table) // 2]

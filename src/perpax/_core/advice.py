@@ -1,0 +1,54 @@
+"""What to tell the caller about a problem that was not solved."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from perpax._arrays.ops import Array
+from perpax._core.status import Fault, Status
+
+_VERDICTS = {
+    Status.INFEASIBLE: "no point satisfies the constraints; `certificate` proves it",
+    Status.UNBOUNDED: "there is no solution: `certificate` is a ray along which F keeps pushing",
+    Status.NOT_P0: "`certificate` shows that M is not P0; try method=Auto()",
+    Status.NOT_SUFFICIENT: "`certificate` shows that M is not sufficient; try method=Auto()",
+    Status.KAPPA_EXCEEDED: "`certificate` has a local kappa above kappa_max; raise kappa_max",
+    Status.MAX_ITER: "x is the best point seen; raise max_iter or loosen tol",
+}
+_FAULTS = {
+    Fault.MATRIX: "M holds NaN or inf in row {i}",
+    Fault.VECTOR: "q holds NaN or inf at index {i}",
+    Fault.BOUND: "at index {i} a bound is NaN, lower is +inf or upper is -inf",
+    Fault.CROSSED: "upper is below lower at index {i}; lower is 0 unless you give it",
+    Fault.WEIGHT: "w has a negative or non-finite entry at index {i}",
+    Fault.X0: "x0 holds NaN or inf at index {i}",
+    Fault.S0: "s0 holds NaN or inf at index {i}",
+    Fault.UNDEFINED: "entry {i} of F is NaN or inf at x0, and at each point tried near it",
+    Fault.PARAMETER: "tol, max_iter, smoothing or a parameter of the method is out of range",
+    Fault.START: "the method cannot start: it needs x0 > 0 and s0 > 0, and full steps need w > 0",
+}
+
+
+def advice(status: Status, single: bool, by_auto: bool) -> str:
+    """For any status but `SOLVED` and `INVALID_INPUT`. `single` is whether float32 was used."""
+    if status != Status.STALLED:
+        return _VERDICTS[status]
+    remedies = ["method=Auto()"] * (not by_auto) + ["float64"] * single + ["another x0"]
+    return (
+        "x is the best point seen; there may be no solution, or only an enormous one. "
+        f"Try {', '.join(remedies)} or a looser tol"
+    )
+
+
+def cause(faults: Array, n: int, inequalities: int) -> str:
+    """What is wrong with one problem's input, from its certificate. n is the length of x."""
+    rows = np.flatnonzero(faults)
+    if not len(rows) or faults[rows[0]] not in _FAULTS:
+        return "the input is not valid"
+    # A bad row of A spoils the rows of x too, so constraints are looked at first.
+    i = int(next((i for i in rows if i >= n and faults[i] <= Fault.VECTOR), rows[0]))
+    if i < n:
+        return _FAULTS[Fault(int(faults[i]))].format(i=i)
+    name = "A" if faults[i] == Fault.MATRIX else "b"
+    suffix, i = ("", i - n) if i < n + inequalities else ("_eq", i - n - inequalities)
+    return f"{name}{suffix} holds NaN or a misplaced inf in row {i}"

@@ -1,0 +1,70 @@
+"""Finding the problems whose data make no sense, and preparing the others for a method."""
+
+from __future__ import annotations
+
+import math
+
+from perpax._arrays.control import while_any
+from perpax._arrays.ops import (
+    Array,
+    broadcast,
+    every,
+    full,
+    isfinite,
+    join,
+    maximum,
+    per_problem,
+    some,
+    where,
+)
+from perpax._core.accuracy import KktGauge, LcpGauge
+from perpax._core.bounds import Box
+from perpax._core.problem import Problem
+from perpax._core.status import Fault
+
+
+def checked(problem: Problem, x0: Array | None, s0: Array | None) -> tuple[Problem, Array]:
+    """Add the start and the gauge. Also returns each row's `Fault`; such problems are not live."""
+    q, bounds, n = problem.q, problem.bounds, problem.n
+    row_sums = problem.times(full(q, q.shape, 1), absolute=True)
+    sound = {Fault.MATRIX: isfinite(row_sums), Fault.VECTOR: isfinite(q)}
+    if isinstance(bounds, Box):
+        sound[Fault.BOUND] = (bounds.lower < math.inf) & (bounds.upper > -math.inf)
+        sound[Fault.CROSSED] = bounds.lower <= bounds.upper
+    if problem.w is not None:
+        sound[Fault.WEIGHT] = isfinite(problem.w) & (problem.w >= 0)
+    if x0 is not None:
+        problem = problem.but(knows_multipliers=x0.shape[-1] == n)
+        x0 = broadcast(join(x0, full(q, (1, n - x0.shape[-1]), 0)), q)
+        sound[Fault.X0] = isfinite(x0)
+    if s0 is not None:
+        s0 = broadcast(s0, q)
+        sound[Fault.S0] = isfinite(s0)
+    faults = full(q, q.shape, 0)
+    for fault, holds in reversed(sound.items()):
+        faults = where(holds, faults, float(fault))
+    problem = problem.but(live=every(faults == 0), x0=x0, s0=s0)
+    if problem.nonlinear is None:
+        return problem.but(
+            gauge=LcpGauge.of(problem, row_sums) if problem.primal == n else KktGauge()
+        ), faults
+    x0, undefined = _defined_start(problem, x0)
+    faults = where(problem.live & undefined, float(Fault.UNDEFINED), faults)
+    return problem.but(live=every(faults == 0), x0=x0, gauge=KktGauge()), faults
+
+
+def _defined_start(problem: Problem, x0: Array) -> tuple[Array, Array]:
+    """x0 within its bounds, moved as far as F needs to be defined; and the rows where it is not."""
+    bounds, primal = problem.bounds, problem.is_primal()
+
+    def trial(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        # Shrink towards the point nearest to all ones, where logarithms and roots are safe.
+        x, undefined, pull = search
+        moved = bounds.inside(x0 + pull * (1 - x0), pull)
+        x = where(some(undefined) & primal, moved, x)
+        pull = where(pull < 0.05, maximum(10 * pull, 1e-3), 1 - (1 - pull) ** 2)
+        return x, problem.live & ~isfinite(problem.value(x)), where(search[2] < 1, pull, 2.0)
+
+    start = (x0, broadcast(problem.live, x0), per_problem(x0, 0))
+    x, undefined, _ = while_any(lambda search: some(search[1]) & (search[2] < 2), trial, start)
+    return x, undefined

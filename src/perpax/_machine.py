@@ -1,0 +1,30 @@
+"""What this installation has: optional libraries, and memory."""
+
+from __future__ import annotations
+
+import importlib
+import os
+from pathlib import Path
+from typing import Any
+
+
+def require(module: str, extra: str, feature: str) -> Any:
+    """Import a module, or say which extra installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"{feature} needs {package}, which is in perpax's extra `{extra}`: pip install {package}"
+        ) from error
+
+
+def memory() -> int:
+    """In bytes, within the container's limit if there is one."""
+    if os.name != "posix":
+        return 2**40
+    physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    try:
+        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):  # no such file, or "max"
+        return physical

@@ -1,0 +1,8 @@
+// The routines for any processor.
+#include "interface.h"
+#include "routines.h"
+
+const perpax::Build* perpax::Baseline() {
+  static const Build build{"baseline", RoutinesFor<float, false>(), RoutinesFor<double, false>()};
+  return &build;
+}

@@ -1,0 +1,160 @@
+// Block steps and the enumeration of active sets: _auto/block_steps.py and _auto/enumeration.py.
+#pragma once
+
+template <class T, int kRegisters>
+class BlockSteps : Vectors<T> {
+  PERPAX_USE_VECTORS;
+
+ public:
+  // `matrix` is room for n rows of Elimination<T>::Stride(n) numbers.
+  BlockSteps(Problem<T, kRegisters>& problem, Judge<T, kRegisters>& judge, T* matrix, Arena& arena)
+      : p_(problem), judge_(judge), matrix_(matrix), order_{arena.Take<int32_t>(2 * p_.n + 2), p_.n} {
+    arena.Zeros(p_.padded(), x_, s_, next_x_, next_s_, stiffness_, d_, rhs_, work_, inside_);
+  }
+
+  bool DiagonalIsPositive() const {
+    for (int i = 0; i < p_.n; ++i)
+      if (!(p_.M[size_t(i) * p_.n + i] > 0)) return false;
+    return true;
+  }
+
+  // With `wary`, gives up at once unless the projected steps have made progress.
+  void Run(int limit, bool wary) {
+    constexpr T kMargin = 1e-2, kTouch = ByPrecision(1e-12, 1e-6);
+    const int n = p_.n;
+    const bool positive = DiagonalIsPositive();
+    std::fill_n(stiffness_, p_.padded(), T{1});
+    for (int i = 0; i < n; ++i) {
+      const T diagonal = p_.M[size_t(i) * n + i];
+      if (p_.row_sums[i] > 0) stiffness_[i] = diagonal > 0 ? diagonal : p_.row_sums[i] * (2 / std::sqrt(T(n)));
+    }
+    std::copy_n(p_.origin, n, x_), ValueAtCorner(x_, s_);
+    scale_ = 1, scale_ = Residual(x_, s_);
+    if (!(scale_ > 0)) scale_ = 1;
+    if (p_.warm()) {
+      if (judge_.Offer(p_.x0, kMargin)) return;
+      std::copy_n(judge_.x, n, x_), std::copy_n(judge_.s, n, s_);
+    }
+    for (int step = 0; step < 8 && positive && !p_.warm(); ++step) {
+      for (int i = 0; i < p_.padded(); i += kWidth)
+        At(x_ + i) = p_.Project(At(x_ + i) - At(s_ + i) / (2 * At(stiffness_ + i)), i);
+      p_.Value(x_, s_);
+    }
+    T last = Residual(x_, s_);
+    if (wary && positive && !(last < T(0.5))) return;
+    if (!p_.warm() && last < kWorthJudging && judge_.Offer(x_, kMargin)) return;
+    if (p_.warm() && !p_.knows_multipliers()) PressureAtStart();
+
+    bool damped = !positive && !p_.warm();
+    for (; limit > 0 && !judge_.spent(); --limit) {
+      ++judge_.iterations;
+      Step(damped ? std::clamp<T>(last, kTouch, 0.3) : p_.warm() ? kTouch : 0);
+      const T residual = Residual(next_x_, next_s_);
+      if (!damped && !(residual < 1000 * last)) {  // the block was singular
+        damped = true;
+        continue;
+      }
+      if (!(residual < kInf)) return;
+      std::swap(x_, next_x_), std::swap(s_, next_s_);
+      damped |= residual > 2 * last, last = residual;
+      const bool ending = limit == 1 || judge_.spent();
+      if ((residual < kWorthJudging || ending) && judge_.Offer(x_, kMargin)) return;
+    }
+  }
+
+  // Counts in a mixed radix, whose digit i puts variable i inside or on one of its bounds.
+  void Enumerate() {
+    const auto radix = [&](int i) {
+      return p_.lower[i] < p_.upper[i] ? 1 + (p_.lower[i] > -kInf) + (p_.upper[i] < kInf) : 1;
+    };
+    int64_t sets = 1;
+    for (int i = 0; i < p_.n; ++i) sets *= radix(i), d_[i] = 0;
+    for (int64_t set = sets > 1024 ? -1 : sets - 1; set >= 0 && !judge_.spent(); --set) {
+      for (int i = 0, rest = set; i < p_.n; rest /= radix(i++)) {
+        const int digit = rest % radix(i);
+        inside_[i] = digit == 0 && p_.lower[i] < p_.upper[i];
+        next_x_[i] = inside_[i] ? 0 : digit < 2 && p_.lower[i] > -kInf ? p_.lower[i] : p_.upper[i];
+      }
+      ++judge_.iterations;
+      ValueAtCorner(next_x_, rhs_);
+      for (int i = 0; i < p_.n; ++i) rhs_[i] = -rhs_[i];
+      SolveInside();
+      if (judge_.Offer(next_x_, 1)) return;
+    }
+  }
+
+ private:
+  static constexpr T kWorthJudging = ByPrecision(1e-6, 1e-2);  // a relative residual
+
+  void ValueAtCorner(const T* x, T* s) const {
+    const bool zero = p_.plain || std::all_of(x, x + p_.n, [](T v) { return v == 0; });
+    zero ? void(std::copy_n(p_.q, p_.n, s)) : p_.Value(x, s);
+  }
+
+  T Residual(const T* x, const T* s) const {
+    V squares{};
+    for (int i = 0; i < p_.padded(); i += kWidth) {
+      const V residual = p_.Residual(At(x + i), At(s + i), At(stiffness_ + i), i) *
+ (At(p_.rows + i) > 0 ? At(p_.rows + i) : All(1)) / scale_;
+      squares += residual * residual;
+    }
+    T sum = 0;
+    for (int l = 0; l < kWidth; ++l) sum += squares[l];
+    return std::sqrt(sum);
+  }
+
+  // As in _auto/guess.py. The judge has just measured this point.
+  void PressureAtStart() {
+    constexpr T kNear = ByPrecision(1e-6, 1e-4), kPush = 1e30;
+    T margin = 0;
+    for (int i = 0; i < p_.n; ++i) margin = std::max(margin, kNear * std::abs(x_[i]));
+    for (int i = 0; i < p_.primal; ++i)
+      s_[i] = x_[i] - p_.lower[i] <= margin ? kPush : p_.upper[i] - x_[i] <= margin ? -kPush : 0;
+    for (int i = p_.primal; i < p_.n; ++i) {
+      const bool slack = s_[i] > kNear * (judge_.terms[i] + std::abs(p_.q[i]));
+      s_[i] = p_.lower[i] == -kInf ? 0 : slack ? s_[i] : -kPush;
+    }
+  }
+
+  void Step(T damping) {
+    for (int i = 0; i < p_.n; ++i) {
+      const T k = stiffness_[i], lower = p_.lower[i], upper = p_.upper[i];
+      const bool low = (k * (x_[i] - lower) <= s_[i]) | (lower == upper), high = k * (x_[i] - upper) >= s_[i];
+      inside_[i] = !(low | high), next_x_[i] = low ? lower : high ? upper : 0;
+    }
+    ValueAtCorner(next_x_, rhs_);
+    for (int i = 0; i < p_.padded(); i += kWidth) {
+      At(d_ + i) = damping * At(stiffness_ + i);
+      At(rhs_ + i) = At(d_ + i) * p_.Project(At(x_ + i), i) - At(rhs_ + i);
+    }
+    SolveInside();
+    p_.Value(next_x_, next_s_);
+  }
+
+  // Solves with the block `inside_` of M + diag(d_) for those entries of next_x_.
+  void SolveInside() {
+    if (p_.n >= kLapackFrom) {
+      const Block<T> block{p_.M, d_, inside_};
+      Lapack<T>::Factor(&block, order_, matrix_);
+      return Lapack<T>::Substitute(matrix_, order_, &rhs_, &next_x_, work_);
+    }
+    const int k = order_.list(inside_), stride = Elimination<T>::Stride(k);
+    const int32_t* kept = order_.columns();
+    for (int r = 0; r < k; ++r) {
+      const int i = kept[r];
+      const T *from = p_.M + i * p_.n, scale = p_.rows[i] > 0 ? p_.rows[i] : 1;
+      T* row = matrix_ + r * stride;
+      At(row + k / kWidth * kWidth) = V{};
+      for (int c = 0; c < k; ++c) row[c] = scale * from[kept[c]];
+      row[r] += scale * d_[i], row[k] = scale * rhs_[i];
+    }
+    Elimination<T>::Solve(matrix_, k, work_);
+    for (int r = 0; r < k; ++r) next_x_[kept[r]] = work_[r];
+  }
+
+  Problem<T, kRegisters>& p_;
+  Judge<T, kRegisters>& judge_;
+  T *matrix_, *x_, *s_, *next_x_, *next_s_, *stiffness_, *d_, *rhs_, *work_, scale_;
+  bool* inside_;
+  Order order_;
+};

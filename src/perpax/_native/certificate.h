@@ -1,0 +1,69 @@
+// Correcting and checking a proof that a plain LCP is infeasible, as in _auto/certificate.py.
+#pragma once
+
+template <class T, int kRegisters>
+class Certificate : Vectors<T> {
+  PERPAX_USE_VECTORS;
+
+ public:
+  T* y;
+
+  Certificate(const Problem<T, kRegisters>& problem, Arena& arena) : p_(problem) {
+    arena.Zeros(p_.padded(), y, v_, size_, slope_, rows_, direction_, gradient_, work_, image_);
+  }
+
+  // Whether y >= 0 is a proof, or could be corrected to one.
+  bool Polish() {
+    constexpr int kSteps = 200;
+    constexpr T kNearly = ByPrecision(1e-9, 1e-3);
+    const int n = p_.n;
+    const T largest = *std::max_element(y, y + n);
+    for (int i = 0; i < n; ++i) v_[i] = y[i] /= largest, direction_[i] = 0;
+    p_.Down(y, size_), Transposed(y, slope_);
+    if (!Holds(kNearly)) return false;
+    for (int j = 0; j < n; ++j)
+      rows_[j] = size_[j] > 0 && std::abs(slope_[j]) <= kNearly * size_[j] ? 1 / size_[j] : 0;
+    T last = 1;
+    for (int step = 0; !Holds(8 * kEps); ++step) {
+      if (step == kSteps) return false;
+      for (int j = 0; j < n; ++j) work_[j] = rows_[j] * (rows_[j] * slope_[j] / kEps);
+      Base::template Multiply<false>(p_.M, work_, nullptr, gradient_, n);
+      for (int i = 0; i < n; ++i) gradient_[i] *= v_[i];
+      const T steepness = Dot(gradient_, gradient_);
+      for (int i = 0; i < n; ++i) {
+        direction_[i] = steepness / last * direction_[i] - gradient_[i];
+        work_[i] = v_[i] * direction_[i];
+      }
+      Transposed(work_, image_);
+      for (int j = 0; j < n; ++j) image_[j] *= rows_[j];
+      const T length = -kEps * Dot(gradient_, direction_) / Dot(image_, image_);
+      for (int i = 0; i < n; ++i) {
+        if (!(std::abs(length * direction_[i]) < T{1} / kSteps)) return false;
+        y[i] += length * work_[i];
+      }
+      Transposed(y, slope_), last = steepness;
+    }
+    return true;
+  }
+
+ private:
+  void Transposed(const T* v, T* to) const { Base::template MultiplyTransposed<false>(p_.M, v, nullptr, to, p_.n); }
+
+  T Dot(const T* a, const T* b) const {
+    T sum = 0;
+    for (int i = 0; i < p_.n; ++i) sum += a[i] * b[i];
+    return sum;
+  }
+
+  bool Holds(T leeway) const {
+    T value = 0;
+    for (int i = 0; i < p_.n; ++i) {
+      if (!(slope_[i] <= leeway * size_[i])) return false;
+      value += y[i] * (p_.q[i] + ByPrecision(1e-8, 1e-3) * std::abs(p_.q[i]));
+    }
+    return value < 0;
+  }
+
+  const Problem<T, kRegisters>& p_;
+  T *v_, *size_, *slope_, *rows_, *direction_, *gradient_, *work_, *image_;
+};

@@ -1,0 +1,78 @@
+// Gaussian elimination on one block of one matrix, vectorised along its rows.
+#pragma once
+
+template <class T>
+struct Elimination : Vectors<T> {
+  PERPAX_USE_VECTORS;
+
+  // An odd number of vectors, so that a column does not fall into one cache set.
+  static int Stride(int k) { return Base::Padded(k + 1) | kWidth; }
+
+  // Solves the k x k system in `a`, whose column k is the right side, into x. Rows are zero from
+  // there up to the stride. Four columns are eliminated in each pass over the rest.
+  static void Solve(T* a, int k, T* x) {
+    const int stride = Stride(k), end = Base::Padded(k + 1);
+    int j = 0;
+    for (; j + 4 <= k; j += 4) Panel<4>(a, k, stride, end, j);
+    for (; j < k; ++j) Panel<1>(a, k, stride, end, j);
+    for (int i = k - 1; i >= 0; --i) {
+      const T* row = a + i * stride;
+      T sums[2] = {row[k], 0};
+      int c = k - 1;
+      for (; c > i + 1; c -= 2) sums[0] -= row[c] * x[c], sums[1] -= row[c - 1] * x[c - 1];
+      if (c > i) sums[0] -= row[c] * x[c];
+      x[i] = (sums[0] + sums[1]) * row[i];
+    }
+  }
+
+ private:
+  // Leaves reciprocal pivots on the diagonal, and nothing of use below it.
+  template <int P>
+  static void Panel(T* a, int k, int stride, int end, int j) {
+    T* top = a + j * stride;
+    for (int p = 0; p < P; ++p) {
+      T *pivot = top + p * stride, *largest = pivot;
+      for (T* row = pivot + stride; row < a + k * stride; row += stride)
+        largest = std::abs(row[j + p]) > std::abs(largest[j + p]) ? row : largest;
+      if (std::abs(pivot[j + p]) < T(0.1) * std::abs(largest[j + p]))
+        std::swap_ranges(pivot + j, pivot + end, largest + j);
+      const T inverse = pivot[j + p] = 1 / pivot[j + p];
+      for (T* row = pivot + stride; row < a + k * stride; row += stride) {
+        const T multiplier = row[j + p] *= inverse;
+        for (int e = p + 1; e < P; ++e) row[j + e] -= multiplier * pivot[j + e];
+      }
+    }
+    for (int r = 1; r < P; ++r) {
+      for (int p = 0; p < r; ++p)
+        for (int c = j + P; c <= k; ++c) top[r * stride + c] -= top[r * stride + j + p] * top[p * stride + c];
+    }
+    // This starts on a whole vector, and may overwrite multipliers that have been read.
+    const int first = (j + P) / kWidth * kWidth;
+    int i = j + P;
+    for (; i + 2 <= k; i += 2) Update<P, 2>(a + i * stride, top, stride, j, first, end);
+    if (i < k) Update<P, 1>(a + i * stride, top, stride, j, first, end);
+  }
+
+  template <int P, int R>
+  static PERPAX_INLINE void Update(T* rows, const T* top, int stride, int j, int first, int end) {
+    V multipliers[R][P];
+    bool any = false;
+#pragma GCC unroll 8
+    for (int e = 0; e < R * P; ++e) {
+      any |= rows[e / P * stride + j + e % P] != 0;
+      multipliers[e / P][e % P] = All(rows[e / P * stride + j + e % P]);
+    }
+    for (int c = first; any && c < end; c += kWidth) {
+      V above[P];
+#pragma GCC unroll 4
+      for (int p = 0; p < P; ++p) above[p] = At(top + p * stride + c);
+#pragma GCC unroll 2
+      for (int r = 0; r < R; ++r) {
+        V entry = At(rows + r * stride + c);
+#pragma GCC unroll 4
+        for (int p = 0; p < P; ++p) entry -= multipliers[r][p] * above[p];
+        At(rows + r * stride + c) = entry;
+      }
+    }
+  }
+};

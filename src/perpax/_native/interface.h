@@ -1,0 +1,204 @@
+// What the two ways in, xla.cc and module.cc, share with the routines that do the work.
+#pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstdint>
+#include <cstdio>
+#include <cstring>
+#include <limits>
+#include <memory>
+#include <type_traits>
+#include <utility>
+
+#include "threads.h"
+
+namespace perpax {
+
+enum Status : int32_t {
+  kSolved = 0,
+  kInfeasible = 1,
+  kUnbounded = 2,
+  kMaxIter = 6,
+  kStalled = 7,
+  kInvalid = 8,
+};
+
+constexpr int kVectorBytes = 32;
+constexpr int kLapackFrom = 385;  // for larger matrices LAPACK is quicker, on threads of its own
+
+// A row-major array of someone else's. Its type is 'd', 'f', 'i' or '?', or 0 if it is absent.
+struct View {
+  static constexpr int kMostAxes = 32;
+  void* data = nullptr;
+  char type = 0;
+  int rank = 0;
+  int64_t dims[kMostAxes];
+
+  explicit operator bool() const { return type; }
+  template <class T>
+  T* as() const {
+    return static_cast<T*>(data);
+  }
+  // The length of axis -k. A number counts as an array of one.
+  int64_t last(int k = 1) const { return rank < k ? 1 : dims[rank - k]; }
+  int64_t count(int without = 0) const {
+    int64_t product = 1;
+    for (int axis = 0; axis < rank - without; ++axis) product *= dims[axis];
+    return product;
+  }
+};
+
+// A batch for Auto's first stage. The leading axes of each input broadcast to those of x.
+struct Stage {
+  enum Input { M, q, lower, upper, x0, A, b, tol, max_iter, kInputs };
+  enum Output { x, s, certificate, residual, status, iterations, kOutputs };
+  View in[kInputs], out[kOutputs];
+  int64_t inequalities = 0;  // the leading rows of A
+  int64_t multipliers = 0;   // the trailing unknowns of an M that already holds its constraints
+  bool variational = false, last_resort = false;
+
+  static int OwnAxes(int input) { return input == M || input == A ? 2 : 1; }
+  int64_t size() const { return out[x].last(); }
+  int64_t batch() const { return out[x].count(1); }
+  int64_t cycles() const { return size() >= kLapackFrom ? 0 : size() * size() * (size() / 12 + 8) + 400; }
+
+  // What is wrong with the types and shapes, or null.
+  const char* Fault() const {
+    const char type = in[M].type;
+    if (type != 'd' && type != 'f') return "M must be float32 or float64";
+    const int64_t n = in[M].last(), m = in[A] ? in[A].last(2) : 0;
+    if (in[M].rank < 2 || in[M].last(2) != n || n < 1 || n + m > 46000) return "M has a wrong shape";
+    if (!in[q] || in[q].rank < 1 || in[q].last() != n) return "q does not fit M";
+    if (bool(in[A]) != bool(in[b]) || bool(in[lower]) != bool(in[upper])) return "half of a pair";
+    if (in[A] && (in[A].rank < 2 || in[A].last() != n || in[b].last() != m)) return "A does not fit";
+    for (int bound : {lower, upper})
+      if (in[bound].rank && in[bound].last() != n) return "a bound does not fit M";
+    if (in[x0] && in[x0].last() != n && in[x0].last() != n + m) return "x0 does not fit M";
+    if (in[tol].last() != 1 || in[max_iter].last() != 1) return "a limit is not one number";
+    if (inequalities < 0 || inequalities > m || multipliers < 0 || multipliers > n) return "bad count";
+    for (int o = 0; o < kOutputs; ++o) {
+      if (out[o].type != (o < status ? type : 'i')) return "an output has a wrong type";
+      if (size() != n + m || out[o].count() != batch() * (o < residual ? n + m : 1))
+        return "an output has a wrong shape";
+    }
+    for (int i = 0; i < kInputs; ++i) {
+      if (in[i] && in[i].type != type) return "the inputs differ in type";
+      for (int k = 1; k <= in[i].rank - OwnAxes(i); ++k) {
+        const int64_t length = in[i].last(OwnAxes(i) + k);
+        if (k >= out[x].rank || (length != 1 && length != out[x].last(1 + k)))
+          return "the batch axes do not broadcast";
+      }
+    }
+    return nullptr;
+  }
+
+  // Whether Python has more to do for problem i: a later stage, or naming a fault.
+  bool IsLeft(int64_t i) const { return out[status].as<int32_t>()[i] >= kStalled; }
+};
+
+// The unfinished problems of a batch, packed into groups that fill the lanes.
+class Live {
+ public:
+  Live(const bool* flags, int64_t batch) : batch_(batch), rows_(new int32_t[batch + 1]) {
+    for (int64_t b = 0; b < batch; ++b) {
+      rows_[size_] = b;
+      size_ += flags[b];
+    }
+  }
+  bool all() const { return size_ == batch_; }
+  int64_t groups(int width) const { return (size_ + width - 1) / width; }
+  // Spare lanes repeat the last problem.
+  int64_t operator[](int64_t i) const { return rows_[std::min(i, size_ - 1)]; }
+
+ private:
+  int64_t batch_, size_ = 0;
+  std::unique_ptr<int32_t[]> rows_;
+};
+
+// One operation of linear algebra on a batch. Each uses the fields that it needs.
+struct Algebra {
+  const Live* live;
+  int64_t n, lanes;
+  const void *matrices, *vectors, *offsets;  // `vectors` is x, d or the right side
+  const int32_t* index;                      // problem b has matrix index[b], or all have index[0]
+  bool shared, transposed, absolute;
+  const bool* keep;
+  void *factors, *result;
+  int32_t* orders;
+};
+
+// Each routine works on the items [begin, end) of its batch.
+struct Routines {
+  void (*stage)(const Stage&, int64_t begin, int64_t end);
+  void (*multiply)(const Algebra&, int64_t begin, int64_t end);
+  void (*factor)(const Algebra&, int64_t begin, int64_t end);
+  void (*substitute)(const Algebra&, int64_t begin, int64_t end);
+};
+
+// routines.h is compiled once for each instruction set, by baseline.cc and avx2.cc.
+struct Build {
+  const char* name;
+  Routines singles, doubles;
+};
+const Build* Baseline();
+const Build* Avx2();  // null where the compiler cannot target it
+
+inline const Build& Best() {
+#ifdef __x86_64__
+  static const bool able = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  if (able && Avx2()) return *Avx2();
+#endif
+  return *Baseline();
+}
+
+inline const Routines& For(char type) { return type == 'd' ? Best().doubles : Best().singles; }
+
+// SciPy's routines, whose addresses module.cc is given, so that this library links against nothing.
+template <class T>
+struct LapackRoutines {
+  static inline void (*getrf)(int*, int*, T*, int*, int*, int*);
+  static inline void (*getrs)(const char*, int*, int*, const T*, int*, int*, T*, int*, int*);
+  static inline void (*potrf)(const char*, int*, T*, int*, int*);
+  static inline void (*potrs)(const char*, int*, int*, const T*, int*, T*, int*, int*);
+};
+
+// Uninitialised memory that starts on a cache line. A thread keeps it for its next call, unless it
+// is large, because fresh pages cost more than a small solve.
+class Scratch {
+ public:
+  explicit Scratch(size_t bytes) : kept_(Kept()) {
+    if (bytes + 64 <= kept_.size) return;
+    kept_ = {};
+    kept_ = {std::unique_ptr<char[]>(new char[bytes + 64]), bytes + 64};
+  }
+  ~Scratch() {
+    if (kept_.size > 1 << 25) kept_ = {};
+  }
+  char* get() const { return kept_.bytes.get() + -reinterpret_cast<uintptr_t>(kept_.bytes.get()) % 64; }
+
+ private:
+  struct Memory {
+    std::unique_ptr<char[]> bytes;
+    size_t size = 0;
+  };
+  static Memory& Kept() {
+    static thread_local Memory memory;
+    return memory;
+  }
+  Memory& kept_;
+};
+
+// Runs routine(work, begin, end) over [0, count), where an item takes about `cycles`.
+template <class Pool, class Work>
+void Parallel(Pool& pool, int64_t count, int64_t cycles, const Work& work,
+              void (*routine)(const Work&, int64_t, int64_t)) {
+  constexpr int64_t kRangeCycles = 8000;
+  const int64_t worthwhile = std::min(count, count * cycles / (2 * kRangeCycles));
+  const int64_t threads = worthwhile > 1 ? std::min<int64_t>(pool.num_threads(), worthwhile) : 1;
+  if (threads <= 1) return routine(work, 0, count);
+  const int64_t step = std::max({int64_t{1}, kRangeCycles / cycles, count / (16 * threads)});
+  Job::Run(pool, threads, count, step, [&](int64_t begin, int64_t end) { routine(work, begin, end); });
+}
+
+}  // namespace perpax

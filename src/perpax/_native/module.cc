@@ -1,0 +1,141 @@
+// The Python module: the way in from NumPy, and what library.py needs to set up the way from JAX.
+#define Py_LIMITED_API 0x030B0000
+#include <Python.h>
+
+#include <system_error>
+
+#include "interface.h"
+
+extern "C" void perpax_stage(), perpax_multiply(), perpax_factor(), perpax_substitute();
+
+namespace perpax {
+namespace {
+
+// Threads for one call. One that cannot be started leaves its share to the others.
+struct Threads {
+  int64_t count;
+  int64_t num_threads() const { return count; }
+  void Schedule(void (*task)()) {
+    try {
+      std::thread(task).detach();
+    } catch (const std::system_error&) {
+      task();
+    }
+  }
+};
+
+// Borrows the memory of the arguments for the length of a call.
+class Borrowed {
+ public:
+  ~Borrowed() {
+    for (int i = 0; i < held_; ++i) PyBuffer_Release(&buffers_[i]);
+  }
+
+  // False unless `object` is None, a Python number, or an aligned row-major array. A number takes
+  // the type of `like`.
+  bool Take(PyObject* object, View& view, const View& like, bool writable) {
+    if (object == Py_None) return true;
+    if (!writable && (PyFloat_CheckExact(object) || PyLong_CheckExact(object))) {
+      const double value = PyFloat_AsDouble(object);
+      Number& number = numbers_[made_++];
+      like.type == 'd' ? void(number.wide = value) : void(number.narrow = value);
+      view.data = &number, view.type = like.type ? like.type : '?';
+      return !PyErr_Occurred();
+    }
+    Py_buffer& buffer = buffers_[held_];
+    const int flags = PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (writable ? PyBUF_WRITABLE : 0);
+    if (PyObject_GetBuffer(object, &buffer, flags)) return false;
+    ++held_;
+    if (buffer.ndim > View::kMostAxes || !buffer.format[0] || buffer.format[1]) return false;
+    view.data = buffer.buf, view.type = buffer.format[0], view.rank = buffer.ndim;
+    std::copy_n(buffer.shape, buffer.ndim, view.dims);
+    return reinterpret_cast<uintptr_t>(buffer.buf) % buffer.itemsize == 0;
+  }
+
+ private:
+  union Number {
+    double wide;
+    float narrow;
+  } numbers_[Stage::kInputs];
+  Py_buffer buffers_[int{Stage::kInputs} + Stage::kOutputs];
+  int held_ = 0, made_ = 0;
+};
+
+// stage(*inputs, *outputs, inequalities, multipliers, variational, last_resort, threads) returns
+// how many problems are left, or -1 if the arrays do not fit together.
+PyObject* RunStage(PyObject*, PyObject* const* arguments, Py_ssize_t count) {
+  constexpr int kArrays = int{Stage::kInputs} + Stage::kOutputs;
+  if (count != kArrays + 5) return PyErr_Format(PyExc_TypeError, "stage takes %d arguments", kArrays + 5);
+  Stage stage;
+  Borrowed borrowed;
+  for (int i = 0; i < kArrays; ++i) {
+    const bool output = i >= Stage::kInputs;
+    View& view = output ? stage.out[i - Stage::kInputs] : stage.in[i];
+    if (!borrowed.Take(arguments[i], view, stage.in[Stage::M], output)) return PyErr_Clear(), PyLong_FromLong(-1);
+  }
+  long settings[5];
+  for (int i = 0; i < 5; ++i) settings[i] = PyLong_AsLong(arguments[kArrays + i]);
+  if (PyErr_Occurred()) return nullptr;
+  stage.inequalities = settings[0], stage.multipliers = settings[1];
+  stage.variational = settings[2], stage.last_resort = settings[3];
+  if (stage.Fault()) return PyLong_FromLong(-1);
+
+  // Starting a thread costs as much as waking several, so a call must be larger to be shared.
+  const int64_t batch = stage.batch();
+  Threads threads{std::min<int64_t>(settings[4], 1 + batch * stage.cycles() / 200000)};
+  bool failed = false;
+  Py_BEGIN_ALLOW_THREADS;
+  try {
+    Parallel(threads, batch, stage.cycles(), stage, For(stage.in[Stage::M].type).stage);
+  } catch (const std::bad_alloc&) {
+    failed = true;
+  }
+  Py_END_ALLOW_THREADS;
+  if (failed) return PyErr_NoMemory();
+  int64_t left = 0;
+  for (int64_t b = 0; b < batch; ++b) left += stage.IsLeft(b);
+  return PyLong_FromLongLong(left);
+}
+
+template <class F>
+bool Find(PyObject* capsules, char prefix, const char* routine, F*& address) {
+  char name[8];
+  std::snprintf(name, sizeof name, "%c%s", prefix, routine);
+  PyObject* capsule = PyDict_GetItemString(capsules, name);
+  const char* signature = capsule ? PyCapsule_GetName(capsule) : nullptr;
+  if (!signature || !std::strstr(signature, "int *")) return false;
+  return (address = reinterpret_cast<F*>(PyCapsule_GetPointer(capsule, signature)));
+}
+
+template <class T>
+bool FindAll(PyObject* capsules, char prefix) {
+  using L = LapackRoutines<T>;
+  return Find(capsules, prefix, "getrf", L::getrf) && Find(capsules, prefix, "getrs", L::getrs) &&
+         Find(capsules, prefix, "potrf", L::potrf) && Find(capsules, prefix, "potrs", L::potrs);
+}
+
+// use_lapack(capsules) takes the routines that scipy.linalg.cython_lapack exports.
+PyObject* UseLapack(PyObject*, PyObject* capsules) {
+  if (FindAll<float>(capsules, 's') && FindAll<double>(capsules, 'd')) Py_RETURN_NONE;
+  return PyErr_Format(PyExc_OSError, "SciPy has no LAPACK with 32-bit integers");
+}
+
+PyObject* Handlers(PyObject*, PyObject*) {
+  const auto wrap = [](void (*handler)()) { return PyCapsule_New(reinterpret_cast<void*>(handler), nullptr, nullptr); };
+  return Py_BuildValue("{sNsNsNsN}", "stage", wrap(perpax_stage), "multiply", wrap(perpax_multiply),
+                       "factor", wrap(perpax_factor), "substitute", wrap(perpax_substitute));
+}
+
+PyObject* InstructionSet(PyObject*, PyObject*) { return PyUnicode_FromString(Best().name); }
+
+PyMethodDef methods[] = {{"stage", reinterpret_cast<PyCFunction>(RunStage), METH_FASTCALL},
+                         {"use_lapack", UseLapack, METH_O},
+                         {"handlers", Handlers, METH_NOARGS},
+                         {"instruction_set", InstructionSet, METH_NOARGS},
+                         {}};
+PyModuleDef module = {PyModuleDef_HEAD_INIT, "_compiled", nullptr, -1, methods};
+
+}  // namespace
+}  // namespace perpax
+
+PyMODINIT_FUNC PyInit__compiled() { return PyModule_Create(&perpax::module); }

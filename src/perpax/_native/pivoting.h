@@ -1,0 +1,279 @@
+// Lemke's method, as _auto/pivoting.py and _auto/first_basis.py define and explain it.
+#pragma once
+
+struct Cover {
+  bool uneven, raw;
+  double nudge, narrow_nudge;  // the second, for float32, is the first to the power 0.35
+};
+constexpr Cover kCovers[] = {{false, false, 1e5, 56}, {true, false, 1e8, 631}, {false, true, 1e3, 11},
+                             {true, true, 1e6, 126},  {true, false, 1e4, 25},  {true, false, 1e10, 3162}};
+constexpr int kCoverCount = sizeof(kCovers) / sizeof(Cover);
+
+template <class T, int kRegisters>
+class Pivoting : Vectors<T> {
+  PERPAX_USE_VECTORS;
+
+ public:
+  Certificate<T, kRegisters> certificate;
+  bool refuted;
+  bool watchful;  // whether to measure the point after each iteration, and not only at the end
+
+  Pivoting(Problem<T, kRegisters>& problem, Judge<T, kRegisters>& judge, T* matrix, Arena& arena)
+      : certificate(problem, arena), p_(problem), n_(p_.n), judge_(judge), tableau_(problem, matrix, arena) {
+    arena.Zeros(p_.padded(), x_, s_, unit_, ratios_, uneven_, generic_);  // s_ directly follows x_
+  }
+
+  // Tries the covers [first, last) until one decides the problem.
+  void Run(int first, int last) {
+    tableau_.Weigh();
+    for (int number = first; number < last && !judge_.solved() && !refuted && !judge_.spent(); ++number) {
+      if (number != number_) FillIrregular(uneven_, n_, number), FillIrregular(generic_, n_, number + 0.5);
+      number_ = number;
+      Attempt();
+    }
+  }
+
+ private:
+  static constexpr T kMargin = ByPrecision(1, 1e-2), kNoPrice = ByPrecision(1e-12, 1e-5);
+  enum Outcome { kGoesOn, kArrived, kRay };
+
+  void Attempt() {
+    Tableau<T, kRegisters>& tab = tableau_;
+    iterations_left_ = 64, pivots_left_ = 0;
+    tab.Reset(), pivoted_ = false;
+    if (!p_.plain && !MakeInnerBasic()) return;
+    if (p_.plain) {
+      for (int i = 0; i < p_.padded(); i += kWidth) At(tab.values + i) = At(p_.q + i);
+    } else {
+      std::copy_n(tab.corner, n_, x_), p_.Value(x_, s_), tab.Refine(x_);
+    }
+    for (int round = 0; round < 4; ++round) {
+      const bool game = round == 0 && p_.plain && IsGame();
+      SetOut(round, game);
+      if (game && !ChooseFirstStrategies()) return;
+      Outcome outcome = top_ > 0 || pivoted_ || round ? kGoesOn : kArrived;
+      while (outcome == kGoesOn) {
+        if (!CountPivot()) return;
+        outcome = Pivot(/*complementary=*/true);
+      }
+      if (outcome == kRay) return round == 0 && p_.plain && !game ? Refute() : void();
+      pivots_left_ = 0;
+      tab.Point(x_), p_.Value(x_, s_), tab.Refine(x_), tab.Point(x_);
+      if (judge_.Offer(x_, kMargin)) return;
+    }
+  }
+
+  // An iteration is n/8 pivots. False if no more may begin.
+  PERPAX_INLINE bool CountPivot() {
+    if (pivots_left_-- > 0) return true;
+    if (watchful) tableau_.Point(x_), judge_.Offer(x_, kMargin);
+    if (iterations_left_-- == 0 || judge_.spent()) return false;
+    ++judge_.iterations, pivots_left_ = (n_ - 1) / 8;
+    return true;
+  }
+
+  // Raises t until every basic variable is strictly within its range. A game gets only the nudge.
+  void SetOut(int round, bool game) {
+    Tableau<T, kRegisters>& tab = tableau_;
+    const Cover& cover = kCovers[number_];
+    V top{};
+    for (int i = 0; i < p_.padded(); i += kWidth) {
+      const V values = At(tab.values + i), uneven = At(uneven_ + i);
+      const Mask real = At(p_.ones + i) > 0;
+      V unit = cover.raw && round == 0 ? All(1) : 1 / At(tab.weights + i);
+      if (cover.uneven) unit *= uneven * uneven * uneven;
+      At(unit_ + i) = Only(real, unit);
+      At(ratios_ + i) = Max(Max(At(tab.low + i) - values, values - At(tab.high + i)), V{});
+      top = Max(top, Only(real, At(ratios_ + i) / unit));
+    }
+    top_ = 2 * Greatest(top)[0];
+    if (round) {
+      for (int i = 0; i < n_; ++i) s_[i] = std::abs(x_[i]);
+      p_.Across(s_, x_);
+      for (int r = 0; r < n_; ++r) {
+        const int i = tab.basic[r] % n_;
+        s_[r] = 8 * kEps * x_[i] * tab.label_weights[n_ + i] / tab.weights[r];
+      }
+    }
+    const T share = kEps * ByPrecision(cover.nudge, cover.narrow_nudge) * top_;
+    for (int i = 0; i < p_.padded(); i += kWidth) {
+      const V values = At(tab.values + i), low = At(tab.low + i), high = At(tab.high + i);
+      V column = At(unit_ + i), nudge = (share * column + (round ? At(s_ + i) : V{})) * At(generic_ + i);
+      if (!p_.plain) {
+        const V side = Only((low > -kInf) | (high < kInf), values - low <= high - values ? All(1) : All(-1));
+        column = side * Min(column, (At(ratios_ + i) + (high - low) / 4) / (top_ > 0 ? top_ : 1));
+        nudge = side * Min(nudge, (high - low) / 8);
+      }
+      At(tab.column + i) = column;
+      At(tab.values + i) = values + nudge + (game ? 0 : top_) * column;
+    }
+    entering_ = driver_ = tab.t();
+  }
+
+  // The row that blocks the entering variable first, and how far that lets it move.
+  template <bool kPlain, bool kTagged>
+  PERPAX_INLINE std::pair<int, T> RatioTest(T sign) const {
+    // Where there are digits to spare, a ratio carries its row in its last eight bits, and one
+    // search finds both.
+    const Tableau<T, kRegisters>& tab = tableau_;
+    V largest{}, least = All(kInf), where{}, index = Base::Lanes();
+    for (int i = 0; i < p_.padded(); i += kWidth) largest = Max(largest, Abs(At(tab.column + i)) * At(tab.weights + i));
+    const V negligible = ByPrecision(1e-11, 1e-6) * Greatest(largest);
+    for (int i = 0; i < p_.padded(); i += kWidth, index += T(kWidth)) {
+      const V fall = -sign * At(tab.column + i), values = At(tab.values + i), rate = kPlain ? fall : Abs(fall);
+      const V room = kPlain ? values : fall > 0 ? values - At(tab.low + i) : At(tab.high + i) - values;
+      const V ratio = Max(room, V{}) / rate;
+      const Mask blocks = rate * At(tab.weights + i) > negligible, better = blocks & (ratio < least);
+      if constexpr (kTagged) {
+        const Mask tagged = ((Mask)ratio & ~255) | (Mask{0, 1, 2, 3} + i);
+        least = Min(blocks ? (V)tagged : All(kInf), least);
+      } else {
+        least = better ? ratio : least, where = better ? index : where;
+      }
+    }
+    if constexpr (kTagged) {
+      least = Min(least, Base::template Swapped<2>(least, Each{}));
+      least = Min(least, Base::template Swapped<1>(least, Each{}));
+      return {((Mask)least)[0] & 255, ((V)((Mask)least & ~255))[0]};
+    }
+    const V length = -Greatest(-least);
+    return {int(Greatest(Only(least == length, where))[0]), length[0]};
+  }
+
+  // Moves the entering variable until it or a basic one reaches a bound.
+  PERPAX_INLINE Outcome Pivot(bool complementary) {
+    Tableau<T, kRegisters>& tab = tableau_;
+    const int entering = entering_, i = entering < n_ ? entering : entering - n_;
+    T sign = 1, origin = 0, reach = kInf;
+    if (entering == tab.t()) {
+      sign = -1, origin = reach = top_;
+    } else if (!p_.plain) {
+      if (tab.corner[i] == p_.upper[i]) sign = -1;
+      if (entering < n_) origin = tab.corner[i], reach = p_.upper[i] - p_.lower[i];
+    }
+    constexpr bool kWide = sizeof(T) == 8;
+    const auto [r, ratio] = !kRegisters && n_ > 256 ? RatioTest<false, false>(sign)
+                            : p_.plain              ? RatioTest<true, kWide>(sign)
+                                                    : RatioTest<false, kWide>(sign);
+    const bool flips = reach <= ratio;
+    const T change = sign * std::min(reach, ratio);
+    if (!(std::abs(change) < kInf)) return kRay;
+    for (int k = 0; k < p_.padded(); k += kWidth) At(tab.values + k) += change * At(tab.column + k);
+
+    const int leaving = flips ? entering : tab.basic[r];
+    if (!p_.plain && leaving < n_)
+      tab.corner[leaving] = (flips ? sign < 0 : sign * tab.column[r] < 0) ? p_.lower[leaving] : p_.upper[leaving];
+    const bool done = leaving == driver_ || leaving == driver_ + n_;
+    entering_ = done || !complementary ? -1 : tab.Partner(leaving);
+    if (!flips) {
+      tab.Exchange(entering, r, origin + change, entering_);
+    } else if (!done) {
+      tab.Form(entering_);
+    }
+    return done ? kArrived : kGoesOn;
+  }
+
+  // After a ray, minimises t by the simplex method. Its prices may prove the problem infeasible.
+  void Refute() {
+    Tableau<T, kRegisters>& tab = tableau_;
+    T* y = certificate.y;
+    for (;;) {
+      const int row = tab.RowOf(tab.t());
+      if (row == n_) return;
+      for (int i = 0; i < n_; ++i) y[i] = tab.Price(row, i);
+      Base::template MultiplyTransposed<false>(p_.M, y, nullptr, s_, n_);
+      for (int r = 0; r < n_; ++r)
+        if (tab.basic[r] < n_) s_[tab.basic[r]] = 0;
+      T lowest = 0, largest = 0;
+      for (int label = 0; label < 2 * n_; ++label) {
+        const T price = (label < n_ ? -s_[label] : y[label - n_]) / tab.label_weights[label];
+        if (price < lowest) lowest = price, entering_ = label;
+        largest = std::max(largest, std::abs(price));
+      }
+      if (lowest >= -kNoPrice * largest) break;
+      tab.Form(entering_);
+      if (!CountPivot() || Pivot(false) != kGoesOn) return;
+    }
+    T largest = 0;
+    for (int i = 0; i < n_; ++i) largest = std::max(largest, std::abs(s_[i] = y[i] / tab.label_weights[n_ + i]));
+    for (int i = 0; i < n_; ++i) y[i] = s_[i] > kNoPrice * largest ? y[i] : 0;
+    refuted = certificate.Polish();
+  }
+
+  // Makes basic each x that starts between its bounds. False if that breaks down.
+  bool MakeInnerBasic() {
+    Tableau<T, kRegisters>& tab = tableau_;
+    T* waiting = x_;
+    for (int i = 0; i < p_.padded(); i += kWidth) {
+      const V lower = At(p_.lower + i), upper = At(p_.upper + i);
+      At(waiting + i) = Only((lower < 0) & (upper > 0), All(1));
+      At(unit_ + i) = Only(lower < upper, At(tab.weights + i));  // zero unless the row may be chosen
+    }
+    const auto next = [&] {
+      const int i = std::find(waiting, waiting + n_, T{1}) - waiting;
+      return i < n_ ? i : -1;
+    };
+    int entering = next();
+    if (entering >= 0) tab.Form(entering);
+    for (int first = entering; first >= 0;) {
+      V sizes{};
+      for (int i = 0; i < p_.padded(); i += kWidth)
+        sizes = Max(sizes, At(ratios_ + i) = Abs(At(tab.column + i)) * At(unit_ + i));
+      const T largest = Greatest(sizes)[0];
+      if (!(largest > ByPrecision(1e-10, 1e-5) * tab.label_weights[entering] && largest < kInf)) {
+        if (entering != first) return false;
+        const T nearer = -p_.lower[first] <= p_.upper[first] ? p_.lower[first] : p_.upper[first];
+        waiting[first] = 0, entering = next();
+        tab.corner[first] = std::abs(nearer) < kInf ? nearer : 0;
+        tab.Place(n_ + first, first);
+        if ((first = entering) >= 0) tab.Form(first);
+        continue;
+      }
+      // No slack has come back yet, so slack i is still in row i.
+      const bool direct = ratios_[first] >= ByPrecision(1e-4, 1e-2) * largest;
+      const int r = direct ? first : std::find(ratios_, ratios_ + n_, largest) - ratios_;
+      if (r == n_) return false;
+      waiting[r] = unit_[r] = 0, pivoted_ = true;
+      if (direct) first = next();
+      tab.Exchange(entering, r, 0, direct ? first : r);
+      entering = direct ? first : r;
+    }
+    return true;
+  }
+
+  bool IsGame() const {
+    for (int i = 0; i < n_; ++i)
+      if (p_.M[i * n_ + i] != 0 || p_.q[i] >= 0) return false;
+    return *std::min_element(p_.M, p_.M + n_ * n_) >= 0;
+  }
+
+  // The start of Lemke and Howson's method.
+  bool ChooseFirstStrategies() {
+    Tableau<T, kRegisters>& tab = tableau_;
+    entering_ = driver_ = int(std::fmod(number_ * 0.618, 1) * n_);
+    tab.Form(entering_);
+    for (int lift = 0; lift < 2; ++lift) {
+      int r = -1;
+      T rise = -kInf;
+      for (int k = 0; k < n_; ++k)
+        if (tab.column[k] > 0 && -tab.values[k] / tab.column[k] > rise) rise = -tab.values[k] / tab.column[k], r = k;
+      if (r < 0) return false;
+      for (int k = 0; k < n_; ++k) tab.values[k] += rise * tab.column[k];
+      const int next = tab.Partner(tab.basic[r]);
+      // With more than two players, the path may already be back at its first pair.
+      const bool closed = next % n_ == driver_;
+      tab.Exchange(entering_, r, rise, closed ? -1 : next);
+      if (closed) return false;
+      entering_ = next;
+    }
+    return true;
+  }
+
+  Problem<T, kRegisters>& p_;
+  const int n_;
+  Judge<T, kRegisters>& judge_;
+  Tableau<T, kRegisters> tableau_;
+  T *x_, *s_, *unit_, *ratios_, *uneven_, *generic_, top_;
+  bool pivoted_;  // before the path began
+  int number_ = -1, entering_, driver_, iterations_left_, pivots_left_;
+};

@@ -1,0 +1,148 @@
+// One problem of a batch in box form, as `Data.problem` makes it, with its scales.
+#pragma once
+
+// Hands out pieces of one allocation. Without memory, it only adds up their sizes.
+struct Arena {
+  char* memory = nullptr;
+  size_t used = 0;
+
+  template <class U>
+  U* Take(size_t count) {
+    U* piece = memory ? reinterpret_cast<U*>(memory + used) : nullptr;
+    used += (count * sizeof(U) + kVectorBytes - 1) / kVectorBytes * kVectorBytes;
+    return piece;
+  }
+  // Vectors are padded to whole registers. The padding starts as zero, and is kept finite.
+  template <class... U>
+  void Zeros(size_t count, U*&... pieces) {
+    const size_t start = used;
+    ((pieces = Take<U>(count)), ...);
+    if (memory) std::memset(memory + start, 0, used - start);
+  }
+};
+
+// If kRegisters is not zero, a vector of this problem fills that many, and loops over it unroll.
+template <class T, int kRegisters>
+struct Problem : Vectors<T> {
+  PERPAX_USE_VECTORS;
+
+  const Stage& stage;
+  const int n, primal;
+  const bool plain;  // whether the bounds are x >= 0
+  const T* M;
+  T *q, *lower, *upper, *origin, *x0, *ones, *row_sums;
+  T *rows, *column_sums;  // diag(rows) M has row sums of one, and these column sums
+  T tol, budget;
+
+  Problem(const Stage& stage, Arena& arena)
+      : stage(stage),
+        n(stage.size()),
+        primal(stage.in[Stage::M].last() - stage.multipliers),
+        plain(!stage.in[Stage::lower] && !stage.in[Stage::A]),
+        bordered_(arena.Take<T>(stage.in[Stage::A] ? size_t(n) * n : 0)) {
+    arena.Zeros(padded(), q, lower, upper, origin, x0, ones, row_sums, rows, column_sums);
+    if (!arena.memory) return;
+    std::fill_n(ones, n, T{1}), std::fill_n(upper, n, kInf);
+    for (int i = 0; i < Stage::kInputs; ++i) {
+      const View& view = stage.in[i];
+      const int64_t count = view.count(Stage::OwnAxes(i));
+      sizes_[i] = view.last() * (Stage::OwnAxes(i) == 2 ? view.last(2) : 1);
+      steps_[i] = count == 1 ? 0 : count == stage.batch() ? sizes_[i] : -1;
+    }
+  }
+
+  int padded() const { return kRegisters ? kRegisters * kWidth : Base::Padded(n); }
+  bool warm() const { return bool(stage.in[Stage::x0]); }
+  bool knows_multipliers() const { return stage.in[Stage::x0].last() == n; }
+  void Value(const T* x, T* s) const { Base::template Multiply<false>(M, x, q, s, n); }
+  void Across(const T* v, T* y) const { Base::template Multiply<true>(M, v, nullptr, y, n); }
+  void Down(const T* v, T* y) const { Base::template MultiplyTransposed<true>(M, v, nullptr, y, n); }
+  PERPAX_INLINE V Project(V x, int i) const { return Min(Max(x, At(lower + i)), At(upper + i)); }
+  PERPAX_INLINE V Residual(V x, V s, V stiffness, int i) const {
+    return Min(stiffness * (x - At(lower + i)), Max(stiffness * (x - At(upper + i)), s));
+  }
+
+  // Takes up problem b, and says whether its data make sense.
+  bool Load(int64_t b) {
+    const int own = stage.in[Stage::M].last();
+    const T* last = matrix_;
+    M = matrix_ = Input(Stage::M, b);
+    Copy(Stage::q, b, q, own);
+    if (stage.in[Stage::lower]) Copy(Stage::lower, b, lower, own), Copy(Stage::upper, b, upper, own);
+    if (warm()) Copy(Stage::x0, b, x0, stage.in[Stage::x0].last());
+    if (own < n) AddConstraints(b, own);
+    tol = stage.in[Stage::tol] ? *Input(Stage::tol, b) : ByPrecision(1e-8, 4e-4);
+    budget = stage.in[Stage::max_iter] ? std::floor(*Input(Stage::max_iter, b)) : kInf;
+
+    if (M != last) Across(ones, row_sums), has_columns_ = false;
+    Mask bad{};
+    for (int i = 0; i < padded(); i += kWidth) {
+      const V sums = At(row_sums + i), low = At(lower + i), high = At(upper + i);
+      const V zero = sums * 0 + At(q + i) * 0 + At(x0 + i) * 0;
+      bad |= ~((zero == 0) & (low <= high) & (low < kInf) & (high > -kInf));
+      At(rows + i) = Only(sums > 0, 1 / sums);
+      At(origin + i) = Project(V{}, i);
+    }
+    return Greatest(Only(bad, All(1)))[0] == 0 && tol > 0 && tol < kInf && budget >= 0;
+  }
+
+  const T* ColumnSums() {
+    if (!has_columns_) Down(rows, column_sums);
+    has_columns_ = true;
+    return column_sums;
+  }
+
+ private:
+  PERPAX_INLINE const T* Input(int input, int64_t b) const {
+    const View& view = stage.in[input];
+    if (steps_[input] >= 0) return view.as<T>() + b * steps_[input];
+    int64_t at = 0, stride = sizes_[input];
+    for (int k = 1, own = Stage::OwnAxes(input); k <= view.rank - own; ++k) {
+      const int64_t length = stage.out[Stage::x].last(1 + k);
+      if (view.last(own + k) > 1) at += b % length * stride, stride *= length;
+      b /= length;
+    }
+    return view.as<T>() + at;
+  }
+
+  PERPAX_INLINE void Copy(int input, int64_t b, T* to, int count) const {
+    const T* from = Input(input, b);
+    if (sizes_[input] == 1) return void(std::fill_n(to, count, *from));
+    if (count < kWidth) return void(std::copy_n(from, count, to));
+    for (int i = 0; i < count; i += kWidth) At(to + std::min(i, count - kWidth)) = At(from + std::min(i, count - kWidth));
+  }
+
+  // M becomes [[M, A'], [-A, 0]]. A row with b = +inf never binds: its multiplier is fixed at zero.
+  void AddConstraints(int64_t problem, int own) {
+    const T *A = Input(Stage::A, problem), *b = Input(Stage::b, problem);
+    const int m = n - own;
+    for (int i = 0; i < own; ++i) {
+      T* row = bordered_ + size_t(i) * n;
+      std::memcpy(row, M + size_t(i) * own, own * sizeof(T));
+      for (int k = 0; k < m; ++k) row[own + k] = A[size_t(k) * own + i];
+    }
+    for (int k = 0; k < m; ++k) {
+      T* row = bordered_ + size_t(own + k) * n;
+      for (int j = 0; j < own; ++j) row[j] = -A[size_t(k) * own + j];
+      std::fill_n(row + own, m, T{0});
+      const bool inequality = k < stage.inequalities, absent = inequality && b[k] == kInf;
+      q[own + k] = absent ? 0 : b[k];
+      lower[own + k] = inequality ? 0 : -kInf, upper[own + k] = absent ? 0 : kInf;
+    }
+    M = bordered_;
+  }
+
+  T* bordered_;
+  const T* matrix_ = nullptr;  // the caller's; problems that share it share its scales
+  bool has_columns_ = false;
+  int64_t sizes_[Stage::kInputs], steps_[Stage::kInputs];  // a step of -1 means partly shared
+};
+
+// A fixed sequence in [1, 2) with no pattern, where ties or symmetry must be broken.
+template <class T>
+void FillIrregular(T* v, int n, double seed) {
+  for (int i = 1; i <= n; ++i) {
+    const double value = i * (0.6180339887 + 0.4142135624 * seed) + double(i) * i * 0.0137507764;
+    v[i - 1] = 1 + (value - int64_t(value));
+  }
+}

@@ -1,0 +1,170 @@
+// The way in from JAX: handlers for XLA's foreign function interface. Each checks its arguments.
+#include "interface.h"
+#include "xla/ffi/api/ffi.h"
+
+namespace perpax {
+namespace {
+
+namespace ffi = xla::ffi;
+using Any = ffi::AnyBuffer;
+using Flags = ffi::Buffer<ffi::PRED>;
+using Integers = ffi::Buffer<ffi::S32>;
+
+View ViewOf(const Any& buffer) {
+  View view;
+  const auto dims = buffer.dimensions();
+  const auto type = buffer.element_type();
+  view.type = type == ffi::F64 ? 'd' : type == ffi::F32 ? 'f' : type == ffi::S32 ? 'i' : '?';
+  if (dims.size() > View::kMostAxes) return view.type = '?', view;
+  view.data = buffer.untyped_data(), view.rank = dims.size();
+  std::copy(dims.begin(), dims.end(), view.dims);
+  return view;
+}
+
+ffi::Error Refusal(const char* fault) { return ffi::Error::InvalidArgument(std::string("perpax: ") + fault); }
+
+template <class Work>
+ffi::Error Run(ffi::ThreadPool& pool, int64_t count, int64_t cycles, const Work& work,
+               void (*routine)(const Work&, int64_t, int64_t)) {
+  try {
+    Parallel(pool, count, cycles, work, routine);
+  } catch (const std::bad_alloc&) {
+    return ffi::Error(ffi::ErrorCode::kResourceExhausted, "perpax: out of memory");
+  }
+  return ffi::Error::Success();
+}
+
+// Bit i of `given` says whether input i is among the arguments. After the stage's own outputs comes
+// a list of the problems that are left, padded with the last of them, and then their number.
+ffi::Error FirstStage(ffi::ThreadPool pool, int64_t given, int64_t inequalities, int64_t multipliers,
+                      bool variational, bool last_resort, ffi::RemainingArgs arguments,
+                      ffi::RemainingRets results) {
+  if (given >> Stage::kInputs || __builtin_popcountll(given) != arguments.size() ||
+      results.size() != Stage::kOutputs + 1)
+    return Refusal("a wrong number of arrays");
+  Stage stage;
+  for (int i = 0, next = 0; i < Stage::kInputs; ++i)
+    if (given >> i & 1) stage.in[i] = ViewOf(*arguments.get<Any>(next++));
+  for (int o = 0; o < Stage::kOutputs; ++o) stage.out[o] = ViewOf(**results.get<Any>(o));
+  stage.inequalities = inequalities, stage.multipliers = multipliers;
+  stage.variational = variational, stage.last_resort = last_resort;
+  if (const char* fault = stage.Fault()) return Refusal(fault);
+  const View list = ViewOf(**results.get<Any>(Stage::kOutputs));
+  const int64_t batch = stage.batch();
+  if (list.type != 'i' || list.count() != batch + 1) return Refusal("the list has a wrong shape");
+
+  const ffi::Error error = Run(pool, batch, stage.cycles(), stage, For(stage.in[Stage::M].type).stage);
+  if (error.failure()) return error;
+  int32_t *left = list.as<int32_t>(), count = 0;
+  for (int64_t b = 0; b < batch; ++b)
+    if (stage.IsLeft(b)) left[count++] = b;
+  std::fill(left + count, left + batch, count ? left[count - 1] : 0);
+  left[batch] = count;
+  return error;
+}
+
+// The vectors (batch, n) of an operation set the type and the shapes of all its other arrays.
+struct Operation {
+  Operation(Flags flags, const Any& array) : vectors(ViewOf(array)), live(flags.typed_data(), flags.element_count()) {
+    work = {&live, vectors.last()};
+    work.vectors = vectors.data;
+    Require((vectors.type == 'd' || vectors.type == 'f') && vectors.rank == 2 &&
+            vectors.dims[0] == int64_t(flags.element_count()));
+  }
+
+  void Require(bool holds) { sound &= holds; }
+
+  void* Like(const Any& array) {
+    const View view = ViewOf(array);
+    Require(view.type == vectors.type && view.count() == vectors.count());
+    return view.data;
+  }
+
+  // The output, with zeros for the problems that are skipped.
+  void TakeResult(const Any& array) {
+    work.result = Like(array);
+    if (sound && !live.all() && array.size_bytes()) std::memset(work.result, 0, array.size_bytes());
+  }
+
+  void TakeMatrices(const Any& array, Integers index) {
+    const View M = ViewOf(array);
+    work.matrices = M.data, work.index = index.typed_data(), work.shared = index.element_count() == 1;
+    Require(M.type == vectors.type && M.rank == 3 && M.last() == work.n && M.last(2) == work.n);
+    Require(work.shared || int64_t(index.element_count()) == vectors.last(2));
+    for (size_t b = 0; b < index.element_count(); ++b) Require(work.index[b] >= 0 && work.index[b] < M.last(3));
+  }
+
+  void TakeFactors(const Any& array, Integers orders) {
+    const View factors = ViewOf(array);
+    const int64_t n = work.n, lanes = work.lanes = factors.last(), groups = factors.last(3);
+    work.factors = factors.data, work.orders = orders.typed_data();
+    Require(factors.type == vectors.type && (lanes == 1 || lanes * (factors.type == 'd' ? 8 : 4) == kVectorBytes));
+    Require(factors.last(2) == n * (n + 1) && groups * lanes >= vectors.last(2));
+    Require(int64_t(orders.element_count()) == groups * lanes * (2 * n + 2));
+  }
+
+  // LAPACK has its own threads, so its problems count as free and stay on this one.
+  ffi::Error Finish(ffi::ThreadPool& pool, int64_t cycles, decltype(Routines::factor) Routines::*routine) {
+    if (!sound) return Refusal("the arrays of an operation differ in type or shape");
+    const int64_t count = work.n ? live.groups(std::max<int64_t>(work.lanes, 1)) : 0;
+    return Run(pool, count, work.lanes == 1 ? 0 : cycles, work, For(vectors.type).*routine);
+  }
+
+  const View vectors;
+  const Live live;
+  Algebra work;
+  bool sound = true;
+};
+
+// Mx + offset, where an empty offset is zero.
+ffi::Error Multiply(ffi::ThreadPool pool, Any M, Integers index, Flags live, Any x, Any offset,
+                    bool transposed, bool absolute, ffi::Result<Any> out) {
+  Operation operation(live, x);
+  Algebra& work = operation.work;
+  operation.TakeMatrices(M, index), operation.TakeResult(*out);
+  if (offset.element_count()) work.offsets = operation.Like(offset);
+  work.transposed = transposed, work.absolute = absolute;
+  return operation.Finish(pool, work.n * work.n / 2 + 30, &Routines::multiply);
+}
+
+ffi::Error Factor(ffi::ThreadPool pool, Any M, Integers index, Flags live, Any d, Flags keep,
+                  ffi::Result<Any> factors, ffi::Result<Integers> orders) {
+  Operation operation(live, d);
+  const int64_t n = operation.work.n;
+  operation.TakeMatrices(M, index), operation.TakeFactors(*factors, *orders);
+  operation.Require(keep.element_count() == d.element_count());
+  operation.work.keep = keep.typed_data();
+  return operation.Finish(pool, n * n * (n / 8 + 12) + 200, &Routines::factor);
+}
+
+// `live` must be what the factors were made with.
+ffi::Error Substitute(ffi::ThreadPool pool, Any factors, Integers orders, Flags live, Any rhs,
+                      ffi::Result<Any> out) {
+  Operation operation(live, rhs);
+  const int64_t n = operation.work.n;
+  operation.TakeFactors(factors, orders), operation.TakeResult(*out);
+  return operation.Finish(pool, 4 * n * n + 100, &Routines::substitute);
+}
+
+auto OnPool() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>(); }
+auto OnMatrices() { return OnPool().Arg<Any>().Arg<Integers>().Arg<Flags>().Arg<Any>(); }
+
+}  // namespace
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_stage, FirstStage,
+                              OnPool()
+                                  .Attr<int64_t>("given")
+                                  .Attr<int64_t>("inequalities")
+                                  .Attr<int64_t>("multipliers")
+                                  .Attr<bool>("variational")
+                                  .Attr<bool>("last_resort")
+                                  .RemainingArgs()
+                                  .RemainingRets());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(
+    perpax_multiply, Multiply,
+    OnMatrices().Arg<Any>().Attr<bool>("transposed").Attr<bool>("absolute").Ret<Any>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_factor, Factor,
+                              OnMatrices().Arg<Flags>().Ret<Any>().Ret<Integers>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_substitute, Substitute, OnMatrices().Ret<Any>());
+
+}  // namespace perpax

@@ -1,0 +1,142 @@
+"""`solve_avi` and `solve_qp`."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from perpax._auto.auto import AUTO
+from perpax._core.method import Method
+from perpax._core.solution import Solution
+from perpax._linalg.tridiagonal import Tridiagonal
+from perpax._solve.constraints import with_constraints
+from perpax._solve.direct import solve_directly
+from perpax._solve.dispatch import solve
+from perpax._solve.inputs import Reader, as_array, is_sparse, unlabelled
+from perpax._solve.types import ArrayLike, MatrixLike, Number, Options, StopOption, TraceOption
+
+
+def solve_avi(
+    M: MatrixLike,
+    q: ArrayLike,
+    *,
+    A: MatrixLike | None = None,
+    b: ArrayLike | None = None,
+    A_eq: MatrixLike | None = None,
+    b_eq: ArrayLike | None = None,
+    lower: ArrayLike | None = 0,
+    upper: ArrayLike | None = math.inf,
+    x0: ArrayLike | None = None,
+    method: Method = AUTO,
+    tol: Number | None = None,
+    max_iter: Number | None = None,
+    smoothing: Number = 0.0,
+    trace: TraceOption = False,
+    stop: StopOption = "method",
+) -> Solution:
+    """Find x in K = {Ax ≤ b, A_eq x = b_eq, lower ≤ x ≤ upper} with (Mx + q)ᵀ(x′ − x) ≥ 0 on K.
+
+    M need not be symmetric. If it is, this minimises ½xᵀMx + qᵀx over K. The matrices may be
+    sparse, and b may hold +inf. Note that `lower` is 0 unless given. The options are those of
+    `solve_lcp`.
+
+    >>> import perpax as px
+    >>> px.solve_avi([[1, 0], [0, 1]], [-2, -1], A=[[1, 1]], b=[2]).x.round(6)
+    array([1.5, 0.5])
+    """
+    options = Options(method, tol, max_iter, smoothing, trace, stop)
+    if found := solve_directly(M, q, lower, upper, x0, options, (A, b, A_eq, b_eq)):
+        return found
+    sets = {"A": A, "b": b, "A_eq": A_eq, "b_eq": b_eq, "lower": lower, "upper": upper}
+    if isinstance(M, Tridiagonal) and (A is not None or A_eq is not None):
+        raise TypeError("a Tridiagonal M takes bounds only; with A or A_eq, use a sparse matrix")
+    reader = Reader({"M": M, "q": q, "x0": x0, **sets}, options.arrays())
+    matrix, n = reader.matrix(M)
+    data = with_constraints(reader, matrix, reader.vector("q", q, n, scalar=False), sets)
+    return solve(reader, data, options, reader.optional("x0", x0, n))
+
+
+_QP_NAMES = {"M": "P", "A": "G", "b": "h", "A_eq": "A", "b_eq": "b", "lower": "lb", "upper": "ub"}
+
+
+def solve_qp(
+    P: MatrixLike,
+    q: ArrayLike,
+    G: MatrixLike | None = None,
+    h: ArrayLike | None = None,
+    A: MatrixLike | None = None,
+    b: ArrayLike | None = None,
+    lb: ArrayLike | None = None,
+    ub: ArrayLike | None = None,
+    *,
+    x0: ArrayLike | None = None,
+    method: Method = AUTO,
+    tol: Number | None = None,
+    max_iter: Number | None = None,
+    smoothing: Number = 0.0,
+    trace: TraceOption = False,
+    stop: StopOption = "method",
+) -> Solution:
+    """Minimise ½xᵀPx + qᵀx subject to Gx ≤ h, Ax = b and lb ≤ x ≤ ub.
+
+    Variables are free unless you bound them. Only the symmetric part of P counts. If that is not
+    positive semidefinite, the answer is a KKT point and may not be a minimum. The multipliers of G
+    and A are `y` and `y_eq`. The options are those of `solve_lcp`.
+
+    >>> import perpax as px
+    >>> px.solve_qp([[1, 0], [0, 1]], [2, -3], G=[[0, 1]], h=[1]).x.round(6)
+    array([-2.,  1.])
+    """
+    try:
+        return solve_avi(
+            _symmetric_part(P),
+            q,
+            A=_as_rows(G),
+            b=h,
+            A_eq=_as_rows(A),
+            b_eq=b,
+            lower=lb,
+            upper=ub,
+            x0=x0,
+            method=method,
+            tol=tol,
+            max_iter=max_iter,
+            smoothing=smoothing,
+            trace=trace,
+            stop=stop,
+        )
+    except (ValueError, TypeError) as error:
+        if type(error) not in (ValueError, TypeError):
+            raise
+        names = rf"\b({'|'.join(_QP_NAMES)})\b"
+        raise type(error)(re.sub(names, lambda name: _QP_NAMES[name[0]], str(error))) from None
+
+
+def _as_rows(A: Any) -> Any:
+    """A vector stands for a matrix of one row."""
+    if isinstance(A, list | tuple):
+        return [A] if A and np.ndim(A[0]) == 0 else A
+    return unlabelled(A)[None, :] if getattr(A, "ndim", 2) == 1 else A
+
+
+def _symmetric_part(P: Any) -> Any:
+    """What is not a square matrix is left for `solve_avi` to refuse."""
+    if isinstance(P, Tridiagonal):
+        band = (as_array("M", P.lower) + as_array("M", P.upper)) / 2
+        return Tridiagonal(band, P.diagonal, band)
+    if is_sparse(P):
+        P = P.to_bcoo() if hasattr(P, "to_bcoo") else P
+    elif type(P) is not np.ndarray:
+        P = P if np.ma.is_masked(P) else as_array("M", P)
+    if P.ndim < 2 or P.shape[-1] != P.shape[-2] or getattr(P.dtype, "kind", "f") not in "fiub":
+        return P
+    if is_sparse(P):
+        return (
+            P * 0.5
+            + (P.T if P.ndim == 2 else P.transpose((*range(P.ndim - 2), P.ndim - 1, P.ndim - 2)))
+            * 0.5
+        )
+    return P / 2 + P.mT / 2

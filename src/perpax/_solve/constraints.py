@@ -1,0 +1,62 @@
+"""Reading the set K of a variational inequality."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from perpax._arrays.ops import Array
+from perpax._core.data import Data
+from perpax._linalg.matrix import Matrix
+from perpax._linalg.sparse import Sparse
+from perpax._solve.inputs import Reader
+
+
+def with_constraints(reader: Reader, M: Matrix, q: Array, sets: dict[str, Any]) -> Data:
+    """The data of a VI. `sets` has the bounds and the constraints by their argument names."""
+    n = q.shape[-1]
+    data = Data(M, q, *reader.bounds(sets["lower"], sets["upper"], n), variational=True)
+    blocks = [_rows(reader, sets, *names, n) for names in (("A", "b"), ("A_eq", "b_eq"))]
+    present = [block for block in blocks if block is not None]
+    if not present:
+        return data
+    matrices, sides = zip(*present, strict=True)
+    if reader.sparse:
+        starts = [0, *itertools.accumulate(A.shape[0] for A in matrices)]
+        A = Sparse.assembled((starts[-1], n), *zip(matrices, starts, (0, 0), strict=False))
+    else:
+        A = _stack(reader, matrices, 2)
+    return replace(
+        data,
+        A=A,
+        b=_stack(reader, sides, 1),
+        inequalities=0 if blocks[0] is None else blocks[0][1].shape[-1],
+    )
+
+
+def _rows(
+    reader: Reader, sets: dict[str, Any], left: str, right: str, n: int
+) -> tuple[Any, Array] | None:
+    """One kind of constraint, or None if there are none."""
+    if (sets[left] is None) != (sets[right] is None):
+        raise ValueError(f"{left} and {right} must be given together")
+    if sets[left] is None:
+        return None
+    A = reader.rectangular(left, sets[left])
+    if A.shape[-1] != n:
+        raise ValueError(f"{left} must have {n} columns, not shape {tuple(A.shape)}")
+    b = reader.vector(right, sets[right], A.shape[-2])
+    return (A, b) if A.shape[-2] else None
+
+
+def _stack(reader: Reader, parts: Any, own_axes: int) -> Array:
+    """Concatenate the rows of arrays whose batch axes broadcast."""
+    try:
+        batch = np.broadcast_shapes(*(tuple(a.shape[:-own_axes]) for a in parts))
+    except ValueError:
+        raise ValueError("the batch axes of A, b and A_eq, b_eq do not broadcast") from None
+    parts = [reader.xp.broadcast_to(a, batch + tuple(a.shape[-own_axes:])) for a in parts]
+    return reader.xp.concat(parts, axis=-own_axes)

@@ -1,0 +1,123 @@
+"""The one derivative rule: the implicit function theorem at the solution, whoever found it.
+
+With G the problem's map, a variable on a bound follows that bound, and any other keeps
+
+    G(x) = w / (x − lower) − w / (upper − x),
+
+where w is zero unless the problem is weighted or smoothed. The rule is linear in the changes and
+made of differentiable parts, which gives reverse mode and higher orders too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from perpax._arrays.ops import (
+    Array,
+    constant,
+    finite_or,
+    full,
+    irregular,
+    isfinite,
+    max_norm,
+    positive_or,
+    where,
+)
+from perpax._auto.auto import AUTO, Auto
+from perpax._core.data import Data
+from perpax._core.loop import Answer
+from perpax._core.method import Method
+from perpax._core.problem import Problem
+from perpax._core.status import Status
+from perpax._linalg.matrix import Matrix
+from perpax._solve.request import Request
+from perpax.methods._mehrotra import Mehrotra
+
+
+class Terms(NamedTuple):
+    """All that the solution depends on while x is held still, or the changes in it."""
+
+    G: Array
+    lower: Array
+    upper: Array
+    w: Array
+
+    @staticmethod
+    def at(problem: Problem, x: Array) -> Terms:
+        w = full(x, x.shape, 0) if problem.w is None else problem.w
+        return Terms(problem.value(x), *problem.bounds.limits(x), w)
+
+
+def linearisation_point(
+    solve: Callable[[Request], Answer], request: Request, answer: Answer
+) -> tuple[Data, Array, Array]:
+    """The data, x and s at which to apply the rule. `solve` must be differentiable itself."""
+    data, x, s = request.data, answer.x, answer.s
+
+    def moved_to(data: Data, method: Method) -> tuple[Array, Array, Array]:
+        other = solve(Request(data, method, constant(x)))
+        found = other.status == int(Status.SOLVED)
+        return found, where(found, other.x, x), where(found, other.s, s)
+
+    if not isinstance(request.method, Auto | Mehrotra):  # the others stop short of the bounds
+        _, x, s = moved_to(data, AUTO)
+    if request.smoothing is not None:
+        w = full(x, (1,) * (x.ndim - 1) + x.shape[-1:], 0) if data.w is None else data.w
+        # A set with no interior has no central path. The exact derivative stands in.
+        smooth, x, s = moved_to(replace(data, w=w + request.smoothing), Mehrotra())
+        data = replace(data, w=w + where(smooth, request.smoothing, 0.0))
+    solved = answer.status == int(Status.SOLVED)
+    return data, where(solved, x, 0.0), where(solved, s, 0.0)
+
+
+def jacobian_at(problem: Problem, x: Array) -> Matrix:
+    J = problem.linearised(x).M
+    # F may be infinitely steep at a bound.
+    return J if problem.nonlinear is None else J.mapped(lambda a: finite_or(a, 0))
+
+
+def tangent(
+    solve_linear: Callable[..., Array],
+    J: Matrix,
+    x: Array,
+    s: Array,
+    solved: Array,
+    terms: Terms,
+    change: Terms,
+) -> tuple[Array, Array]:
+    """The changes in x and s. A failed problem's are zero, and its NaNs reach nothing."""
+    (_, lower, upper, w), (dG, dlower, dupper, dw) = terms, change
+
+    def times(v: Array) -> Array:
+        """Masked on both sides, so that a NaN in J spreads in neither mode."""
+        return where(solved, J.times(where(solved, v, 0), solved), 0)
+
+    # Which side a variable is on is told by comparing x with s: neither is exactly zero.
+    # One product with a generic vector estimates ‖J‖, where taking |J| would copy the matrix.
+    stiffness = positive_or(4 * max_norm(constant(times(irregular(x) - 1.45))), 1)
+    below, above = x - lower, upper - x
+    weighted = (w > 0) & (below > 0) & (above > 0)
+    low = ~weighted & ((stiffness * below <= s) | (lower == upper) & (s >= 0))
+    high = ~weighted & ~low & (stiffness * above <= -s)
+    pinned = solved & (low | high)
+    free = solved & ~pinned
+
+    # A weight pushes a pinned variable off its bound by w / s, and a free one with force w / gap.
+    push = _reciprocal(s, pinned & (lower < upper))
+    follow = where(pinned, where(low, dlower, dupper) + push * dw, 0)
+    per_below, per_above = _reciprocal(below, free), _reciprocal(above, free)
+    # On the nearer side w / gap² is taken as dual / gap, which stays accurate as w goes to zero.
+    near_low = below <= above
+    pull_low = where(weighted, where(near_low, s + w * per_above, w * per_below), 0) * per_below
+    pull_high = where(weighted, where(near_low, w * per_above, w * per_below - s), 0) * per_above
+    force = (per_below - per_above) * dw + pull_low * dlower + pull_high * dupper - dG
+
+    dx = follow + solve_linear(J, pull_low + pull_high, free, force - times(follow))
+    return dx, where(solved, times(dx) + dG, 0)
+
+
+def _reciprocal(a: Array, mask: Array) -> Array:
+    mask = mask & isfinite(a) & (a != 0)
+    return where(mask, 1 / where(mask, a, 1), 0)
