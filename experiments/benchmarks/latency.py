@@ -42,8 +42,14 @@ def qps() -> None:
         answers = [np.asarray(call()) for call in calls.values()]
         wrong = [int((~(abs(x - answers[2]).max(axis=1) <= 1e-5)).sum()) for x in answers[:2]]
         ours, qpax, daqp = race(calls).values()
-        rows.append((n, f"{1e6 * ours / count:.2f}", f"{daqp / ours:.1f}×", f"{qpax / ours:.0f}×", *wrong))
-    show("Strictly convex QPs with 2n inequalities", ("n", "µs", "DAQP", "qpax", "perpax differs from DAQP", "qpax does"), rows)
+        rows.append(
+            (n, f"{1e6 * ours / count:.2f}", f"{daqp / ours:.1f}×", f"{qpax / ours:.0f}×", *wrong)
+        )
+    show(
+        "Strictly convex QPs with 2n inequalities",
+        ("n", "µs", "DAQP", "qpax", "perpax differs from DAQP", "qpax does"),
+        rows,
+    )
 
 
 def one_at_a_time(M: Any, q: Any) -> dict[str, float]:
@@ -89,8 +95,13 @@ def real_singles(folder: Path) -> None:
             calls = [lambda f=f, M=M, q=q: f(M, q) and None for f in (px.solve_lcp, lcp_lemke)]
             ours, theirs = race(dict(enumerate(calls)), rounds=1).values()
             ratios[name] = theirs / ours
-    mean, losses = np.exp(np.log([*ratios.values()]).mean()), {k: r for k, r in ratios.items() if r < 1}
-    print(f"\n{len(ratios)} real problems, one at a time from NumPy: geometric mean {mean:.2f}× Lemke")
+    mean, losses = (
+        np.exp(np.log([*ratios.values()]).mean()),
+        {k: r for k, r in ratios.items() if r < 1},
+    )
+    print(
+        f"\n{len(ratios)} real problems, one at a time from NumPy: geometric mean {mean:.2f}× Lemke"
+    )
     print("slower than Lemke:", ", ".join(f"{k} {r:.2f}×" for k, r in losses.items()) or "none")
 
 
@@ -101,7 +112,11 @@ def first_calls() -> None:
         name: median(float(subprocess.check_output([*command, name])) for _ in range(3))
         for name in FIRST_CALLS
     }
-    show("The first jitted call, n = 12", ("solver", "seconds"), [(k, f"{t:.2f}") for k, t in seconds.items()])
+    show(
+        "The first jitted call, n = 12",
+        ("solver", "seconds"),
+        [(k, f"{t:.2f}") for k, t in seconds.items()],
+    )
 
 
 def main() -> None:

@@ -6,7 +6,6 @@ from typing import Any
 
 import clarabel
 import daqp
-import jax
 import jax.numpy as jnp
 import numba
 import numpy as np

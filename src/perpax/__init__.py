@@ -5,6 +5,7 @@ from perpax._core.solution import Iterates, Solution, Trace
 from perpax._core.status import Status
 from perpax._linalg.tridiagonal import Tridiagonal
 from perpax._solve.avi import solve_avi, solve_qp
+from perpax._solve.check import check_method
 from perpax._solve.lcp import solve_lcp
 from perpax._solve.vi import solve_vi
 from perpax._sweep.result import SweepResult
@@ -20,7 +21,7 @@ from perpax.methods import (
     WideNeighborhood,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Auto",
@@ -37,6 +38,7 @@ __all__ = [
     "Trace",
     "Tridiagonal",
     "WideNeighborhood",
+    "check_method",
     "io",
     "matrices",
     "methods",

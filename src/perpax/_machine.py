@@ -15,7 +15,7 @@ def require(module: str, extra: str, feature: str) -> Any:
     except ImportError as error:
         package = module.partition(".")[0]
         raise ImportError(
-            f"{feature} needs {package}, which is in perpax's extra `{extra}`: pip install {package}"
+            f"{feature} needs {package}, from perpax's extra `{extra}`: pip install {package}"
         ) from error
 
 

@@ -6,16 +6,20 @@ Each function draws on `ax`, or on a new figure, and returns the axes. Save with
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from perpax._arrays.ops import Array, to_numpy
+from perpax._core.method import Method
 from perpax._core.solution import Solution
+from perpax._machine import require
+from perpax._solve.lcp import solve_lcp
 from perpax._sweep.result import SweepResult
 
-__all__ = ["convergence", "heatmap", "lines", "performance_profile"]
+__all__ = ["convergence", "heatmap", "lines", "path", "performance_profile"]
 
 _TITLES = {
     "median": "median iterations",
@@ -23,16 +27,21 @@ _TITLES = {
     "worst": "most iterations",
     "solved": "share solved",
 }
-_GREEK = {"theta": "θ", "gamma": "γ", "tau": "τ", "zeta": "ζ", "sigma": "σ", "rho": "ρ"}
+_GREEK = {
+    "theta": "θ",
+    "gamma": "γ",
+    "tau": "τ",
+    "zeta": "ζ",
+    "sigma": "σ",
+    "rho": "ρ",
+    "kappa": "κ",
+}
 
 
 def _axes(ax: Any, size: tuple[float, float] = (6.4, 4.2)) -> Any:
     if ax is not None:
         return ax
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError:
-        raise ImportError("plots need matplotlib: pip install matplotlib") from None
+    plt = require("matplotlib.pyplot", "plots", "plotting")
     return plt.subplots(figsize=size, dpi=130, layout="constrained")[1]
 
 
@@ -45,6 +54,14 @@ def _tidy(ax: Any, x: str, y: str) -> Any:
     return ax
 
 
+def _setting(result: SweepResult, name: str, i: int) -> str:
+    """Such as "θ = 0.1". A label that is a text speaks for itself."""
+    shown = result._shown(name, i, 3)
+    return (
+        shown if isinstance(result.labels[name][i], str) else f"{_GREEK.get(name, name)} = {shown}"
+    )
+
+
 def _slice(result: SweepResult, quantity: str, names: list[str]) -> tuple[Array, Array, str]:
     """The quantity and the solved share along `names`, with other parameters at their best."""
     if quantity not in _TITLES:
@@ -53,13 +70,13 @@ def _slice(result: SweepResult, quantity: str, names: list[str]) -> tuple[Array,
         raise ValueError(f"cannot plot {names}: the sweep's parameters are {list(result.grid)}")
     summary, order = result.summary(), list(result.grid)
     fixed = [name for name in order if name not in names]
-    best = result.best() if fixed else {}
-    index = tuple(int(np.argmax(result.grid[name] == best[name])) for name in fixed)
+    best = result._best_position() if fixed else {}
+    index = tuple(best[name] for name in fixed)
     values, solved = (
         a.transpose([order.index(name) for name in fixed + names])[index]
         for a in (getattr(summary, quantity), summary.solved)
     )
-    note = "".join(f", {_GREEK.get(name, name)} = {best[name]:.3g}" for name in fixed)
+    note = "".join(f", {_setting(result, name, best[name])}" for name in fixed)
     return values, solved, f"{result.shape[0]:,} problems{note}"
 
 
@@ -86,7 +103,7 @@ def heatmap(
     ax.figure.colorbar(image, ax=ax, label=_TITLES[quantity])
     for axis, name in zip((ax.xaxis, ax.yaxis), names, strict=True):
         ticks = np.arange(len(result.grid[name]))[:: len(result.grid[name]) // 13 + 1]
-        axis.set_ticks(ticks, [f"{v:.3g}" for v in result.grid[name][ticks]])
+        axis.set_ticks(ticks, [result._shown(name, i, 3) for i in ticks])
         axis.set_label_text(_GREEK.get(name, name))
     for (i, j), value in np.ndenumerate(values):
         dark = np.isfinite(value) and sum(image.cmap(image.norm(value))[:3]) < 1.45
@@ -109,15 +126,14 @@ def lines(
     names = [x, *[name for name in result.grid if name != x][:1]]
     values, solved, note = _slice(result, quantity, names)
     values, solved = (a.reshape(len(a), -1) for a in (values, solved))
-    ax, along = _axes(ax), result.grid[x]
+    ax, along = _axes(ax), np.array(result.labels[x])
     for j in range(values.shape[1]):
-        other = names[-1]
-        label = f"{_GREEK.get(other, other)} = {result.grid[other][j]:.3g}" if other != x else None
+        label = _setting(result, names[-1], j) if names[-1] != x else None
         ax.plot(along, values[:, j], marker="o", markersize=3, label=label)
     if (failed := solved < 1).any():
         heights = np.nan_to_num(values[failed], nan=ax.get_ylim()[1])
         ax.plot(along[failed.nonzero()[0]], heights, "kx", label="some problems failed")
-    if along.min() > 0 and along.max() > 200 * along.min():
+    if along.dtype.kind in "iuf" and along.min() > 0 and along.max() > 200 * along.min():
         ax.set_xscale("log")
     ax.set_title(f"{_TITLES[quantity].capitalize()} over {note}")
     return _tidy(ax, _GREEK.get(x, x), _TITLES[quantity])
@@ -140,24 +156,39 @@ def convergence(solutions: Solution | Mapping[str, Solution], *, ax: Any = None)
         drawn = ax.semilogy(np.arange(1, len(curve) + 1), curve, f"C{i}.-", markersize=4)
         drawn[0].set_label(name)
     ax.xaxis.get_major_locator().set_params(integer=True)
-    return _tidy(ax, "iteration", "residual" if named is solutions else "")
+    return _tidy(ax, "iteration", "residual" if named is solutions else "residual and gap")
 
 
-def performance_profile(costs: Mapping[str, Any], *, ax: Any = None) -> Any:
+def performance_profile(
+    costs: Mapping[str, Any] | SweepResult, *, by: str | None = None, ax: Any = None
+) -> Any:
     """Dolan and Moré's profile: the share of problems solved within a factor of the best cost.
 
-    Each value is a batched `Solution`, whose cost is its iterations, or an array of costs with
-    NaN or inf for failures.
+    Each value of `costs` is a batched `Solution` or a sweep, whose cost is its iterations, or an
+    array of costs with NaN or inf for failures. One sweep is compared along its axis `by`, and its
+    other axes count as further problems. By default that is the first axis of methods or texts.
     """
 
     def cost(value: Any) -> Array:
-        if isinstance(value, Solution):
+        if isinstance(value, SweepResult):
+            value = np.maximum(value._counts(), 1)
+        elif isinstance(value, Solution):
             counts = np.maximum(to_numpy(value.iterations), 1)
             value = np.where(to_numpy(value.success), counts, np.inf)
-        value = np.asarray(value, float).ravel()
+        value = np.asarray(value, float)
         return np.where(np.isnan(value), np.inf, value)
 
-    columns = [cost(value) for value in costs.values()]
+    if isinstance(costs, SweepResult):
+        of_methods = (k for k, v in costs.grid.items() if isinstance(v[0], Method))
+        of_texts = (k for k, v in costs.labels.items() if isinstance(v[0], str))
+        by = by or next(itertools.chain(of_methods, of_texts, costs.grid))
+        if by not in costs.grid:
+            raise ValueError(
+                f"cannot compare by {by!r}: the sweep's parameters are {list(costs.grid)}"
+            )
+        rivals = np.moveaxis(cost(costs), costs.axes.index(by), 0)
+        costs = {_setting(costs, by, i): rival for i, rival in enumerate(rivals)}
+    columns = [cost(value).ravel() for value in costs.values()]
     if len({len(column) for column in columns}) != 1 or np.min(columns) <= 0:
         raise ValueError("costs needs one positive cost for each method and problem")
     best = np.min(columns, axis=0)
@@ -172,3 +203,54 @@ def performance_profile(costs: Mapping[str, Any], *, ax: Any = None) -> Any:
     ax.xaxis.set_major_formatter("{x:g}")
     ax.set(xlim=(1, end), ylim=(0, 1.03))
     return _tidy(ax, "cost, as a multiple of the best method's", "share of problems solved")
+
+
+def path(
+    solutions: Solution | Mapping[str, Solution],
+    M: Any = None,
+    q: Any = None,
+    *,
+    gamma: float = 0.1,
+    ax: Any = None,
+) -> Any:
+    """Iterates against the central path and the neighbourhood xs ≥ γμ, for `trace="iterates"`.
+
+    Alone, it shows the least product as a share of their mean μ, which is 1 on the central path.
+    Given M and q, it shows the plane of x₁ and x₂, and for two unknowns the neighbourhood in it.
+    """
+    ax, points = _axes(ax), {}
+    for name, solution in (
+        solutions if isinstance(solutions, Mapping) else {"iterates": solutions}
+    ).items():
+        if solution.iterates is None or np.ndim(solution.status):
+            raise ValueError('path needs single problems, solved with trace="iterates"')
+        x, s = (to_numpy(a)[: int(solution.iterations)] for a in solution.iterates)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            mu = (x * s).mean(axis=1)
+            points[name] = (
+                (mu, (x * s).min(axis=1) / mu) if M is None else (x[:, 0], x[:, 1 % x.shape[1]])
+            )
+        ax.plot(*points[name], ".-", label=name, zorder=3)
+    central, band = (
+        {"color": "black", "linestyle": "--", "label": "central path"},
+        f"xs ≥ {gamma:g}μ",
+    )
+    if M is None:
+        ax.axhline(1, **central)
+        ax.axhspan(gamma, 1, color="0.9", label=band)
+        ax.set(xscale="log", ylim=(0, 1.05), title="Distance from the central path")
+        ax.invert_xaxis()
+        return _tidy(ax, "μ, the mean of xs", "least of xs, over μ")
+    M, q = to_numpy(M), to_numpy(q)
+    limits = (0, ax.get_xlim()[1]), (0, ax.get_ylim()[1])
+    weights = np.logspace(-8, 3, 200)[:, None] * np.ones(len(q)) * limits[0][1] * abs(q).max()
+    line = solve_lcp(M, q, w=weights)
+    ax.plot(*line.x[line.success][:, [0, 1 % len(q)]].T, **central)
+    if len(q) == 2:
+        x = np.stack(np.meshgrid(*(np.linspace(*ends, 400) for ends in limits)), axis=-1)
+        products = x * (x @ M.T + q)
+        inside = products.min(axis=-1) - gamma * np.maximum(products.mean(axis=-1), 0)
+        ax.contourf(x[..., 0], x[..., 1], inside, [0, np.inf], colors="0.9")
+        ax.fill([], [], color="0.9", label=band)
+    ax.set(xlim=limits[0], ylim=limits[1], title="Iterates and the central path")
+    return _tidy(ax, "x₁", "x₂")

@@ -40,7 +40,7 @@ def is_traced(tree: object) -> bool:
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
-    """Mark a field of a `record` as part of its structure instead of an array."""
+    """Mark a field as part of the program's structure, so that it stays a plain Python value."""
     return dataclasses.field(default=default, metadata={"static": True})
 
 
@@ -141,11 +141,16 @@ def _is_short(a: Array) -> bool:
 
     That library takes plain sums and maxima. Spelled differently, they fuse with their neighbours.
     """
-    return is_jax(a) and 0 < a.shape[-1] <= 32 and a.dtype.kind == "f"
+    return is_jax(a) and 0 < a.shape[-1] <= 128 and a.dtype.kind == "f"
 
 
 def _fold(a: Array, start: float, combine: Callable[[Array, Array], Array]) -> Array:
-    return jax.lax.reduce(a, np.array(start, a.dtype), combine, (a.ndim - 1,))[..., None]
+    first, axis = np.array(start, a.dtype), (a.ndim - 1,)
+    if a.shape[-1] <= 32:
+        return jax.lax.reduce(a, first, combine, axis)[..., None]
+    # XLA splits a longer reduction into several operations to compile, unless it has two operands.
+    twice = jax.lax.reduce((a, a), (first, first), lambda u, v: tuple(map(combine, u, v)), axis)
+    return twice[0][..., None]
 
 
 def total(a: Array) -> Array:
@@ -186,10 +191,14 @@ def max_norm(a: Array) -> Array:
 
 
 def every(mask: Array) -> Array:
+    if is_jax(mask) and 32 < mask.shape[-1] <= 128:
+        return _fold(mask, True, jax.lax.bitwise_and)
     return namespace(mask).all(mask, axis=-1, keepdims=True)
 
 
 def some(mask: Array) -> Array:
+    if is_jax(mask) and 32 < mask.shape[-1] <= 128:
+        return _fold(mask, False, jax.lax.bitwise_or)
     return namespace(mask).any(mask, axis=-1, keepdims=True)
 
 

@@ -39,6 +39,7 @@ class LaterStages(Auto):
     """What is left of `Auto` after native code has run its first stage."""
 
     def solve(self, problem: Problem, answer: Answer) -> Answer:
+        problem = problem.but(gauge=native.NativeGauge())
         return in_attempts(problem, answer, _attempt, problem.q.shape[0])
 
 

@@ -43,7 +43,7 @@ def start(problem: Problem, strategy: Strategy, seed: Array) -> Point:
         step = problem.M.solve(d, bounds.movable(z), problem.live, problem.value(z))
         z = finite_or(z - step, 0.0)
         margin = margin * maximum(max_norm(z - bounds.project(z)), 0.1)
-    away = margin * (irregular(z, seed) / 1.7) ** (12 * strategy.scattered + zero)
+    away = margin * where(strategy.scattered | (zero > 0), (irregular(z, seed) / 1.7) ** 12, 1.0)
     if problem.nonlinear is None:
         z = bounds.inside(z, away)
     else:

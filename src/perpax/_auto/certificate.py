@@ -59,19 +59,30 @@ def polished(problem: Problem, v: Array) -> tuple[Array, Array]:
     rows = where(abs(slope) <= nearly * size, reciprocal(size), 0.0)
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        going, proved, y, slope, direction, last, count = state
+        going, proved, y, miss, direction, last, count = state
+        slope = problem.times(y, transposed=True)
         proved = proved | (going & is_certificate(problem, y, slope, size, _LEEWAY * eps(v)))
         going = going & ~proved & (count < _STEPS)
-        gradient = v * problem.times(rows * (rows * slope / eps(v)))
+        gradient = v * problem.times(rows * miss)
         steepness = dot(gradient, gradient)
         direction = steepness / last * direction - gradient
         image = rows * problem.times(v * direction, transposed=True)
-        length = -eps(v) * dot(gradient, direction) / dot(image, image)
-        going = going & every(abs(length * direction) < 1 / _STEPS)  # so no entry changes its sign
-        y = where(going, y + length * v * direction, y)
-        return going, proved, y, problem.times(y, transposed=True), direction, steepness, count + 1
+        length = steepness / dot(image, image)
+        going = going & every(
+            abs(eps(v) * length * direction) < 1 / _STEPS
+        )  # so no entry changes its sign
+        y = where(going, y + eps(v) * length * v * direction, y)
+        return going, proved, y, miss + length * image, direction, steepness, count + 1
 
     hopeful = problem.live & is_certificate(problem, v, slope, size, nearly)
-    start = (hopeful, hopeful & False, v, slope, 0 * v, per_problem(v, 1), per_problem(v, 0))
+    start = (
+        hopeful,
+        hopeful & False,
+        v,
+        rows * slope / eps(v),
+        0 * v,
+        per_problem(v, 1),
+        per_problem(v, 0),
+    )
     _, proved, v, *_ = while_any(lambda state: state[0], step, start)
     return v, proved

@@ -41,7 +41,12 @@ def with_inner_variables(problem: Problem, tableau: Tableau, weights: Array) -> 
         column, own_row = tableau.column(entering), arg_greatest(tableau.basic == n + first)
         size = abs(column) * pick(weights, tableau.basic) / pick(weights, entering)
         size = where(pick(eligible, tableau.basic), size, 0.0)
-        direct = pick(size, own_row) >= by_precision(size, 1e-4, 1e-2) * max_norm(size)
+        # Other equations come before inequalities, which the path should find as they were posed.
+        equations = where(pick(join(waiting & False, waiting), tableau.basic), size, 0.0)
+        size = where(
+            max_norm(equations) > by_precision(size, 1e-8, 1e-3) * max_norm(size), equations, size
+        )
+        direct = pick(size, own_row) >= by_precision(size, 1e-2, 1e-1) * max_norm(size)
         usable = some(waiting) & (max_norm(size) > by_precision(size, 1e-10, 1e-5))
         r = where(direct, own_row, arg_greatest(size))
         other, chained = pick(tableau.basic, r) - n, usable & ~direct
@@ -58,7 +63,9 @@ def with_inner_variables(problem: Problem, tableau: Tableau, weights: Array) -> 
 
 def is_game(problem: Problem, M: Array) -> Array:
     """Whether M has a zero diagonal and no negative entry, and q < 0, as for a bimatrix game."""
-    return every((problem.M.diagonal() == 0) & (problem.q < 0) & every(M >= 0)[..., 0])
+    return every(
+        (problem.M.diagonal() == 0) & (problem.q < 0) & (every(M >= 0) & some(M > 0))[..., 0]
+    )
 
 
 def with_first_strategies(tableau: Tableau, label: Array, on: Array) -> tuple[Tableau, Array]:

@@ -17,6 +17,7 @@ from perpax._core.method import Stage
 from perpax._core.problem import Problem
 from perpax._core.scaling import Scaled
 from perpax._core.status import Status
+from perpax._linalg.dense import Dense
 
 
 class Attempt(NamedTuple):
@@ -27,6 +28,8 @@ class Attempt(NamedTuple):
 
 def try_start(problem: Problem, answer: Answer) -> Answer:
     """Perhaps `x0`, or the point nearest to zero, is a solution already."""
+    if problem.nonlinear is not None and not problem.limited:
+        return answer  # the first iteration will see to it, which is less to compile
     x = problem.bounds.project(0 * problem.q if problem.x0 is None else problem.x0)
     s = problem.value(x)
     error = problem.error(x, s)
@@ -44,6 +47,7 @@ def in_attempts(
 ) -> Answer:
     """Try each strategy on the undecided problems, `width` at a time, until none is left."""
     table = strategies(problem)
+    lean = problem.nonlinear is None and problem.w is None and isinstance(problem.M, Dense)
 
     def attempts(problem: Problem, answer: Answer, live: Array) -> Answer:
         def waiting(state: tuple[Array, Answer]) -> Array:
@@ -55,7 +59,7 @@ def in_attempts(
             if problem.nonlinear is not None:
                 x0 = where(strategy.resumes, answer.x, problem.x0)
                 centre = left.but(x0=where(strategy.from_ones, 1.0, x0))
-            scaled = Scaled.of(centre, strategy.trims)
+            scaled = Scaled.of(centre, strategy.trims, None if lean else strategy.by_logarithms)
             return number + 1, work(left, Attempt(number, strategy, scaled), answer)
 
         _, answer = while_any(waiting, next_attempt, (per_problem(problem.q, 0), answer))
@@ -102,7 +106,7 @@ class _InteriorPoint(Stage):
 
         progress = merit < 0.9 * record
         idle = where(progress, 0.0, idle + 1)
-        patience = 10 if problem.nonlinear is None else 40
+        patience = 10 if problem.nonlinear is None else 20
         return Iterate(
             x,
             dual / scaled.rows,

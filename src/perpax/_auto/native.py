@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from perpax._arrays.ops import Array, cast, full, is_jax, select, where
+from perpax._arrays.ops import Array, cast, full, is_jax, record, select, where
 from perpax._core.bounds import Orthant
 from perpax._core.loop import Answer
 from perpax._core.problem import Problem
@@ -33,6 +34,13 @@ class Inputs(NamedTuple):
     max_iter: Array | None = None
 
 
+class Task(IntEnum):
+    FIRST_STAGE = 0
+    LAST_RESORT = 1
+    MEASURE = 2  # the error of x0
+    PROVE = 3  # whether x0 is a certificate
+
+
 def runs(dense: type[Matrix], traced: bool) -> bool:
     """Whether there is native code for this kind of matrix. It records no trace."""
     on_numpy = dense is NumpyDense and library.compiled() is not None
@@ -46,7 +54,7 @@ def call(
     inequalities: int = 0,
     multipliers: int = 0,
     variational: bool,
-    last_resort: bool = False,
+    task: Task = Task.FIRST_STAGE,
 ) -> tuple[Answer, Array]:
     """The answers, for an x of `shape`; and the flat positions of those that are left.
 
@@ -58,7 +66,7 @@ def call(
         "inequalities": np.int64(inequalities),
         "multipliers": np.int64(multipliers),
         "variational": np.bool_(variational),
-        "last_resort": np.bool_(last_resort),
+        "task": np.int64(task),
     }
     if is_jax(inputs.q):
         results = [jax.ShapeDtypeStruct(*k) for k in (*kinds, ((math.prod(one) + 1,), np.int32))]
@@ -76,17 +84,33 @@ def call(
     return Answer(x, s, residual, status, iterations, certificate, kappa, None), left
 
 
-def last_resort(problem: Problem, answer: Answer) -> Answer:
+def on_problem(problem: Problem, task: Task, budget: Array = 1, x0: Array | None = None) -> Answer:
+    """A task for the live problems, with `budget` iterations for each."""
     assert isinstance(problem.M, Dense)
     box = (None, None) if isinstance(problem.bounds, Orthant) else problem.bounds.limits(problem.q)
-    budget = cast(where(problem.live, problem.max_iter - answer.iterations, -1), problem.q)
-    found, _ = call(
-        Inputs(problem.M.array, problem.q, *box, tol=problem.tol, max_iter=budget),
-        problem.q.shape,
-        multipliers=problem.n - problem.primal,
-        variational=problem.variational,
-        last_resort=True,
-    )
+    budget = cast(where(problem.live, budget + 0 * problem.max_iter, -1), problem.q)
+    inputs = Inputs(problem.M.array, problem.q, *box, x0, tol=problem.tol, max_iter=budget)
+    multipliers, variational = problem.n - problem.primal, problem.variational
+    return call(
+        inputs, problem.q.shape, multipliers=multipliers, variational=variational, task=task
+    )[0]
+
+
+@record
+class NativeGauge:
+    """The usual error, as one operation where JAX would have dozens to compile."""
+
+    def error(self, problem: Problem, x: Array, s: Array) -> Array:
+        return on_problem(problem, Task.MEASURE, x0=x).residual
+
+
+def polished(problem: Problem, v: Array) -> tuple[Array, Array]:
+    found = on_problem(problem, Task.PROVE, x0=v)
+    return found.certificate, found.status < int(Status.MAX_ITER)
+
+
+def last_resort(problem: Problem, answer: Answer) -> Answer:
+    found = on_problem(problem, Task.LAST_RESORT, problem.max_iter - answer.iterations)
     x, residual = select(
         found.residual < answer.residual, (found.x, found.residual), (answer.x, answer.residual)
     )

@@ -44,18 +44,19 @@ from perpax._linalg.dense import Dense
 class Cover(NamedTuple):
     """One way to set out."""
 
-    uneven: bool  # whether its entries vary at random
-    raw: bool  # whether it is in the caller's units instead of balanced ones
     nudge: float  # what breaks ties, in units of rounding
+    uneven: bool = False  # whether its entries vary at random
+    raw: bool = False  # whether it is in the caller's units instead of balanced ones
+    reduced: bool = False  # whether it is balanced for the first basis instead of for M
 
 
 COVERS = (
-    Cover(uneven=False, raw=False, nudge=1e5),
-    Cover(uneven=True, raw=False, nudge=1e8),
-    Cover(uneven=False, raw=True, nudge=1e3),
-    Cover(uneven=True, raw=True, nudge=1e6),
-    Cover(uneven=True, raw=False, nudge=1e4),
-    Cover(uneven=True, raw=False, nudge=1e10),
+    Cover(1e5),
+    Cover(1e8, uneven=True),
+    Cover(1e3, raw=True),
+    Cover(1e4, reduced=True),
+    Cover(1e6, uneven=True, raw=True),
+    Cover(1e10, uneven=True),
 )
 _ROUNDS = 4
 _ITERATIONS = 64  # for one cover
@@ -121,7 +122,8 @@ class _Lemke(Stage):
         def advance(state: tuple[_Path, Array]) -> tuple[_Path, Array]:
             return self._pivot(problem, state[0], going(state)), state[1] + 1
 
-        path, _ = while_any(going, advance, (point.memory, per_problem(point.x, 0)))
+        free = cast(point.memory.entering == 2 * problem.n, point.x)  # t enters for free
+        path, _ = while_any(going, advance, (point.memory, -free))
         arrived = problem.live & path.ended & ~path.simplex
         failed = path.ended & (path.simplex | (path.rounds >= _ROUNDS))
         tableau, x = path.tableau, path.tableau.point()
@@ -147,6 +149,10 @@ class _Lemke(Stage):
         side = where(values - low <= high - values, 1.0, -1 + 0 * values)
         side = where(isfinite(low) | isfinite(high), side, 0.0)
         unit = where(cover.raw & (rounds == 0), 1.0, 1 / weights)
+        if old is None and isinstance(problem.bounds, Box):
+            of_x = where(tableau.nonbasic < n, 1 / pick(self.weights, tableau.nonbasic), 0.0)
+            sums = (abs(tableau.entries) @ of_x[:, :, None])[..., 0]
+            unit = where(cover.reduced & (sums > 1e-6 * unit), sums, unit)
         unit = unit * where(cover.uneven, irregular(values, self.number) ** 3, 1.0)
         miss = maximum(maximum(low - values, values - high), 0)
         top = 2 * max_norm(miss / unit)

@@ -12,6 +12,7 @@ class Strategy(NamedTuple):
     distance: Array = 1.0  # of the start from the bounds, in balanced units
     scattered: Array = False  # whether that distance varies widely among the variables
     trims: Array = True  # whether rows with an enormous positive q are taken to be idle
+    by_logarithms: Array = False  # whether to disregard the caller's units; see `Scaled`
     # The rest is for a nonlinear F. It starts from x0 unless it resumes or starts from ones.
     resumes: Array = False  # from the best point so far
     from_ones: Array = False
@@ -22,20 +23,22 @@ PLAIN = Strategy()
 AFFINE = (
     PLAIN,
     Strategy(distance=1e3, trims=False),
+    Strategy(by_logarithms=True),
     Strategy(distance=1e6),
     Strategy(scattered=True, trims=False),
-    Strategy(scattered=True),
-    Strategy(scattered=True, trims=False),
+    Strategy(scattered=True, by_logarithms=True),
 )
 NONLINEAR = (
-    PLAIN,
-    Strategy(resumes=True, downhill=False),
+    Strategy(by_logarithms=True),
+    Strategy(by_logarithms=True, downhill=False),
     Strategy(from_ones=True, downhill=False),
-    Strategy(downhill=False, trims=False),
+    Strategy(resumes=True, downhill=False),
+    Strategy(trims=False),
+    Strategy(by_logarithms=True, from_ones=True, downhill=False),
+    Strategy(by_logarithms=True, resumes=True, distance=10.0, downhill=False),
+    Strategy(by_logarithms=True, scattered=True, distance=10.0, downhill=False),
     Strategy(from_ones=True),
-    Strategy(distance=30.0, resumes=True),
-    Strategy(distance=10.0, scattered=True, downhill=False),
-    Strategy(distance=100.0, scattered=True, from_ones=True),
+    Strategy(scattered=True, distance=10.0, downhill=False),
 )
 
 

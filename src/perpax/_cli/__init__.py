@@ -33,7 +33,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
-    except (ValueError, OSError, MemoryError) as error:
+    except MemoryError as error:
+        print(f"perpax: out of memory{f' ({error})' * bool(str(error))}", file=sys.stderr)
+        return 2
+    except (ValueError, OSError, ImportError) as error:
         named = isinstance(error, OSError) and error.filename
         cause = f"{error.filename}: {error.strerror}" if named else error  # type: ignore[union-attr]
         print(f"perpax: {cause}", file=sys.stderr)

@@ -13,9 +13,17 @@ from perpax._cli import options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-n", "--n", type=options.positive, default=20, help="size (default 20)")
-    parser.add_argument("--count", type=options.positive, default=4096, help="default 4096")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument(
+        "-n",
+        "--n",
+        type=options.positive,
+        default=20,
+        help="unknowns in each problem (default: 20)",
+    )
+    parser.add_argument(
+        "--count", type=options.positive, default=4096, help="how many problems (default: 4096)"
+    )
+    parser.add_argument("--seed", type=int, default=0, help="of the random draws (default: 0)")
 
 
 def run(arguments: argparse.Namespace) -> int:

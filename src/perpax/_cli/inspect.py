@@ -11,25 +11,32 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 import perpax as px
-from perpax._cli import options
+from perpax._cli import files, options
+from perpax.io._read import load
 
 _LARGEST_SEARCH = 600
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    options.add_files(parser)
+    files.add_files(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    problem = options.read_files(arguments)
+    contents = load(arguments.file, arguments.q_file, arguments.decimal, need_q=False)
+    problem = contents.arrays
     M = problem["M"]
-    n, sparse = M.shape[-1], sp.issparse(M)
+    sparse = sp.issparse(M)
     if M.ndim > 2:
         raise px.io.ReadError(arguments.file, f"holds a batch {M.shape[:-2]}; inspect takes one M")
     if not np.isfinite(M.data if sparse else M).all():
         raise px.io.ReadError(arguments.file, "M holds NaN or inf")
     boxed = np.any(problem.get("lower", 0) != 0) or np.any(problem.get("upper", np.inf) != np.inf)
-    needs = {name for name, has in (("weights", "w" in problem), ("bounds", boxed)) if has}
+    features = {
+        "weights": "w" in problem,
+        "bounds": boxed,
+        "constraints": {"b", "b_eq"} & {*problem},
+    }
+    needs = {name for name, has in features.items() if has}
 
     monotone = _is_monotone(M)
     sufficient, kappa = (True, "0") if monotone else _sufficiency(M)
@@ -37,7 +44,7 @@ def run(arguments: argparse.Namespace) -> int:
     theory["KernelWeighted"] = bool(sufficient)
     able = [name for name, method in options.METHODS.items() if needs <= method.handles]
     report = {
-        "problem": "LCP" + "".join(f" with {need}" for need in sorted(needs)) + f", n = {n}",
+        "problem": files.account(contents),
         "matrix": f"sparse, {M.nnz:,} entries" if sparse else "dense",
         "symmetric": "no" if (M != M.T).sum() else "yes",
         "monotone": "yes" if monotone else "no",

@@ -23,13 +23,54 @@ METHODS = {
 }
 
 
+_MEANINGS = {
+    "PredictorCorrector": {
+        "gamma": "the width of the neighbourhood",
+        "sigma": "the corrector's centring",
+        "rho": "the share of each step that is taken",
+        "kappa_max": "the local kappa at which to give up",
+    },
+    "KernelWeighted": {
+        "theta": "the share by which t falls in an iteration (default: 0.5)",
+        "zeta": "lets t follow the gap instead, by this factor (default: use theta)",
+        "rho": "the share of the longest step that is taken",
+        "kernel": "the kernel function, paper or log",
+        "full_step": "take undamped steps (default: off)",
+        "kappa": "the handicap of M, which sets theta for full steps",
+    },
+    "FullNewton": {
+        "theta": "the share by which the target falls in an iteration (default: 1/(12n))",
+        "tau": "how far from the central path a point may be",
+    },
+    "WideNeighborhood": {
+        "theta": "how slowly fast steps widen the neighbourhood",
+        "gamma": "the weight of centring in a safe step",
+        "tau": "the neighbourhood's floor, as a share of the mean product",
+        "beta0": "the neighbourhood's first width",
+        "beta_max": "its greatest width",
+        "kappa": "the factor by which a fast step must shrink the gap (default: theta/2)",
+        "rho": "the share of the step to the boundary at which searches begin",
+    },
+    "CompositeNewton": {
+        "level": "how many corrections share one factorisation",
+        "centering": "the rule for the target, cubic or printed",
+    },
+}
+
+
 def _fields(method: Any) -> dict[str, Any]:
     return {field.name: field.default for field in dataclasses.fields(method)}
 
 
 def _method(text: str) -> str:
-    plain = text.lower().replace("-", "").replace("_", "").replace("bour", "bor")
-    return next((name for name in METHODS if name.lower() == plain), text)
+    plain = text.strip().lower().replace("-", "").replace("_", "").replace("bour", "bor")
+    if name := next((name for name in METHODS if name.lower() == plain), None):
+        return name
+    raise argparse.ArgumentTypeError(f"invalid choice: {text!r} (choose from {', '.join(METHODS)})")
+
+
+def _methods(text: str) -> list[str]:
+    return list(dict.fromkeys(map(_method, text.split(","))))
 
 
 def positive(text: str) -> int:
@@ -38,49 +79,73 @@ def positive(text: str) -> int:
     return int(text)
 
 
-def add_files(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", help=".npz, .npy, .mat, .mtx, Siconos .dat or a table [M | q]")
-    parser.add_argument("q_file", nargs="?", help="q, if the first file holds only M")
-    parser.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="of a table: . or ,")
-
-
-def read_files(arguments: argparse.Namespace) -> dict[str, Any]:
-    return px.io.read(arguments.file, arguments.q_file, decimal=arguments.decimal)
-
-
-def add_method(parser: argparse.ArgumentParser, default: str, number: Callable[[str], Any]) -> None:
-    """--method, a flag for each parameter of any method, and the limits."""
+def add_method(
+    parser: argparse.ArgumentParser,
+    default: str,
+    number: Callable[[str], Any],
+    several: bool = False,
+) -> None:
+    """--method, the limits, and a flag for each parameter of any method."""
     parser.add_argument(
         "--method",
-        type=_method,
-        choices=METHODS,
+        type=_methods if several else _method,
         default=default,
         metavar="NAME",
-        help=f"{', '.join(METHODS)} (default {default})",
+        help=f"one of {', '.join(METHODS)}{', or a list a,b to compare' * several} (default: {default})",
     )
-    parser.add_argument("--tol", type=float, help="the error to reach")
-    parser.add_argument("--max-iter", type=int, help="the most iterations")
+    parser.add_argument(
+        "--tol",
+        type=float,
+        help="the error to reach (default: 1e-8, or that of the method's paper)",
+    )
+    parser.add_argument(
+        "--max-iter", type=int, help="the most iterations (default: the method's own limit)"
+    )
+    parser.add_argument(
+        "--stop",
+        choices=("method", "error"),
+        default=None if several else "method",
+        help="stop by the method's own rule, or by the error that all methods share "
+        f"(default: method{', but error when methods are compared' * several})",
+    )
     group = parser.add_argument_group("parameters of the method")
     every = {name: value for method in METHODS.values() for name, value in _fields(method).items()}
     for name, value in every.items():
-        owners = ", ".join(m for m, method in METHODS.items() if name in _fields(method))
+        meanings = "; ".join(
+            f"{m}: {text}" for m, own in _MEANINGS.items() if (text := _help(m, own, name))
+        )
         kind: dict[str, Any] = {"type": str if isinstance(value, str) else number, "metavar": "X"}
         kind = {"action": "store_true"} if isinstance(value, bool) else kind
-        group.add_argument(_flag(name), default=None, help=owners, **kind)
+        group.add_argument(_flag(name), default=None, help=meanings, **kind)
+
+
+def _help(method: str, meanings: dict[str, str], name: str) -> str:
+    if name not in meanings or "(default" in meanings[name]:
+        return meanings.get(name, "")
+    default = _fields(METHODS[method])[name]
+    return (
+        f"{meanings[name]} (default: {f'{default:.4g}' if isinstance(default, float) else default})"
+    )
 
 
 def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def parameters(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The parameters that were given, which must all belong to the chosen method."""
-    own = _fields(METHODS[arguments.method])
+def parameters(arguments: argparse.Namespace, methods: list[str]) -> dict[str, Any]:
+    """The parameters that were given, each of which must belong to one of `methods`."""
+    own = [name for method in methods for name in _fields(METHODS[method])]
     names = dict.fromkeys(
         [*own, *(name for method in METHODS.values() for name in _fields(method))]
     )
     given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
     if foreign := [name for name in given if name not in own]:
-        takes = ", ".join(map(_flag, own)) or "no parameters"
-        raise ValueError(f"{arguments.method} has no {_flag(foreign[0])}; it takes {takes}")
+        takes = ", ".join(map(_flag, dict.fromkeys(own))) or "no parameters"
+        raise ValueError(f"{' or '.join(methods)} has no {_flag(foreign[0])}; it takes {takes}")
     return given
+
+
+def build(method: str, parameters: dict[str, Any]) -> px.Method:
+    """The method, with those of the parameters that it has."""
+    own = _fields(METHODS[method])
+    return METHODS[method](**{name: value for name, value in parameters.items() if name in own})

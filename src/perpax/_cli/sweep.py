@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import itertools
+import sys
 import time
 from importlib.util import find_spec
 from pathlib import Path
@@ -45,88 +47,147 @@ def values(text: str) -> Any:
     )
 
 
+def sizes(text: str) -> list[int]:
+    return list(dict.fromkeys(map(options.positive, text.split(","))))
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = (
         "A parameter takes one value, a list such as 0.1,0.2 or a range such as 0.1:0.5:9."
     )
-    parser.add_argument("--family", choices=_FAMILIES, default="sufficient")
-    parser.add_argument("-n", "--n", type=options.positive, default=10, help="size (default 10)")
-    parser.add_argument("--count", type=options.positive, default=1000, help="default 1000")
-    parser.add_argument("--seed", type=int, default=0)
     parser.add_argument(
-        "--out", default="results", metavar="FOLDER", help="for sweep.csv and sweep.png"
+        "--family",
+        choices=_FAMILIES,
+        default="sufficient",
+        help="of the random problems (default: sufficient)",
     )
-    parser.add_argument("--checkpoint", metavar="FOLDER", help="save finished chunks, and resume")
-    options.add_method(parser, "WideNeighborhood", values)
+    parser.add_argument(
+        "-n",
+        "--n",
+        type=sizes,
+        default=[10],
+        help="the size, or a list 10,20 to compare (default: 10)",
+    )
+    parser.add_argument(
+        "--count", type=options.positive, default=1000, help="how many problems (default: 1000)"
+    )
+    parser.add_argument("--seed", type=int, default=0, help="of the random draws (default: 0)")
+    parser.add_argument(
+        "--out",
+        default="results",
+        metavar="FOLDER",
+        help="for sweep.csv and sweep.png (default: results)",
+    )
+    parser.add_argument(
+        "--checkpoint",
+        metavar="FOLDER",
+        help="save finished chunks there, and resume from them (default: save none)",
+    )
+    options.add_method(parser, "WideNeighborhood", values, several=True)
+
+
+def _plan(arguments: argparse.Namespace) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The grid, and the settings that stay fixed."""
+    methods, given = arguments.method, options.parameters(arguments, arguments.method)
+    given = {"method": methods, "n": arguments.n, **given}
+    grid = {name: v for name, v in given.items() if np.size(v) > 1}
+    fixed = {name: np.ravel(v)[0].item() for name, v in given.items() if name not in grid}
+    if not grid:
+        defaults = _DEFAULT_GRIDS.get(methods[0], {}).items()
+        taken = {*fixed, "theta" if "zeta" in fixed else ""}
+        grid = {name: values(text) for name, text in defaults if name not in taken}
+    grid = grid or {name: v for name, v in given.items() if isinstance(v, np.ndarray)}
+    if not grid:
+        raise ValueError(f"{methods[0]} has no parameters to sweep; list several methods or sizes")
+    fixed = {name: value for name, value in fixed.items() if name not in grid}
+    # Refuse a value out of range now, not as a column of failures.
+    for method, (name, points) in itertools.product(methods, grid.items()):
+        for value in (min(points), max(points)):
+            options.build(method, fixed | {name: value})
+    if arguments.count > 10**8 or max(arguments.n) > 10**4:
+        raise ValueError("the limits are --count 100000000 and --n 10000")
+    return grid, fixed
 
 
 def run(arguments: argparse.Namespace) -> int:
     jax.config.update("jax_enable_x64", True)
-    method, given = options.METHODS[arguments.method], options.parameters(arguments)
-    grid = {name: v for name, v in given.items() if np.size(v) > 1}
-    fixed = {name: np.ravel(v)[0].item() for name, v in given.items() if name not in grid}
-    if not grid:
-        defaults = _DEFAULT_GRIDS.get(arguments.method, {}).items()
-        taken = {*fixed, "theta" if "zeta" in fixed else ""}
-        grid = {name: values(text) for name, text in defaults if name not in taken}
-    grid = grid or {name: given[name] for name in given if isinstance(given[name], np.ndarray)}
-    if not grid:
-        raise ValueError(f"{arguments.method} has no parameters to sweep")
-    fixed = {name: value for name, value in fixed.items() if name not in grid}
-    # Refuse a value out of range now, not as a column of failures.
-    for name, points in grid.items():
-        for value in (points.min(), points.max()):
-            method(**fixed, **{name: value.item()})
-    if arguments.count > 10**8 or arguments.n > 10**4:
-        raise ValueError("the limits are --count 100000000 and --n 10000")
+    grid, fixed = _plan(arguments)
     folder = Path(arguments.out)
     folder.mkdir(parents=True, exist_ok=True)
-    limits = {"tol": arguments.tol, "max_iter": arguments.max_iter}
+    stop = arguments.stop or ("error" if "method" in grid else None)
+    limits = {"tol": arguments.tol, "max_iter": arguments.max_iter, "stop": stop}
+    limits = {name: value for name, value in limits.items() if value is not None}
 
     def solve(problem: Any, **point: Any) -> dict[str, Any]:
-        M, q = _FAMILIES[arguments.family](problem, arguments.n)
-        solution = px.solve_lcp(M, q, method=method(**fixed, **point), **limits)
+        point = fixed | point
+        M, q = _FAMILIES[arguments.family](problem, point["n"])
+        solution = px.solve_lcp(M, q, method=options.build(point["method"], point), **limits)
         return {name: getattr(solution, name) for name in ("status", "iterations", "residual")}
 
     # A checkpoint knows only the keys and the grid, so each other setting gets its own folder.
-    settings = {"n": arguments.n, **fixed, **{k: v for k, v in limits.items() if v is not None}}
-    label = "-".join(
-        [arguments.method, arguments.family, *(f"{k}={v}" for k, v in settings.items())]
-    )
+    settings = (f"{k}={v}" for k, v in (fixed | limits).items() if k != "method")
+    label = "-".join([*arguments.method, arguments.family, *settings])
     checkpoint = arguments.checkpoint and Path(arguments.checkpoint) / label
     start = time.perf_counter()
     keys = jax.random.split(jax.random.key(arguments.seed), arguments.count)
-    result = px.sweep(solve, keys, grid, checkpoint=checkpoint)
-    seconds, summary = time.perf_counter() - start, result.summary()
-
-    print(
-        f"{arguments.method} on {arguments.count:,} {arguments.family} problems, n = {arguments.n}"
+    try:
+        result = px.sweep(solve, keys, grid, static={"n"} & grid.keys(), checkpoint=checkpoint)
+    except KeyboardInterrupt:
+        advice = (
+            "Run the same command to resume"
+            if checkpoint
+            else "With --checkpoint FOLDER, a sweep can be resumed"
+        )
+        print(f"perpax: interrupted. {advice}.", file=sys.stderr)
+        raise
+    seconds, solved, calls = (
+        time.perf_counter() - start,
+        result.summary().solved.any(),
+        np.prod(result.shape),
     )
+
+    names, size = ", ".join(arguments.method), f"n = {', '.join(map(str, arguments.n))}"
+    print(f"{names} on {arguments.count:,} {arguments.family} problems, {size}")
+    if result.resumed:
+        print(
+            f"resumed from {arguments.checkpoint}, which had {result.resumed:,} of {calls:,} solves"
+        )
     print(result.table(most=200))
-    print(f"{np.prod(result.shape):,} solves in {seconds:.1f} s; iterations count solved ones only")
-    if summary.solved.any():
-        print("best: " + ", ".join(f"{k} = {v:g}" for k, v in result.best().items()))
+    print(f"{calls:,} solves in {seconds:.1f} s; iterations count solved ones only")
+    if solved:
+        print(
+            "best: "
+            + ", ".join(
+                f"{k} = {result._shown(k, i, 6)}" for k, i in result._best_position().items()
+            )
+        )
     result.to_csv(folder / "sweep.csv")
     print(f"wrote {folder / 'sweep.csv'}")
-    if not summary.solved.any():
-        return 1
-    _draw(
-        result, f"{arguments.method}, {arguments.family}, n = {arguments.n}", folder / "sweep.png"
-    )
-    return 0
+    if solved:
+        _draw(
+            result,
+            f"{fixed.get('method', 'Methods')}, {arguments.family}, {size}",
+            folder / "sweep.png",
+        )
+    return 0 if solved else 1
 
 
 def _draw(result: px.SweepResult, title: str, path: Path) -> None:
     if find_spec("matplotlib") is None:
-        print("no picture: install matplotlib for one")
+        print("no picture: that needs matplotlib, from perpax's extra `plots`")
         return
     import matplotlib
 
     matplotlib.use("Agg")
-    figure = (px.plot.heatmap if len(result.grid) > 1 else px.plot.lines)(
-        result, quantity="mean"
-    ).figure
-    figure.suptitle(title, weight="bold")
+    if "method" in result.grid:
+        ax = (
+            px.plot.lines(result, "n", quantity="mean")
+            if "n" in result.grid
+            else px.plot.performance_profile(result)
+        )
+    else:
+        ax = (px.plot.heatmap if len(result.grid) > 1 else px.plot.lines)(result, quantity="mean")
+    ax.figure.suptitle(title, weight="bold")
     with atomic(path) as file:
-        figure.savefig(file, format="png")
+        ax.figure.savefig(file, format="png")
     print(f"wrote {path}")

@@ -87,14 +87,14 @@ class KktGauge:
             q = s - linear.times(x)
         row_sums = linear.times(full(s, s.shape, 1), absolute=True)
         rows = _Rows.at(linear, x, s, q, row_sums)
-        has_data, length = _survey(problem, q, row_sums)
         if problem.nonlinear is None:
             force = positive_or(max_norm(problem.primal_part(row_sums)), 1.0)
             force = positive_or(max_norm(problem.primal_part(q)), force)
-            floor = 0 * q
-        else:
-            force = per_problem(s, 1)
-            has_data = (has_data | primal) & (abs(q) > by_precision(s, 1e-6, 1e-5) * rows.terms)
+            (has_data, length), floor = _survey(problem, q, row_sums), 0 * q
+        else:  # a row that is homogeneous has a q of zero, up to the Jacobian's error
+            q = where(abs(q) > by_precision(s, 1e-6, 1e-5) * rows.terms, q, 0.0)
+            force, (has_data, length) = per_problem(s, 1), _survey(problem, q, row_sums)
+            has_data = where(primal, q != 0, has_data)
             floor = where(has_data, _unseen_terms(problem, x, s), 0.0)
         scale = where(primal, force, 1.0)
         stiffness = where(primal, maximum(row_sums / force, 1), positive_or(row_sums, 1.0) / force)

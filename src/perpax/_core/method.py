@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from perpax._arrays.ops import Array, is_traced, static, to_numpy, where
+from perpax._core.field import Field
 from perpax._core.loop import Answer, Iterate, iterate, settle
 from perpax._core.problem import Problem
 from perpax._core.status import Status
@@ -92,7 +93,7 @@ def _is_real(value: object) -> bool:
 def _is_static(field: dataclasses.Field[Any], value: object) -> bool:
     """Switches and functions shape the program, so they are structure and not leaves."""
     declared = field.metadata.get("static") or isinstance(field.default, bool | str)
-    return bool(declared) or callable(value)
+    return (bool(declared) or callable(value)) and not isinstance(value, Field)
 
 
 def _flatten(method: Any) -> tuple[list[Any], Any]:

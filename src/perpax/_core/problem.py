@@ -62,6 +62,7 @@ class Problem:
     variational: bool = static()
     widths: Widths = static()
     by_error: bool = static(default=False)  # whether to ignore the method's own stop rule
+    limited: bool = static(default=False)  # whether `max_iter` is the caller's
     knows_multipliers: bool = static(default=True)  # whether those in x0 are more than padding
 
     @property

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 from perpax._arrays.control import repeat
 from perpax._arrays.ops import (
     Array,
     by_precision,
+    cast,
     eps,
+    finite_or,
     full,
     max_norm,
     maximum,
-    minimum,
+    namespace,
     positive_or,
+    select,
     sqrt,
     where,
 )
@@ -23,7 +27,36 @@ from perpax._core.problem import Nonlinear, Problem
 from perpax._linalg.matrix import Matrix
 
 
-def equilibrate(M: Matrix, floor: Array, live: Array, *, symmetric: bool) -> tuple[Array, Array]:
+def balance_logarithms(M: Matrix, x: Array, s: Array, live: Array) -> tuple[Array, Array]:
+    """Curtis and Reid's scales, which bring the entries of M nearest to one in their logarithms.
+
+    The nonzero entries of a typical x and s count too. Unlike sums, logarithms give the same
+    matrix whatever units the problem came in, even if it is sparse.
+    """
+    log, one = namespace(x).log, full(s, s.shape, 1)
+    pattern = M.mapped(lambda a: cast(a != 0, a))
+    logarithms = M.mapped(lambda a: log(positive_or(abs(a), 1.0)))
+
+    def fit(transposed: bool, known: Array, aim: Array) -> Callable[[Array], Array]:
+        count = maximum(pattern.times(one, live, transposed=transposed) + cast(known > 0, x), 1)
+        fixed = aim * log(positive_or(known, 1.0)) - logarithms.times(
+            one, live, transposed=transposed
+        )
+        return lambda other: (fixed - pattern.times(other, live, transposed=transposed)) / count
+
+    of_rows, of_columns = fit(False, abs(s), -1), fit(True, abs(x), 1)
+    columns = repeat(30, lambda columns: of_columns(of_rows(columns)), 0 * one)
+    return math.e ** of_rows(columns), math.e**columns
+
+
+def equilibrate(
+    M: Matrix,
+    floor: Array,
+    live: Array,
+    *,
+    symmetric: bool,
+    start: tuple[Array, Array] | None = None,
+) -> tuple[Array, Array]:
     """Scales that bring the row and column sums of |M| + diag(floor) near one."""
 
     def balance(scales: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -35,8 +68,11 @@ def equilibrate(M: Matrix, floor: Array, live: Array, *, symmetric: bool) -> tup
         return rows / sqrt(positive_or(across, 1.0)), columns / sqrt(positive_or(down, 1.0))
 
     one = full(floor, floor.shape, 1)
-    start = one / sqrt(positive_or(max_norm(M.times(one, live, absolute=True) + floor), 1.0))
-    return repeat(6, balance, (start, start))
+    if start is None:
+        start = (
+            one / sqrt(positive_or(max_norm(M.times(one, live, absolute=True) + floor), 1.0)),
+        ) * 2
+    return repeat(6, balance, start)
 
 
 class Scaled(NamedTuple):
@@ -47,23 +83,32 @@ class Scaled(NamedTuple):
     columns: Array
 
     @staticmethod
-    def of(problem: Problem, trims: Array) -> Scaled:
-        """Equilibrate M, then make q about one. A VI is scaled symmetrically, to stay monotone."""
+    def of(problem: Problem, trims: Array, by_logarithms: Array | None) -> Scaled:
+        """Equilibrate M, then make q about one. A VI is scaled symmetrically, to stay monotone.
+
+        Where `by_logarithms`, the caller's units are first removed altogether. None spares
+        compiling that.
+        """
         bounds, w, nonlinear = problem.bounds, problem.w, problem.nonlinear
-        floor = full(problem.q, problem.q.shape, 0)
-        x0 = bounds.project(floor)
-        if nonlinear is not None:
-            margin = 1e-3 * minimum(positive_or(max_norm(problem.x0), 10.0), 10)
-            x0 = where(bounds.holds(problem.x0), bounds.inside(problem.x0, margin), problem.x0)
+        zero, live = full(problem.q, problem.q.shape, 0), problem.live
+        x0 = bounds.project(zero if nonlinear is None else problem.x0)
         force = (
             problem.q if nonlinear is None and isinstance(bounds, Orthant) else problem.value(x0)
         )
-        force = where(bounds.movable(force), force, 0.0)
+        force = where(bounds.movable(force), finite_or(force, 0.0), 0.0)
+        M, floor, start = problem.linearised(x0).M, zero, None
+        if nonlinear is not None:  # F may be infinitely steep at a bound
+            M = M.mapped(lambda J: finite_or(J, 0.0))
+        if by_logarithms is not None:
+            typical = maximum(abs(force), M.times(abs(x0), live, absolute=True))
+            start = select(
+                by_logarithms, balance_logarithms(M, x0, typical, live), (zero + 1, zero + 1)
+            )
         if nonlinear is not None:  # the Jacobian at the start may be zero, or nearly so
-            slope = max_norm(problem.primal_part(force)) / maximum(max_norm(x0), 1)
-            floor = problem.primal_part(floor + slope)
-        M, symmetric = problem.linearised(x0).M, problem.variational
-        rows, columns = equilibrate(M, floor, problem.live, symmetric=symmetric)
+            rows, columns = start or (1, 1)
+            slope = max_norm(problem.primal_part(rows * force)) / maximum(max_norm(x0 / columns), 1)
+            floor = problem.primal_part(slope / (rows * columns) + zero)
+        rows, columns = equilibrate(M, floor, live, symmetric=problem.variational, start=start)
 
         size = rows * abs(force)
         drive = abs(bounds.residual(x0 / columns, rows * force, 1.0))

@@ -30,6 +30,7 @@ class Program:
 
     key: Hashable
     has_rules: bool
+    on_mesh: bool  # whether it has inner programs, such as loops, that are tied to a mesh
     run: Callable[..., Any] = field(compare=False)
 
     def __call__(self, x: Array, *arrays: Array) -> Any:
@@ -53,20 +54,37 @@ def trace(function: Callable[[Array], Any], x: Any, arrays: list[Array]) -> tupl
         slots: dict[Any, Any] = {"x": [x], "array": arrays, "fixed": fixed, "result": []}
         slots |= {dtype: jnp.unstack(arrays[i]) for dtype, i in packs.items()}
         for equation, inputs in steps:
-            primitive, operands = equation.primitive, [slots[kind][i] for kind, i in inputs]
-            with equation.ctx.manager:
-                result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-            slots["result"] += result if primitive.multiple_results else [result]
+            slots["result"] += _apply(equation, [slots[kind][i] for kind, i in inputs])
         return jax.tree.unflatten(structure, [slots[kind][i] for kind, i in outputs])
 
     names: set[str] = set()
     operations = tuple((_describe_equation(e, names), tuple(inputs)) for e, inputs in steps)
     key = (operations, tuple(outputs), tuple(packs.items()), _describe(fixed, names), structure)
+    inner = any(hasattr(v, "eqns") for e, _ in steps for v in jax.tree.leaves([*e.params.values()]))
+    on_mesh = inner and any(v.aval.sharding.mesh.explicit_axes for e, _ in steps for v in e.outvars)
     if any(name.startswith("custom_vjp") for name in names):
-        return Program(key, True, _with_forward_mode(run)), shapes
+        return Program(key, True, on_mesh, _with_forward_mode(run)), shapes
     if any(name.startswith("custom_jvp") for name in names):
-        return Program(key, True, run), shapes
-    return Program(key, False, jax.jit(run)), shapes  # a solve uses it in many places
+        return Program(key, True, on_mesh, run), shapes
+    return Program(key, False, on_mesh, jax.jit(run)), shapes  # a solve uses it in many places
+
+
+def _apply(equation: Any, operands: list[Array]) -> list[Array]:
+    """One equation, on the mesh that is current now. Inside a solve, there is none."""
+    primitive, mesh = equation.primitive, jax.sharding.get_abstract_mesh()
+    parameters = {
+        k: None if k in ("sharding", "out_sharding") else v for k, v in equation.params.items()
+    }
+    with equation.ctx.manager, jax.sharding.use_abstract_mesh(mesh):
+        if mesh.manual_axes:  # under `shard_map`, all operands must vary over the same axes
+            own = [jax.typeof(a).manual_axis_type.varying for a in operands]
+            lacking = [tuple(frozenset().union(*own) - axes) for axes in own]
+            operands = [
+                jax.lax.pcast(a, axes, to="varying") if axes else a
+                for a, axes in zip(operands, lacking, strict=True)
+            ]
+        result = primitive.bind(*operands, **primitive.get_bind_params(parameters))
+    return list(result) if primitive.multiple_results else [result]
 
 
 class _Listing:
@@ -94,6 +112,8 @@ class _Listing:
             operands = [read(atom) for atom in equation.invars]
             if equation.primitive.name == "jit":
                 results = self.add(equation.params["jaxpr"], operands)
+            elif equation.primitive.name == "pvary":  # `_apply` puts back those that are needed
+                results = operands
             else:
                 self.steps.append((equation, operands))
                 results = [("result", self._results + i) for i in range(len(equation.outvars))]

@@ -14,6 +14,8 @@ from perpax._linalg.matrix import Matrix
 from perpax._linalg.native import LANES_UP_TO
 from perpax._linalg.sparse import Sparse
 
+_ACCELERATOR_BYTES = 3 * 2**30
+
 
 class Widths(NamedTuple):
     """How many problems of a chunk to pack together for a stage, by how many will need it."""
@@ -47,12 +49,14 @@ class Platform:
             return 1
         entries = max(n * n if isinstance(M, Dense) else 32 * n, 1)
         if self.accelerator:
-            return max(1, 2**27 // entries)
+            return max(1, _ACCELERATOR_BYTES // (8 * (12 * entries + 200 * n + 100)))
         least = 4 * self.cores if entries <= LANES_UP_TO**2 else 1  # to fill every core's lanes
         return min(4096, max(least, 2**18 * self.cores // entries))
 
-    def widths(self, chunk: int) -> Widths:
+    def widths(self, chunk: int, batch: int) -> Widths:
         if self.accelerator:
-            return Widths(chunk, chunk, chunk)
+            chunk = min(chunk, batch)
+            # A narrow batch leaves the device idle, but a hard problem takes a thousand steps.
+            return Widths(chunk, max(chunk // 16, 1), max(chunk // 256, 1))
         many = max(min(chunk // 4, 512), 4 * self.cores)
         return Widths(many, min(many, 128), max(min(many // 4, 32), 8))

@@ -1,4 +1,4 @@
-// Correcting and checking a proof that a plain LCP is infeasible, as in _auto/certificate.py.
+// Correcting and checking a proof that there is no solution, as in _auto/certificate.py.
 #pragma once
 
 template <class T, int kRegisters>
@@ -9,24 +9,26 @@ class Certificate : Vectors<T> {
   T* y;
 
   Certificate(const Problem<T, kRegisters>& problem, Arena& arena) : p_(problem) {
-    arena.Zeros(p_.padded(), y, v_, size_, slope_, rows_, direction_, gradient_, work_, image_);
+    arena.Zeros(p_.padded(), y, v_, size_, slope_, rows_, direction_, gradient_, work_, image_, miss_);
   }
 
-  // Whether y >= 0 is a proof, or could be corrected to one.
+  // Whether y is a proof, or could be corrected to one.
   bool Polish() {
     constexpr int kSteps = 200;
     constexpr T kNearly = ByPrecision(1e-9, 1e-3);
     const int n = p_.n;
-    const T largest = *std::max_element(y, y + n);
-    for (int i = 0; i < n; ++i) v_[i] = y[i] /= largest, direction_[i] = 0;
-    p_.Down(y, size_), Transposed(y, slope_);
+    T largest = 0;
+    for (int i = 0; i < n; ++i) largest = std::max(largest, std::abs(y[i]));
+    for (int i = 0; i < n; ++i) v_[i] = y[i] /= largest, direction_[i] = 0, work_[i] = std::abs(y[i]);
+    p_.Down(work_, size_), Transposed(y, slope_);
     if (!Holds(kNearly)) return false;
     for (int j = 0; j < n; ++j)
       rows_[j] = size_[j] > 0 && std::abs(slope_[j]) <= kNearly * size_[j] ? 1 / size_[j] : 0;
+    for (int j = 0; j < n; ++j) miss_[j] = rows_[j] * slope_[j] / kEps;
     T last = 1;
     for (int step = 0; !Holds(8 * kEps); ++step) {
       if (step == kSteps) return false;
-      for (int j = 0; j < n; ++j) work_[j] = rows_[j] * (rows_[j] * slope_[j] / kEps);
+      for (int j = 0; j < n; ++j) work_[j] = rows_[j] * miss_[j];
       Base::template Multiply<false>(p_.M, work_, nullptr, gradient_, n);
       for (int i = 0; i < n; ++i) gradient_[i] *= v_[i];
       const T steepness = Dot(gradient_, gradient_);
@@ -36,10 +38,10 @@ class Certificate : Vectors<T> {
       }
       Transposed(work_, image_);
       for (int j = 0; j < n; ++j) image_[j] *= rows_[j];
-      const T length = -kEps * Dot(gradient_, direction_) / Dot(image_, image_);
+      const T length = steepness / Dot(image_, image_);
       for (int i = 0; i < n; ++i) {
-        if (!(std::abs(length * direction_[i]) < T{1} / kSteps)) return false;
-        y[i] += length * work_[i];
+        if (!(std::abs(kEps * length * direction_[i]) < T{1} / kSteps)) return false;
+        y[i] += kEps * length * work_[i], miss_[i] += length * image_[i];
       }
       Transposed(y, slope_), last = steepness;
     }
@@ -56,14 +58,19 @@ class Certificate : Vectors<T> {
   }
 
   bool Holds(T leeway) const {
-    T value = 0;
+    constexpr T kMargin = ByPrecision(1e-8, 1e-3);
+    T value = 0, total = 0, side = 0;
     for (int i = 0; i < p_.n; ++i) {
-      if (!(slope_[i] <= leeway * size_[i])) return false;
-      value += y[i] * (p_.q[i] + ByPrecision(1e-8, 1e-3) * std::abs(p_.q[i]));
+      T corner = slope_[i] > 0 ? p_.upper[i] : p_.lower[i];
+      if (std::abs(corner) == kInf && !(std::abs(slope_[i]) <= leeway * size_[i])) return false;
+      if (std::abs(corner) == kInf) corner = p_.origin[i];
+      const T own = y[i] * p_.q[i], of_x = slope_[i] * corner;
+      value += own + of_x + kMargin * (std::abs(own) + std::abs(of_x)) + 10 * kEps * size_[i] * std::abs(corner);
+      total += std::abs(y[i]), side = std::max(side, i < p_.primal ? 0 : std::abs(p_.q[i]));
     }
-    return value < 0;
+    return value + T(1e-15) * total * std::min<T>(side, 1) < 0;
   }
 
   const Problem<T, kRegisters>& p_;
-  T *v_, *size_, *slope_, *rows_, *direction_, *gradient_, *work_, *image_;
+  T *v_, *size_, *slope_, *rows_, *direction_, *gradient_, *work_, *image_, *miss_;
 };

@@ -11,10 +11,8 @@ struct Elimination : Vectors<T> {
   // Solves the k x k system in `a`, whose column k is the right side, into x. Rows are zero from
   // there up to the stride. Four columns are eliminated in each pass over the rest.
   static void Solve(T* a, int k, T* x) {
-    const int stride = Stride(k), end = Base::Padded(k + 1);
-    int j = 0;
-    for (; j + 4 <= k; j += 4) Panel<4>(a, k, stride, end, j);
-    for (; j < k; ++j) Panel<1>(a, k, stride, end, j);
+    const int stride = Stride(k);
+    Triangulate(a, k, k + 1);
     for (int i = k - 1; i >= 0; --i) {
       const T* row = a + i * stride;
       T sums[2] = {row[k], 0};
@@ -25,7 +23,40 @@ struct Elimination : Vectors<T> {
     }
   }
 
+  // The same in place, for `count` right sides from column `start` on, a multiple of the width.
+  static void SolveMany(T* a, int k, int start, int count) {
+    const int stride = Stride(start + count - 1), end = Base::Padded(start + count);
+    Triangulate(a, k, start + count);
+    int c = start;
+    for (; c + 7 * kWidth <= end; c += 7 * kWidth) Substitute<7>(a, k, stride, c);
+    for (; c + 3 * kWidth <= end; c += 3 * kWidth) Substitute<3>(a, k, stride, c);
+    for (; c < end; c += kWidth) Substitute<1>(a, k, stride, c);
+  }
+
  private:
+  static void Triangulate(T* a, int k, int columns) {
+    const int stride = Stride(columns - 1), end = Base::Padded(columns);
+    int j = 0;
+    for (; j + 4 <= k; j += 4) Panel<4>(a, k, stride, end, j);
+    for (; j < k; ++j) Panel<1>(a, k, stride, end, j);
+  }
+
+  template <int kVectors>
+  static void Substitute(T* a, int k, int stride, int c) {
+    for (int i = k - 1; i >= 0; --i) {
+      T* row = a + i * stride;
+      V sums[kVectors];
+#pragma GCC unroll 8
+      for (int v = 0; v < kVectors; ++v) sums[v] = At(row + c + v * kWidth);
+      for (int j = k - 1; j > i; --j) {
+#pragma GCC unroll 8
+        for (int v = 0; v < kVectors; ++v) sums[v] -= row[j] * At(a + j * stride + c + v * kWidth);
+      }
+#pragma GCC unroll 8
+      for (int v = 0; v < kVectors; ++v) At(row + c + v * kWidth) = sums[v] * row[i];
+    }
+  }
+
   // Leaves reciprocal pivots on the diagonal, and nothing of use below it.
   template <int P>
   static void Panel(T* a, int k, int stride, int end, int j) {
@@ -43,8 +74,13 @@ struct Elimination : Vectors<T> {
       }
     }
     for (int r = 1; r < P; ++r) {
-      for (int p = 0; p < r; ++p)
-        for (int c = j + P; c <= k; ++c) top[r * stride + c] -= top[r * stride + j + p] * top[p * stride + c];
+      T* row = top + r * stride;
+      for (int p = 0; p < r; ++p) {
+        const T multiplier = row[j + p], *above = top + p * stride;
+        int c = j + P;
+        for (; c % kWidth; ++c) row[c] -= multiplier * above[c];
+        for (; c < end; c += kWidth) At(row + c) -= multiplier * At(above + c);
+      }
     }
     // This starts on a whole vector, and may overwrite multipliers that have been read.
     const int first = (j + P) / kWidth * kWidth;

@@ -8,6 +8,7 @@
 #include <cstring>
 #include <limits>
 #include <memory>
+#include <optional>
 #include <type_traits>
 #include <utility>
 
@@ -29,11 +30,10 @@ constexpr int kLapackFrom = 385;  // for larger matrices LAPACK is quicker, on t
 
 // A row-major array of someone else's. Its type is 'd', 'f', 'i' or '?', or 0 if it is absent.
 struct View {
-  static constexpr int kMostAxes = 32;
   void* data = nullptr;
   char type = 0;
   int rank = 0;
-  int64_t dims[kMostAxes];
+  const int64_t* dims = nullptr;
 
   explicit operator bool() const { return type; }
   template <class T>
@@ -56,7 +56,9 @@ struct Stage {
   View in[kInputs], out[kOutputs];
   int64_t inequalities = 0;  // the leading rows of A
   int64_t multipliers = 0;   // the trailing unknowns of an M that already holds its constraints
-  bool variational = false, last_resort = false;
+  bool variational = false;
+  enum Task : int64_t { kFirstStage, kLastResort, kMeasure, kProve };  // the last two judge x0
+  int64_t task = kFirstStage;
 
   static int OwnAxes(int input) { return input == M || input == A ? 2 : 1; }
   int64_t size() const { return out[x].last(); }

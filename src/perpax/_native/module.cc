@@ -46,9 +46,10 @@ class Borrowed {
     const int flags = PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (writable ? PyBUF_WRITABLE : 0);
     if (PyObject_GetBuffer(object, &buffer, flags)) return false;
     ++held_;
-    if (buffer.ndim > View::kMostAxes || !buffer.format[0] || buffer.format[1]) return false;
+    if (!buffer.format[0] || buffer.format[1]) return false;
     view.data = buffer.buf, view.type = buffer.format[0], view.rank = buffer.ndim;
-    std::copy_n(buffer.shape, buffer.ndim, view.dims);
+    static_assert(sizeof(Py_ssize_t) == sizeof(int64_t));
+    view.dims = reinterpret_cast<const int64_t*>(buffer.shape);
     return reinterpret_cast<uintptr_t>(buffer.buf) % buffer.itemsize == 0;
   }
 
@@ -61,7 +62,7 @@ class Borrowed {
   int held_ = 0, made_ = 0;
 };
 
-// stage(*inputs, *outputs, inequalities, multipliers, variational, last_resort, threads) returns
+// stage(*inputs, *outputs, inequalities, multipliers, variational, task, threads) returns
 // how many problems are left, or -1 if the arrays do not fit together.
 PyObject* RunStage(PyObject*, PyObject* const* arguments, Py_ssize_t count) {
   constexpr int kArrays = int{Stage::kInputs} + Stage::kOutputs;
@@ -77,7 +78,7 @@ PyObject* RunStage(PyObject*, PyObject* const* arguments, Py_ssize_t count) {
   for (int i = 0; i < 5; ++i) settings[i] = PyLong_AsLong(arguments[kArrays + i]);
   if (PyErr_Occurred()) return nullptr;
   stage.inequalities = settings[0], stage.multipliers = settings[1];
-  stage.variational = settings[2], stage.last_resort = settings[3];
+  stage.variational = settings[2], stage.task = settings[3];
   if (stage.Fault()) return PyLong_FromLong(-1);
 
   // Starting a thread costs as much as waking several, so a call must be larger to be shared.

@@ -2,11 +2,15 @@
 #pragma once
 
 struct Cover {
-  bool uneven, raw;
   double nudge, narrow_nudge;  // the second, for float32, is the first to the power 0.35
+  bool uneven, raw, reduced;
 };
-constexpr Cover kCovers[] = {{false, false, 1e5, 56}, {true, false, 1e8, 631}, {false, true, 1e3, 11},
-                             {true, true, 1e6, 126},  {true, false, 1e4, 25},  {true, false, 1e10, 3162}};
+constexpr Cover kCovers[] = {{1e5, 56},
+                             {1e8, 631, true},
+                             {1e3, 11, false, true},
+                             {1e4, 25, false, false, true},
+                             {1e6, 126, true, true},
+                             {1e10, 3162, true}};
 constexpr int kCoverCount = sizeof(kCovers) / sizeof(Cover);
 
 template <class T, int kRegisters>
@@ -39,7 +43,7 @@ class Pivoting : Vectors<T> {
 
   void Attempt() {
     Tableau<T, kRegisters>& tab = tableau_;
-    iterations_left_ = 64, pivots_left_ = 0;
+    iterations_left_ = 64;
     tab.Reset(), pivoted_ = false;
     if (!p_.plain && !MakeInnerBasic()) return;
     if (p_.plain) {
@@ -51,13 +55,15 @@ class Pivoting : Vectors<T> {
       const bool game = round == 0 && p_.plain && IsGame();
       SetOut(round, game);
       if (game && !ChooseFirstStrategies()) return;
-      Outcome outcome = top_ > 0 || pivoted_ || round ? kGoesOn : kArrived;
+      pivots_left_ = top_ > 0 && !game;  // t enters for free
+      Outcome outcome = top_ > 0 ? kGoesOn : kArrived;
       while (outcome == kGoesOn) {
         if (!CountPivot()) return;
         outcome = Pivot(/*complementary=*/true);
       }
+      // Making the first basis is an iteration, if nothing else was.
+      if (pivoted_ && iterations_left_ == 64 && !CountPivot()) return;
       if (outcome == kRay) return round == 0 && p_.plain && !game ? Refute() : void();
-      pivots_left_ = 0;
       tab.Point(x_), p_.Value(x_, s_), tab.Refine(x_), tab.Point(x_);
       if (judge_.Offer(x_, kMargin)) return;
     }
@@ -76,11 +82,19 @@ class Pivoting : Vectors<T> {
   void SetOut(int round, bool game) {
     Tableau<T, kRegisters>& tab = tableau_;
     const Cover& cover = kCovers[number_];
+    const bool reduced = cover.reduced && round == 0 && !p_.plain;
+    if (reduced) std::fill_n(unit_, n_, T{0});
+    for (int j = 0; reduced && j < n_; ++j) {
+      if (tab.RowOf(j) < n_) continue;
+      tab.Form(j);
+      for (int r = 0; r < n_; ++r) unit_[r] += std::abs(tab.column[r]) / tab.label_weights[j];
+    }
     V top{};
     for (int i = 0; i < p_.padded(); i += kWidth) {
       const V values = At(tab.values + i), uneven = At(uneven_ + i);
       const Mask real = At(p_.ones + i) > 0;
       V unit = cover.raw && round == 0 ? All(1) : 1 / At(tab.weights + i);
+      if (reduced) unit = At(unit_ + i) > T(1e-6) * unit ? At(unit_ + i) : unit;
       if (cover.uneven) unit *= uneven * uneven * uneven;
       At(unit_ + i) = Only(real, unit);
       At(ratios_ + i) = Max(Max(At(tab.low + i) - values, values - At(tab.high + i)), V{});
@@ -216,10 +230,16 @@ class Pivoting : Vectors<T> {
     int entering = next();
     if (entering >= 0) tab.Form(entering);
     for (int first = entering; first >= 0;) {
-      V sizes{};
-      for (int i = 0; i < p_.padded(); i += kWidth)
+      V sizes{}, of_equations{};
+      for (int i = 0; i < p_.padded(); i += kWidth) {
         sizes = Max(sizes, At(ratios_ + i) = Abs(At(tab.column + i)) * At(unit_ + i));
-      const T largest = Greatest(sizes)[0];
+        of_equations = Max(of_equations, At(ratios_ + i) * At(waiting + i));
+      }
+      T largest = Greatest(sizes)[0];
+      if (Greatest(of_equations)[0] > ByPrecision(1e-8, 1e-3) * largest) {
+        largest = Greatest(of_equations)[0];
+        for (int i = 0; i < p_.padded(); i += kWidth) At(ratios_ + i) *= At(waiting + i);
+      }
       if (!(largest > ByPrecision(1e-10, 1e-5) * tab.label_weights[entering] && largest < kInf)) {
         if (entering != first) return false;
         const T nearer = -p_.lower[first] <= p_.upper[first] ? p_.lower[first] : p_.upper[first];
@@ -230,7 +250,7 @@ class Pivoting : Vectors<T> {
         continue;
       }
       // No slack has come back yet, so slack i is still in row i.
-      const bool direct = ratios_[first] >= ByPrecision(1e-4, 1e-2) * largest;
+      const bool direct = ratios_[first] >= ByPrecision(1e-2, 1e-1) * largest;
       const int r = direct ? first : std::find(ratios_, ratios_ + n_, largest) - ratios_;
       if (r == n_) return false;
       waiting[r] = unit_[r] = 0, pivoted_ = true;
@@ -243,7 +263,7 @@ class Pivoting : Vectors<T> {
 
   bool IsGame() const {
     for (int i = 0; i < n_; ++i)
-      if (p_.M[i * n_ + i] != 0 || p_.q[i] >= 0) return false;
+      if (p_.M[i * n_ + i] != 0 || p_.q[i] >= 0 || p_.row_sums[i] == 0) return false;
     return *std::min_element(p_.M, p_.M + n_ * n_) >= 0;
   }
 

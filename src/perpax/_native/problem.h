@@ -86,6 +86,9 @@ struct Problem : Vectors<T> {
     return Greatest(Only(bad, All(1)))[0] == 0 && tol > 0 && tol < kInf && budget >= 0;
   }
 
+  // To be called when the numbers at the same address have changed.
+  void Forget() { matrix_ = nullptr; }
+
   const T* ColumnSums() {
     if (!has_columns_) Down(rows, column_sums);
     has_columns_ = true;

@@ -18,6 +18,7 @@ namespace {
 #include "basis.h"
 #include "tableau.h"
 #include "pivoting.h"
+#include "reduction.h"
 #include "stage.h"
 // clang-format on
 

@@ -11,7 +11,10 @@ class Solver {
         matrix_(arena.Take<T>(size_t(p_.n + 1) * Elimination<T>::Stride(p_.n))),
         judge_(p_, arena),
         blocks_(p_, judge_, matrix_, arena),
-        pivoting_(p_, judge_, matrix_, arena) {}
+        pivoting_(p_, judge_, matrix_, arena) {
+    const bool bordered = p_.n > stage.in[Stage::M].last();
+    if (bordered && stage.in[Stage::lower] && p_.n <= kPivotsFirstUpTo) reduction_.emplace(stage, arena);
+  }
 
   void Solve(int64_t b) {
     const int n = p_.n;
@@ -45,7 +48,12 @@ class Solver {
   void Decide(bool watchful) {
     judge_.Reset();
     pivoting_.refuted = false, pivoting_.watchful = watchful;
-    stage_.last_resort ? LastResort() : FirstStage();
+    if (stage_.task == Stage::kMeasure) return void(judge_.Offer(p_.x0, 0));
+    if (stage_.task == Stage::kProve) {
+      std::copy_n(p_.x0, p_.n, pivoting_.certificate.y);
+      return void(pivoting_.refuted = pivoting_.certificate.Polish());
+    }
+    stage_.task == Stage::kLastResort ? LastResort() : FirstStage();
     if (!judge_.solved()) judge_.Offer(p_.origin, 1);
   }
 
@@ -54,6 +62,7 @@ class Solver {
     const int worth = constrained ? 0 : std::min(p_.n * p_.n / 16000, 60);
     if (p_.warm() || (worth >= 6 && (worth >= 30 || blocks_.DiagonalIsPositive())))
       blocks_.Run(p_.warm() ? std::max(worth, constrained ? 4 : 8) : worth, !p_.warm() && p_.n <= kPivotsFirstUpTo);
+    if (reduction_ && !judge_.solved()) reduction_->Try(p_, judge_);
     if (p_.n <= kPivotsFirstUpTo && !judge_.solved()) pivoting_.Run(0, kFirstCovers);
   }
 
@@ -69,6 +78,7 @@ class Solver {
   Judge<T, kRegisters> judge_;
   BlockSteps<T, kRegisters> blocks_;
   Pivoting<T, kRegisters> pivoting_;
+  std::optional<Reduction<T>> reduction_;
 };
 
 template <class T, int kRegisters>

@@ -15,9 +15,7 @@ View ViewOf(const Any& buffer) {
   const auto dims = buffer.dimensions();
   const auto type = buffer.element_type();
   view.type = type == ffi::F64 ? 'd' : type == ffi::F32 ? 'f' : type == ffi::S32 ? 'i' : '?';
-  if (dims.size() > View::kMostAxes) return view.type = '?', view;
-  view.data = buffer.untyped_data(), view.rank = dims.size();
-  std::copy(dims.begin(), dims.end(), view.dims);
+  view.data = buffer.untyped_data(), view.rank = dims.size(), view.dims = dims.begin();
   return view;
 }
 
@@ -37,7 +35,7 @@ ffi::Error Run(ffi::ThreadPool& pool, int64_t count, int64_t cycles, const Work&
 // Bit i of `given` says whether input i is among the arguments. After the stage's own outputs comes
 // a list of the problems that are left, padded with the last of them, and then their number.
 ffi::Error FirstStage(ffi::ThreadPool pool, int64_t given, int64_t inequalities, int64_t multipliers,
-                      bool variational, bool last_resort, ffi::RemainingArgs arguments,
+                      bool variational, int64_t task, ffi::RemainingArgs arguments,
                       ffi::RemainingRets results) {
   if (given >> Stage::kInputs || __builtin_popcountll(given) != arguments.size() ||
       results.size() != Stage::kOutputs + 1)
@@ -47,7 +45,7 @@ ffi::Error FirstStage(ffi::ThreadPool pool, int64_t given, int64_t inequalities,
     if (given >> i & 1) stage.in[i] = ViewOf(*arguments.get<Any>(next++));
   for (int o = 0; o < Stage::kOutputs; ++o) stage.out[o] = ViewOf(**results.get<Any>(o));
   stage.inequalities = inequalities, stage.multipliers = multipliers;
-  stage.variational = variational, stage.last_resort = last_resort;
+  stage.variational = variational, stage.task = task;
   if (const char* fault = stage.Fault()) return Refusal(fault);
   const View list = ViewOf(**results.get<Any>(Stage::kOutputs));
   const int64_t batch = stage.batch();
@@ -157,7 +155,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_stage, FirstStage,
                                   .Attr<int64_t>("inequalities")
                                   .Attr<int64_t>("multipliers")
                                   .Attr<bool>("variational")
-                                  .Attr<bool>("last_resort")
+                                  .Attr<int64_t>("task")
                                   .RemainingArgs()
                                   .RemainingRets());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(

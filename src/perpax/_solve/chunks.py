@@ -61,7 +61,8 @@ def revisit(
 ) -> R:
     """Improve the results at the flat positions `left` by `work(results, chunk, its size)`.
 
-    On JAX, `left` is padded with its last position, and ends with its true length.
+    On JAX, `left` is padded with its last position, and ends with its true length. A chunk
+    may then hold finished problems too, which `work` must leave alone.
     """
     shape = batch_shape(data, depth)
     batch = math.prod(shape)
@@ -69,15 +70,22 @@ def revisit(
     flat = jax.tree.map(lambda a: a.reshape(batch, *a.shape[depth:]), results)
 
     def improve(flat: R, rows: Array) -> R:
-        return work(take(flat, rows), fetch(data, depth, rows, dense, whole=batch == 1), len(rows))
+        whole = size == batch and is_jax(rows)
+        return work(
+            flat if whole else take(flat, rows), fetch(data, depth, rows, dense, whole), len(rows)
+        )
 
     def next_chunk(i: Array, flat: R) -> Any:
         rows = left[jnp.minimum(i * size + jnp.arange(size, dtype=i.dtype), batch - 1)]
-        new = improve(flat, rows)
-        return new if batch == 1 else jax.tree.map(lambda a, b: a.at[rows].set(b), flat, new)
+        return jax.tree.map(lambda a, b: a.at[rows].set(b), flat, improve(flat, rows))
 
-    if is_jax(left):
-        flat = jax.lax.fori_loop(jnp.int32(0), (left[-1] + (size - 1)) // size, next_chunk, flat)
+    def all_chunks(flat: R) -> Any:
+        if size == batch:
+            return improve(flat, jnp.arange(batch, dtype=left.dtype))
+        return jax.lax.fori_loop(jnp.int32(0), (left[-1] + (size - 1)) // size, next_chunk, flat)
+
+    if is_jax(left):  # without the `cond`, XLA would move work out of the loop, and always do it
+        flat = jax.lax.cond(left[-1] > 0, all_chunks, lambda flat: flat, flat)
     else:
         for start in range(0, len(left), 8 * size):
             rows = left[start : start + 8 * size]

@@ -55,7 +55,7 @@ def solve_directly(
         np.empty(batch, "i"),
     )
     inputs = (M, q, lower, upper, x0, A, b, tol, max_iter)
-    settings = (inequalities, 0, constraints is not None, False, library.usable_cores())
+    settings = (inequalities, 0, constraints is not None, 0, library.usable_cores())
     if compiled.stage(*inputs, x, s, proof, residual, status, iterations, *settings):
         return None
     y, y_eq = x[..., n : n + inequalities], x[..., n + inequalities :]

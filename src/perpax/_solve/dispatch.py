@@ -25,6 +25,7 @@ from perpax._linalg.dense import Dense
 from perpax._linalg.platform import Platform
 from perpax._linalg.sparse import Sparse
 from perpax._solve.derivative import solve_differentiably
+from perpax._solve.devices import own_mesh, split_alike
 from perpax._solve.inputs import Reader
 from perpax._solve.request import Request, solve_batch
 from perpax._solve.torch_layer import solve_as_layer
@@ -98,10 +99,10 @@ def _solve_on_jax(request: Request, depth: int) -> Solution:
             return jax.tree.map(lambda a: a[0], solve_differentiably(one))
         (size,) = np.broadcast_shapes(*(a.shape[:1] for a in leaves))
         axes = tuple(0 if len(a) == size else None for a in leaves)
-        leaves = tuple(a if len(a) == size else a[0] for a in leaves)
+        leaves = tuple(a if len(a) == size else a[0] for a in split_alike(leaves, size))
         return jax.vmap(partial(solve_axes, depth - 1), axes)(*leaves)
 
-    with own_promotion():
+    with own_promotion(), own_mesh(request):
         return _solution(solve_axes(depth, *map(jnp.asarray, leaves)), request.data)
 
 

@@ -34,7 +34,7 @@ _patterns: dict[Hashable, Pattern] = {}
 
 
 class Pattern(NamedTuple):
-    """Where ∇F may be nonzero. Columns of one colour share no row, so one product gives them all."""
+    """Where ∇F may be nonzero. Columns of one colour share no row, so they share a product."""
 
     rows: Array
     columns: Array
@@ -102,7 +102,7 @@ def by_colours(F: Callable[[Array], Array], pattern: Pattern) -> Callable[[Array
     """The Jacobian by forward mode. It is all NaN at a point where the pattern proves wrong."""
 
     def jacobian(x: Array) -> Sparse:
-        # The colours cannot tell an entry from one that the pattern lacks, but a generic vector can.
+        # The colours cannot tell an entry from one that the pattern lacks, but this vector can.
         generic = irregular(x[None])
         seeds = jnp.concat([jnp.asarray(pattern.seeds(x.dtype)), generic])
         products = jax.vmap(lambda seed: jax.jvp(F, (x,), (seed,))[1])(seeds)

@@ -127,8 +127,8 @@ def _require_room(n: int, like: Array) -> None:
     needed = _DENSE_COPIES * n * n * by_precision(like, 8, 4)
     if needed > memory():
         raise ValueError(
-            f"a dense Jacobian of {n:,} unknowns needs about {needed / 1e9:,.0f} GB, and there are "
-            f"{memory() / 1e9:,.0f}. Pass sparsity=True, or a `jac` that returns a sparse matrix"
+            f"a dense Jacobian of {n:,} unknowns needs about {needed / 1e9:,.0f} GB, of "
+            f"{memory() / 1e9:,.0f} GB. Pass sparsity=True, or a `jac` that returns a sparse matrix"
         )
 
 

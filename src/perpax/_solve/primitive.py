@@ -6,6 +6,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -13,15 +14,18 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax._src.dispatch import prim_requires_devices_during_lowering  # JAX has no public name for it
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from perpax._arrays.ops import Array, own_promotion
+from perpax._core.field import Field
 from perpax._linalg.native import NativeDense
 from perpax._linalg.platform import Platform
 from perpax._linalg.xla import XlaCpuDense, XlaDense
 from perpax._native import library
 from perpax._solve.chunks import batch_shape
+from perpax._solve.devices import on_own_parts, partitioned, result_type
 
 D = TypeVar("D")
 R = TypeVar("R")
@@ -39,7 +43,11 @@ def call_batched(function: Callable[[Platform, D, int], R], data: D, result: R) 
     leaves, structure = jax.tree.flatten(data)
     outputs, output_structure = jax.tree.flatten(result)
     shapes = tuple((out.shape[1:], out.dtype) for out in outputs)
-    values = _bind(_OnLeaves(function, structure), shapes, *leaves)
+    nodes = jax.tree.leaves(data, is_leaf=lambda node: isinstance(node, Field))
+    whole = any(
+        getattr(node.function, "on_mesh", False) for node in nodes if isinstance(node, Field)
+    )
+    values = _bind(_OnLeaves(function, structure, whole), shapes, *leaves)
     returned: R = jax.tree.unflatten(output_structure, values)
     return returned
 
@@ -50,6 +58,7 @@ class _OnLeaves:
 
     function: Callable[..., Any]
     structure: Any
+    whole: bool  # whether it cannot run on a part of the batch, apart from the caller's mesh
 
     def __call__(self, platform: Platform, depth: int, *leaves: Array) -> list[Array]:
         data = jax.tree.unflatten(self.structure, leaves)
@@ -75,8 +84,7 @@ def _run(*leaves: Array, function: Any, shapes: Any, depth: int) -> Any:
 
 
 def _shapes(*leaves: Any, function: Any, shapes: Any, depth: int) -> list[Any]:
-    batch = batch_shape(leaves, depth)
-    return [jax.core.ShapedArray((*batch, *shape), dtype) for shape, dtype in shapes]
+    return [result_type(leaves, depth, shape, dtype) for shape, dtype in shapes]
 
 
 def _add_axis(leaves: Any, axes: Any, *, depth: int, **params: Any) -> tuple[Any, list[int]]:
@@ -90,18 +98,41 @@ def _add_axis(leaves: Any, axes: Any, *, depth: int, **params: Any) -> tuple[Any
 
 def _lower(cpu: bool, ctx: Any, *leaves: Any, function: Any, shapes: Any, depth: int) -> Any:
     # An exported program must run where perpax's native code is not installed.
-    platform = _platform(cpu, portable=ctx.module_context.lowering_parameters.for_export)
+    exported = ctx.module_context.lowering_parameters.for_export
+    platform = _platform(cpu, portable=exported)
+    double = any(a.dtype == jnp.float64 for a in ctx.avals_in)
+    # With no mesh of explicit axes, every array inside is a plain one.
+    inputs, outputs = (
+        [jax.core.ShapedArray(a.shape, a.dtype) for a in side]
+        for side in (ctx.avals_in, ctx.avals_out)
+    )
 
     def run(*leaves: Array) -> Any:
         if 0 in batch_shape(leaves, depth):
-            return [jnp.zeros(out.shape, out.dtype) for out in ctx.avals_out]
-        return function(platform, depth, *leaves)
+            return [jnp.zeros(out.shape, out.dtype) for out in outputs]
+        with jax.enable_x64(wide):
+            return function(platform, depth, *leaves)
 
-    double = any(a.dtype == jnp.float64 for a in ctx.avals_in)
-    with jax.enable_x64(double or jax.config.read("jax_enable_x64")):
-        return mlir.lower_fun(run, multiple_results=True)(ctx, *leaves)
+    wide = double or jax.config.read("jax_enable_x64")
+    devices, mesh = (
+        getattr(ctx.module_context.axis_context, "num_devices", 1),
+        ctx.avals_out[0].sharding.mesh,
+    )
+    splits = math.prod(batch_shape(inputs, depth)) > 1 and not function.whole
+    with jax.enable_x64(wide):
+        if splits and mesh.explicit_axes:
+            with jax.sharding.use_abstract_mesh(mesh):
+                return mlir.lower_fun(on_own_parts(run, depth, ctx.avals_out[0]))(ctx, *leaves)
+        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+            lowered = (
+                partitioned(run, depth, inputs, outputs)
+                if splits and devices > 1 and not exported
+                else run
+            )
+            return mlir.lower_fun(lowered)(ctx.replace(avals_in=inputs, avals_out=outputs), *leaves)
 
 
+prim_requires_devices_during_lowering.add(_primitive)
 _primitive.def_impl(_run)
 _primitive.def_abstract_eval(_shapes)
 batching.primitive_batchers[_primitive] = _add_axis

@@ -54,7 +54,7 @@ def solve_batch(platform: Platform, request: Request, depth: int) -> Answer:
     """Solve the problems along the `depth` leading axes of every array, a chunk at a time."""
     data = request.data
     size = platform.chunk(data.M, data.size)
-    widths = platform.widths(size)
+    widths = platform.widths(size, math.prod(batch_shape(request, depth)))
     affine = data.w is None and data.field is None and isinstance(data.M, Dense) and data.size > 0
     traced = request.trace_shape is not None
     if not (type(request.method) is Auto and affine and native.runs(platform.dense, traced)):
@@ -88,7 +88,11 @@ def _solve(widths: Widths, answer: Answer | None, request: Request, batch: int) 
     if problem.n == 0:
         return answer._replace(residual=per_problem(q, 0)).marked(problem.live, Status.SOLVED)
 
-    problem, faults = checked(problem.but(by_error=request.by_error), request.x0, request.s0)
+    problem, faults = checked(
+        problem.but(by_error=request.by_error, limited=request.max_iter is not None),
+        request.x0,
+        request.s0,
+    )
     tol = request.tol
     if tol is None:
         tol = full(q, (1, 1), _default_tol(request))

@@ -2,12 +2,16 @@
 
 Format 1: `sweep.json` describes the sweep, and `chunk-NNNNNN.npz` holds one chunk's results as the
 arrays `arr_0`, `arr_1`, … in the order of its "outputs", each with leading axes (problem, point).
+
+Format 2 is for a grid with static axes. Its `sweep.json` lists the labels, and `variant-NNNN` is a
+folder of format 1 for each combination of static values.
 """
 
 from __future__ import annotations
 
 import hashlib
 import json
+import math
 import os
 import zipfile
 from dataclasses import replace
@@ -19,9 +23,8 @@ import numpy as np
 
 from perpax._arrays.ops import Array
 from perpax._files import atomic
+from perpax._sweep.grid import Grid
 from perpax._sweep.plan import Plan
-
-FORMAT = 1
 
 
 def describe(problems: list[Array], axes: dict[str, Array], shapes: Any) -> dict[str, Any]:
@@ -31,6 +34,7 @@ def describe(problems: list[Array], axes: dict[str, Array], shapes: Any) -> dict
         digest.update(f"{a.dtype.name}{a.shape}".encode())
         digest.update(np.ascontiguousarray(a).data)
     outputs = jax.tree.leaves_with_path(shapes)
+    # An empty `iterates` has no arrays, so a `Solution` lists the same outputs in every release.
     return {
         "problems": digest.hexdigest(),
         "grid": [[name, [repr(v) for v in values.tolist()]] for name, values in axes.items()],
@@ -41,36 +45,52 @@ def describe(problems: list[Array], axes: dict[str, Array], shapes: Any) -> dict
     }
 
 
+def variant_folders(folder: str | os.PathLike[str] | None, grid: Grid) -> list[Path | None]:
+    """Where the chunks of each of the grid's programs go."""
+    count = math.prod(len(grid.values[name]) for name in grid.static)
+    if folder is None or not grid.static:
+        return [None if folder is None else Path(folder)] * count
+    axes = [[name, list(map(repr, labels))] for name, labels in grid.labels.items()]
+    _manifest(Path(folder), 2, {"grid": axes, "static": list(grid.static)}, {})
+    return [Path(folder) / f"variant-{number:04d}" for number in range(count)]
+
+
+def _manifest(
+    folder: Path, version: int, sweep: dict[str, Any], more: dict[str, Any]
+) -> dict[str, Any]:
+    """Start a folder, or check that it belongs to this sweep. Returns its own values of `more`."""
+    folder.mkdir(parents=True, exist_ok=True)
+    manifest = folder / "sweep.json"
+    # Look for other files first: another process may be starting the same folder.
+    used = any(not path.name.startswith(".") for path in folder.iterdir())
+    if not manifest.exists():
+        if used:
+            raise ValueError(f"checkpoint folder {folder} is not empty and holds no sweep")
+        with atomic(manifest, "w") as file:
+            json.dump({"format": version, **sweep, **more}, file)
+    try:
+        saved = json.loads(manifest.read_text(encoding="utf-8"))
+        if saved["format"] == version:
+            changed = [key for key in sweep if saved[key] != sweep[key]]
+            more = {key: [max(int(saved[key][i]), 1) for i in (0, 1)] for key in more}
+    except (ValueError, LookupError, TypeError):
+        raise ValueError(f"{manifest} is damaged; use a new checkpoint folder") from None
+    if saved["format"] != version:
+        raise ValueError(
+            f"checkpoint {folder} has format {saved['format']}, and this sweep needs {version}; use a new folder"
+        )
+    if changed:
+        raise ValueError(
+            f"checkpoint {folder} is from another sweep, with different {' and '.join(changed)}; use a new folder"
+        )
+    return more
+
+
 class Checkpoint:
-    def __init__(self, folder: str | os.PathLike[str], sweep: dict[str, Any], plan: Plan) -> None:
+    def __init__(self, folder: Path, sweep: dict[str, Any], plan: Plan) -> None:
         """Start a folder, or resume one. In that case `self.plan` has the chunks that it uses."""
-        self.folder, self.outputs = Path(folder), sweep["outputs"]
-        self.folder.mkdir(parents=True, exist_ok=True)
-        manifest = self.folder / "sweep.json"
-        # Look for other files first: another process may be starting the same folder.
-        used = any(not path.name.startswith(".") for path in self.folder.iterdir())
-        if not manifest.exists():
-            if used:
-                raise ValueError(f"checkpoint folder {folder} is not empty and holds no sweep")
-            with atomic(manifest, "w") as file:
-                json.dump({"format": FORMAT, **sweep, "chunk": [plan.rows, plan.columns]}, file)
-        try:
-            saved = json.loads(manifest.read_text(encoding="utf-8"))
-            version = saved["format"]
-            if version == FORMAT:
-                rows, columns = (max(int(length), 1) for length in saved["chunk"])
-                changed = [key for key in sweep if saved[key] != sweep[key]]
-        except (ValueError, KeyError, TypeError):
-            raise ValueError(f"{manifest} is damaged; use a new checkpoint folder") from None
-        if version != FORMAT:
-            raise ValueError(
-                f"checkpoint {folder} has format {version}; this perpax reads {FORMAT}"
-            )
-        if changed:
-            raise ValueError(
-                f"checkpoint {folder} is from another sweep, with different "
-                f"{' and '.join(changed)}; use a new folder"
-            )
+        self.folder, self.outputs = folder, sweep["outputs"]
+        rows, columns = _manifest(folder, 1, sweep, {"chunk": [plan.rows, plan.columns]})["chunk"]
         self.plan = replace(plan, rows=rows, columns=columns)
 
     def _path(self, chunk: int) -> Path:

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-import inspect
+import itertools
 import math
-import os
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 
-from perpax._arrays.ops import Array, to_numpy
+from perpax._arrays.ops import Array
+from perpax._machine import memory
 
 _WORKING_BYTES = 2**28
 
@@ -48,70 +49,69 @@ class Plan:
         rows, columns = self.block(chunk)
         return rows.stop - rows.start, columns.stop - columns.start
 
-    def padded(self, chunk: int) -> tuple[Array, Array]:
-        """The indices of a chunk, repeating the last ones so that all chunks have one shape."""
+    def tiles(self, chunk: int, tile: Plan) -> Iterator[tuple[slice, slice]]:
+        """A chunk in blocks no larger than those of `tile`."""
         rows, columns = self.block(chunk)
-        return (
-            np.minimum(rows.start + np.arange(self.rows), rows.stop - 1),
-            np.minimum(columns.start + np.arange(self.columns), columns.stop - 1),
-        )
+        for i, j in itertools.product(
+            range(rows.start, rows.stop, tile.rows),
+            range(columns.start, columns.stop, tile.columns),
+        ):
+            yield (
+                slice(i, min(i + tile.rows, rows.stop)),
+                slice(j, min(j + tile.columns, columns.stop)),
+            )
 
 
 def _even(length: int, most: int) -> int:
     return -(-length // -(-length // most))
 
 
-def read_grid(grid: Mapping[str, Any], run: Callable[..., Any]) -> dict[str, Array]:
-    if not isinstance(grid, Mapping):
-        raise TypeError(f"grid must map parameter names to values, not {type(grid).__name__}")
-    if not grid:
-        raise ValueError("grid is empty: name at least one parameter, or use jax.vmap")
-    axes = {name: to_numpy(values) for name, values in grid.items()}
-    for name, values in axes.items():
-        if values.ndim != 1 or not values.size or values.dtype.kind not in "biuf":
-            raise ValueError(
-                f"grid[{name!r}] must be a 1-D array of real numbers and not empty; "
-                f"it has shape {values.shape} and dtype {values.dtype}"
-            )
-    signature = inspect.signature(run)
-    try:
-        signature.bind_partial(None, **axes)  # an unknown name says more than a missing one
-        signature.bind(None, **axes)
-    except TypeError as error:
-        raise ValueError(f"grid does not fit run{signature}: {error}") from None
-    return axes
-
-
-def count_problems(leaves: list[Array]) -> int:
-    lengths = {a.shape[0] if a.ndim else None for a in leaves}
-    if len(lengths) != 1 or not (count := lengths.pop()):
-        shapes = [tuple(a.shape) for a in leaves][:8]
-        raise ValueError(
-            f"problems needs arrays with one common, nonempty first axis; got {shapes}"
-        )
-    return int(count)
+def nested(program: Any) -> Iterator[Any]:
+    """A closed jaxpr and all those inside it, such as the body of a `jit` or a loop."""
+    yield program
+    for equation in program.jaxpr.eqns:
+        for inner in jax.tree.leaves(list(equation.params.values())):
+            if hasattr(inner, "eqns"):
+                yield from nested(
+                    inner
+                    if hasattr(inner, "jaxpr")
+                    else ClosedJaxpr(inner, [None] * len(inner.constvars))
+                )
 
 
 def default_chunk_size(jaxpr: Any, accelerator: bool) -> int:
     """As many solves as fit the working memory, judged by the arrays that one of them makes."""
-    arrays = [v.aval for e in jaxpr.eqns for v in e.outvars] + [v.aval for v in jaxpr.invars]
+    arrays = [v.aval for part in nested(jaxpr) for e in part.jaxpr.eqns for v in e.outvars]
+    arrays += [v.aval for v in jaxpr.jaxpr.invars]
     sizes = sorted(8 * math.prod(getattr(a, "shape", ())) for a in arrays)
     budget, most = (8 * _WORKING_BYTES, 2**18) if accelerator else (_WORKING_BYTES, 2**13)
     return int(np.clip(budget // max(sum(sizes[-8:]), 1), 1, most))
 
 
-def allocate(shapes: Any, plan: Plan) -> list[Array]:
-    """Room for all results, or an error before any work if there cannot be."""
-    leaves = jax.tree.leaves(shapes)
-    solves = plan.problems * plan.points
-    needed = solves * sum(math.prod(a.shape) * a.dtype.itemsize for a in leaves)
-    memory = (
-        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if os.name == "posix" else 2**40
-    )
-    if needed > 0.8 * memory:
+def allocate(shapes: list[Any], problems: int, points: int) -> list[Array]:
+    """Room for the results of every variant, or an error before any work if there cannot be.
+
+    An array whose shape differs among the variants is padded, with NaN if it holds floats.
+    """
+    if len({jax.tree.structure(variant) for variant in shapes}) > 1:
+        raise ValueError("run must return the same structure at every point of the grid")
+    kinds = []
+    for versions in zip(*map(jax.tree.leaves, shapes), strict=True):
+        if len({a.ndim for a in versions}) > 1:
+            raise ValueError(
+                "each array from run must have as many axes at every point of the grid"
+            )
+        shape = tuple(map(max, zip(*(a.shape for a in versions), strict=True)))
+        kinds.append((shape, np.result_type(*(a.dtype for a in versions))))
+    calls = len(shapes) * problems * points
+    needed = calls * sum(math.prod(shape) * dtype.itemsize for shape, dtype in kinds)
+    if needed > 0.8 * memory():
         raise ValueError(
-            f"the results of {plan.problems:,} problems on a grid of {plan.points:,} points need "
-            f"{needed / 1e9:,.1f} GB, too much for {memory / 1e9:,.1f} GB of memory; "
+            f"the results of {problems:,} problems on a grid of {calls // problems:,} points need "
+            f"{needed / 1e9:,.1f} GB, too much for {memory() / 1e9:,.1f} GB of memory; "
             "use a smaller grid or return less from run"
         )
-    return [np.empty((plan.problems, plan.points, *a.shape), a.dtype) for a in leaves]
+    return [
+        np.full((len(shapes), problems, points, *shape), np.nan if dtype.kind == "f" else 0, dtype)
+        for shape, dtype in kinds
+    ]

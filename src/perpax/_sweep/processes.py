@@ -6,13 +6,15 @@ coordinator's key-value store, which needs no collectives and so no further sock
 
 from __future__ import annotations
 
+import hashlib
 import itertools
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
 
-from perpax._arrays.ops import Array
+from perpax._arrays.ops import Array, is_jax
+from perpax._sweep.plan import nested
 
 _PIECE = 2**21  # bytes, well under gRPC's limit on a message
 _PATIENCE = 7 * 24 * 3600 * 1000  # ms; the coordinator notices a dead process by itself
@@ -20,9 +22,19 @@ _sweeps = itertools.count()
 
 
 class Processes:
+    """A context. A process that leaves it with an error tells the others, who would wait for it."""
+
     def __init__(self) -> None:
         self.index, self.count = jax.process_index(), jax.process_count()
         self._prefix = f"perpax/{next(_sweeps)}"
+        self._meetings = ["start", "end"]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        for meeting in self._meetings if error is not None and self.count > 1 else ():
+            self._store.key_value_set(f"{self._prefix}/{meeting}/{self.index}", f"!{error!r:.500}")
 
     @property
     def _store(self) -> Any:
@@ -33,29 +45,60 @@ class Processes:
     def owner(self, chunk: int) -> int:
         return chunk % int(self.count)
 
-    def agree(self, description: str) -> None:
+    def _meet(self, word: str) -> list[str]:
+        """Wait for every process, and hear its word."""
+        place = f"{self._prefix}/{self._meetings.pop(0)}"
+        self._store.key_value_set(f"{place}/{self.index}", word)
+        words = [
+            self._store.blocking_key_value_get(f"{place}/{i}", _PATIENCE) for i in range(self.count)
+        ]
+        for other, theirs in enumerate(words):
+            if theirs.startswith("!"):
+                raise RuntimeError(f"the sweep failed in process {other}: {theirs[1:]}")
+        return words
+
+    def agree(self, description: str, programs: list[Any]) -> None:
         """Refuse to go on unless every process was given the same sweep."""
-        self._store.key_value_set(f"{self._prefix}/sweep/{self.index}", description)
-        for other in range(self.count):
-            theirs = self._store.blocking_key_value_get(f"{self._prefix}/sweep/{other}", _PATIENCE)
-            if theirs != description:
+        ours = [hashlib.sha256(description.encode()).hexdigest(), _digest(programs)]
+        for other, word in enumerate(self._meet(" ".join(ours))):
+            if word.split()[0] != ours[0]:
                 raise ValueError(f"process {other} has other problems, another grid or chunk size")
+            if word.split()[1] != ours[1]:
+                raise ValueError(f"process {other} has other data or other steps inside `run`")
 
-    def share(self, chunk: int, blocks: list[Array]) -> None:
-        """Send a chunk's blocks if they are this process's, and otherwise fill them."""
-        sizes = [block.nbytes for block in blocks]
-        starts = range(0, sum(sizes), _PIECE)
-        keys = [f"{self._prefix}/chunk/{chunk}/{start}" for start in starts]
-        if self.owner(chunk) == self.index:
-            data = b"".join(block.tobytes() for block in blocks)
-            for key, start in zip(keys, starts, strict=True):
-                self._store.key_value_set_bytes(key, data[start : start + _PIECE])
-            return
-        data = b"".join(self._store.blocking_key_value_get_bytes(key, _PATIENCE) for key in keys)
-        for block, start in zip(blocks, itertools.accumulate([0, *sizes]), strict=False):
-            block[...] = np.frombuffer(data, block.dtype, block.size, start).reshape(block.shape)
-
-    def finish(self) -> None:
+    def share(self, chunks: list[tuple[int, list[Array]]]) -> None:
+        """Given each chunk's owner and blocks, send this process's blocks and fill the others."""
+        self._meet("done")
+        for number, (owner, blocks) in enumerate(chunks):
+            sizes = [block.nbytes for block in blocks]
+            starts = range(0, sum(sizes), _PIECE)
+            keys = [f"{self._prefix}/chunk/{number}/{start}" for start in starts]
+            if owner == self.index:
+                data = b"".join(block.tobytes() for block in blocks)
+                for key, start in zip(keys, starts, strict=True):
+                    self._store.key_value_set_bytes(key, data[start : start + _PIECE])
+                continue
+            data = b"".join(
+                self._store.blocking_key_value_get_bytes(key, _PATIENCE) for key in keys
+            )
+            for block, start in zip(blocks, itertools.accumulate([0, *sizes]), strict=False):
+                block[...] = np.frombuffer(data, block.dtype, block.size, start).reshape(
+                    block.shape
+                )
         self._store.wait_at_barrier(f"{self._prefix}/done", _PATIENCE)
         if self.index == 0:
             self._store.key_value_delete(f"{self._prefix}/")
+
+
+def _digest(programs: list[Any]) -> str:
+    """Of the operations in some jaxprs, and of all the constants that they hold."""
+    digest = hashlib.sha256()
+    for part in (part for program in programs for part in nested(program)):
+        equations = part.jaxpr.eqns
+        digest.update(" ".join(e.primitive.name for e in equations).encode())
+        atoms = [*(a for e in equations for a in e.invars), *part.jaxpr.outvars]
+        for value in (*part.consts, *(a.val for a in atoms if hasattr(a, "val"))):
+            is_key = is_jax(value) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+            if value is not None:
+                digest.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
+    return digest.hexdigest()

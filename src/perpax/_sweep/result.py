@@ -7,7 +7,7 @@ import math
 import os
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +15,9 @@ import numpy as np
 
 from perpax._arrays.ops import Array
 from perpax._core.status import Status
-from perpax._files import atomic
+from perpax._files import as_text, atomic
+from perpax._machine import require
+from perpax._sweep.grid import labels_of
 
 
 class Summary(NamedTuple):
@@ -29,10 +31,25 @@ class Summary(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class SweepResult:
-    """`values` is what `run` returned, as NumPy arrays with leading axes (problem, *grid)."""
+    """`values` is what `run` returned, as NumPy arrays with leading axes (problem, *grid).
+
+    Attributes:
+        values: An array whose shape varies over the grid is padded, with NaN if it holds floats.
+        grid: The values of each axis.
+        labels: The same as they are shown: numbers, and texts for anything else.
+        resumed: How many calls came from a checkpoint.
+    """
 
     values: Any
     grid: dict[str, Array]
+    labels: dict[str, list[Any]] = field(default_factory=dict)
+    resumed: int = 0
+
+    def __post_init__(self) -> None:
+        labels = {
+            name: self.labels.get(name) or labels_of(np.asarray(v)) for name, v in self.grid.items()
+        }
+        object.__setattr__(self, "labels", labels)
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -51,31 +68,41 @@ class SweepResult:
         status = self._field("status")
         return self._field("success") if status is None else status == Status.SOLVED
 
-    def summary(self) -> Summary:
-        """Statistics over the problems, for each point of the grid."""
+    def _counts(self) -> Array:
+        """The iterations of each call, or NaN where it failed."""
         solved, iterations = self._solved(), self._field("iterations")
         if solved is None or iterations is None:
             raise ValueError(
                 "a summary needs run to return a Solution, or a dict with `iterations` and "
                 "either `status` or `success`"
             )
-        counts = np.where(solved, iterations, np.nan)
+        return np.where(solved, iterations, np.nan)
+
+    def summary(self) -> Summary:
+        """Statistics over the problems, for each point of the grid."""
+        counts = self._counts()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # a point where nothing was solved
             statistics = [f(counts, axis=0) for f in (np.nanmedian, np.nanmean, np.nanmax)]
-        return Summary(solved.mean(axis=0), *statistics)
+        return Summary(np.isfinite(counts).mean(axis=0), *statistics)
 
     def best(self) -> dict[str, Any]:
         """The point that solves the most problems and, among those, has the least median."""
+        return {name: self.grid[name].item(i) for name, i in self._best_position().items()}
+
+    def _best_position(self) -> dict[str, int]:
         summary = self.summary()
         if not summary.solved.any():
             raise ValueError("no problem was solved at any point of the grid")
         keys = (summary.mean, summary.median, -summary.solved)
-        return self._point(int(np.lexsort([key.ravel() for key in keys])[0]))
+        return self._position(int(np.lexsort([key.ravel() for key in keys])[0]))
 
-    def _point(self, flat: int) -> dict[str, Any]:
-        position = np.unravel_index(flat, self.shape[1:])
-        return {name: v[i].item() for (name, v), i in zip(self.grid.items(), position, strict=True)}
+    def _position(self, flat: int) -> dict[str, int]:
+        return dict(zip(self.grid, map(int, np.unravel_index(flat, self.shape[1:])), strict=True))
+
+    def _shown(self, name: str, i: int, digits: int = 4) -> str:
+        label = self.labels[name][i]
+        return f"{label:.{digits}g}" if isinstance(label, float) else str(label)
 
     def table(self, most: int | None = None) -> str:
         """The summary as text, a line for each of the first `most` points."""
@@ -83,7 +110,7 @@ class SweepResult:
         rows = [[*self.grid, "solved", "median", "worst"]]
         for i in range(min(points, most or points)):
             share = math.floor(summary.solved.flat[i] * 1000 + 1e-9) / 10  # never up to 100%
-            cells = [f"{value:.4g}" for value in self._point(i).values()] + [f"{share:.1f}%"]
+            cells = [self._shown(*pair) for pair in self._position(i).items()] + [f"{share:.1f}%"]
             rows.append(cells + [f"{a.flat[i]:g}" for a in (summary.median, summary.worst)])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
@@ -98,30 +125,61 @@ class SweepResult:
             lines.append(f"{solved.sum():,} of {solved.size:,} solved; iterations count only those")
             lines.append(self.table(most=12))
             if solved.any():
-                lines.append("best: " + ", ".join(f"{k}={v:.4g}" for k, v in self.best().items()))
+                lines.append(
+                    "best: "
+                    + ", ".join(
+                        f"{k}={self._shown(k, i)}" for k, i in self._best_position().items()
+                    )
+                )
         return "\n".join(lines)
 
-    def to_csv(self, path: str | os.PathLike[str], *, vectors: bool = False) -> None:
-        """Write a row for each call of `run`. Arrays such as x get columns only with `vectors`."""
-        count, columns = math.prod(self.shape), {}
+    def _columns(self, vectors: bool, rows: Array) -> dict[str, Array]:
+        """A table of these calls of `run`, counted in the order of `values`."""
+        position = np.unravel_index(rows, self.shape)
+        columns = {"problem": position[0]}
+        columns |= {
+            name: np.array(v)[i]
+            for (name, v), i in zip(self.labels.items(), position[1:], strict=True)
+        }
         for keys, a in jax.tree.leaves_with_path(self.values):
             name = jax.tree_util.keystr(keys, simple=True, separator=".") or "value"
             name = f"value.{name}" if name in self.axes else name
             if a.ndim == len(self.shape):
-                columns[name] = a.reshape(count)
+                columns[name] = a[position]
             elif vectors:
-                entries = a.reshape(count, a.size // count).T
-                columns |= {f"{name}[{i}]": column for i, column in enumerate(entries)}
-        names = {int(status): status.name for status in Status}
+                entries = a[position].reshape(len(rows), math.prod(a.shape[len(self.shape) :]))
+                columns |= {f"{name}[{i}]": column for i, column in enumerate(entries.T)}
+        if (
+            "status" in columns
+            and "status" not in self.grid
+            and np.isin(columns["status"], list(Status)).all()
+        ):
+            columns["status"] = np.array([status.name for status in Status])[
+                columns["status"].astype(int)
+            ]
+        return columns
+
+    def to_csv(self, path: str | os.PathLike[str], *, vectors: bool = False) -> None:
+        """Write a row for each call of `run`. Arrays such as x get columns only with `vectors`."""
+        count = math.prod(self.shape)
         with atomic(path, "w") as file:
             writer = csv.writer(file, lineterminator="\n")
-            writer.writerow([*self.axes, *columns])
             for start in range(0, count, 2**16):
-                rows = np.arange(start, min(start + 2**16, count))
-                problem, *position = np.unravel_index(rows, self.shape)
-                cells = [problem.tolist()]
-                cells += [v[i].tolist() for v, i in zip(self.grid.values(), position, strict=True)]
-                for name, column in columns.items():
-                    values = column[rows].tolist()
-                    cells.append([names.get(v, v) for v in values] if name == "status" else values)
+                columns = self._columns(vectors, np.arange(start, min(start + 2**16, count)))
+                writer.writerows([map(as_text, columns)] * (start == 0))
+                cells = (
+                    map(as_text, a.tolist()) if a.dtype.kind == "U" else a.tolist()
+                    for a in columns.values()
+                )
                 writer.writerows(zip(*cells, strict=True))
+
+    def to_pandas(self, *, summary: bool = False, vectors: bool = False) -> Any:
+        """A DataFrame with the rows of `to_csv` or, with `summary`, one for each point of the grid.
+
+        Its `to_latex()` gives LaTeX. It needs the extra `tables`.
+        """
+        pandas = require("pandas", "tables", "to_pandas")
+        if not summary:
+            return pandas.DataFrame(self._columns(vectors, np.arange(math.prod(self.shape))))
+        index = pandas.MultiIndex.from_product(list(self.labels.values()), names=list(self.grid))
+        return pandas.DataFrame({k: a.ravel() for k, a in self.summary()._asdict().items()}, index)

@@ -1,14 +1,14 @@
-"""NumPy, MATLAB and Matrix Market files, through NumPy's and SciPy's readers."""
+"""NumPy, MATLAB and Excel files, through the libraries that know them."""
 
 from __future__ import annotations
 
 import contextlib
-import io
 import math
+import os
 import re
+import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
-from pathlib import Path
+from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
@@ -16,29 +16,38 @@ import scipy.io
 import scipy.sparse as sp
 
 from perpax._arrays.ops import Array
+from perpax._machine import require
+from perpax.io._contents import Variables, in_memory
 from perpax.io._errors import ReadError, check_size
-from perpax.io._text import NUMBER, read_lines
+from perpax.io._source import MAX_BYTES, Source
 
-Chooser = Callable[[list[str]], Iterable[str]]
+_CSC = ("data", "indices", "indptr", "shape")
 
 
 @contextlib.contextmanager
-def _as_read_error(path: Path, kind: str) -> Iterator[None]:
+def as_read_error(path: object, kind: str, advice: str = "") -> Iterator[None]:
     """The libraries raise almost any exception for a damaged file."""
     try:
         yield
-    except ReadError:
+    except (ReadError, MemoryError):
         raise
     except Exception as error:
-        raise ReadError(path, f"is damaged, truncated or not a {kind} file ({error})") from None
+        raise ReadError(
+            path, f"is damaged, truncated or not a {kind} file ({error}){advice}"
+        ) from None
 
 
-def _npy(path: Path, file: IO[bytes], size: int) -> Array:
+def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], Any]:
     major, _ = np.lib.format.read_magic(file)
     header = (
         np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
     )
     shape, _, dtype = header(file)
+    return shape, dtype
+
+
+def _npy(path: Any, file: IO[bytes], size: int) -> Array:
+    shape, dtype = _npy_header(file)
     if dtype.hasobject:
         raise ReadError(path, "holds pickled objects, which are never loaded; save plain arrays")
     check_size(path, shape)
@@ -48,41 +57,126 @@ def _npy(path: Path, file: IO[bytes], size: int) -> Array:
     return np.lib.format.read_array(file, allow_pickle=False)
 
 
-def read_npy(path: Path) -> Array:
-    with _as_read_error(path, ".npy"), open(path, "rb") as file:
-        return _npy(path, file, path.stat().st_size)
+def read_npy(path: Source) -> Variables:
+    with as_read_error(path, ".npy"), open(path, "rb") as file:
+        return in_memory({"": _npy(path, file, os.path.getsize(path))})
 
 
-def read_npz(path: Path, choose: Chooser) -> dict[str, Array]:
-    """The arrays that `choose` picks. A file of `scipy.sparse.save_npz` gives one, named ""."""
-    with _as_read_error(path, ".npz"), zipfile.ZipFile(path) as archive:
+def read_npz(path: os.PathLike[str]) -> Variables:
+    """A sparse P may be stored as P_data, P_indices, P_indptr and P_shape, in CSC form."""
+    shapes: dict[str, tuple[int, ...] | None] = {}
+    with as_read_error(path, ".npz"), zipfile.ZipFile(path) as archive:
         members = {info.filename.removesuffix(".npy"): info for info in archive.infolist()}
+        for name, info in members.items():
+            shapes[name] = None
+            with archive.open(info) as file, contextlib.suppress(ValueError):
+                shape, dtype = _npy_header(file)
+                shapes[name] = shape if dtype.kind in "biufc" else None
 
-        def load(name: str) -> Array:
-            with archive.open(members[name]) as file:
-                return _npy(path, file, members[name].file_size)
+    def load(name: str) -> Array:
+        with as_read_error(path, ".npz"), zipfile.ZipFile(path) as archive:
+            if name in members:
+                with archive.open(members[name]) as file:
+                    return _npy(path, file, members[name].file_size)
+            *parts, shape = (load(f"{name}_{part}") for part in _CSC)
+            check_size(path, tuple(map(int, shape)), parts[0].size)
+            return _checked(sp.csc_array(tuple(parts), tuple(shape)))
 
-        if not {"format", "shape", "data"} <= members.keys():
-            return {name: load(name) for name in choose(list(members))}
-        parts = {name: load(name) for name in members}
-        check_size(path, tuple(map(int, parts["shape"])), parts["data"].size)
-        return {"": _checked(sp.load_npz(path))}
+    with as_read_error(path, ".npz"):
+        if {"format", "shape", "data"} <= members.keys():  # of scipy.sparse.save_npz
+            parts = {name: load(name) for name in members}
+            check_size(path, tuple(map(int, parts["shape"])), parts["data"].size)
+            return in_memory({"": _checked(sp.load_npz(os.fspath(path)))})
+        for name in (name.removesuffix("_indptr") for name in members if name.endswith("_indptr")):
+            if name not in members and all(f"{name}_{part}" in members for part in _CSC):
+                shapes = {k: v for k, v in shapes.items() if k not in {f"{name}_{p}" for p in _CSC}}
+                shapes[name] = tuple(map(int, load(f"{name}_shape")))
+    return Variables(shapes, load)
 
 
-def read_mat(path: Path, choose: Chooser) -> dict[str, Array]:
-    with _as_read_error(path, "MATLAB"), open(path, "rb") as file:
-        if scipy.io.matlab.matfile_version(file)[0] == 2:
-            raise ReadError(path, "is a MATLAB 7.3 file; save it again with the option -v7")
+def read_mat(path: Source) -> Variables:
+    with as_read_error(path, "MATLAB"), open(path, "rb") as file:
         listed = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(file)}
-        names = list(choose(list(listed)))
-        for name in names:
-            shape, kind = listed[name]
-            if kind in ("struct", "cell", "char", "object", "function", "opaque"):
-                raise ReadError(path, f"{name} is a {kind}; save M and q as numeric variables")
-            check_size(path, shape, 0 if kind == "sparse" else None)
-        file.seek(0)
-        arrays = scipy.io.loadmat(file, variable_names=names, spmatrix=False)
-        return {name: _checked(arrays[name]) for name in names}
+    other = ("struct", "cell", "char", "object", "function", "opaque")
+
+    def load(name: str) -> Array:
+        shape, kind = listed[name]
+        if kind in other:
+            raise ReadError(path, f"{name} is a {kind}; save M and q as numeric variables")
+        check_size(path, shape, 0 if kind == "sparse" else None)
+        with as_read_error(path, "MATLAB"), open(path, "rb") as file:
+            return _checked(scipy.io.loadmat(file, variable_names=[name], spmatrix=False)[name])
+
+    return Variables(
+        {k: None if kind in other else shape for k, (shape, kind) in listed.items()}, load, True
+    )
+
+
+def read_mat73(path: Source) -> Variables:
+    """These are HDF5 files, with the axes of each array reversed."""
+    h5py = require("h5py", "files", "reading MATLAB 7.3 files")
+
+    def shape_of(node: Any) -> tuple[int, ...] | None:
+        if "MATLAB_sparse" in node.attrs:
+            return int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
+        kind = bytes(node.attrs.get("MATLAB_class", b"double"))
+        if not isinstance(node, h5py.Dataset) or not re.fullmatch(
+            rb"double|single|logical|u?int\d+", kind
+        ):
+            return None
+        return (0, 0) if node.attrs.get("MATLAB_empty") else node.shape[::-1]
+
+    def values(node: Any) -> Array:
+        if node.external or node.is_virtual or node.file.filename != os.fspath(path):
+            raise ReadError(path, f"{node.name} is stored in another file")
+        check_size(path, node.shape)
+        return np.asarray(node[()])
+
+    def load(name: str) -> Array:
+        if (shape := shapes[name]) is None:
+            raise ReadError(path, f"{name} is not an array of numbers")
+        with as_read_error(path, "MATLAB"), h5py.File(os.fspath(path)) as file:
+            node = file[name]
+            if "MATLAB_sparse" not in node.attrs:
+                return values(node).T if math.prod(shape) else np.zeros(shape)
+            check_size(path, shape, 0)
+            data, rows, starts = (
+                values(node[k]) if k in node else np.zeros(0) for k in ("data", "ir", "jc")
+            )
+            return _checked(
+                sp.csc_array((data, rows.astype(np.int64), starts.astype(np.int64)), shape)
+            )
+
+    with as_read_error(path, "MATLAB"), h5py.File(os.fspath(path)) as file:
+        own = [
+            k for k in file if k[0] != "#" and isinstance(file.get(k, getlink=True), h5py.HardLink)
+        ]
+        shapes = {name: shape_of(file[name]) for name in own}
+    return Variables(shapes, load, True)
+
+
+def read_sheets(path: Source) -> dict[str, list[tuple[int, str]]]:
+    """Each sheet of a workbook that is not empty, as the lines of a table with tabs."""
+    openpyxl = require("openpyxl", "files", "reading .xlsx files")
+
+    def lines(sheet: Any) -> Iterator[tuple[int, str]]:
+        sheet.reset_dimensions()  # some programs declare them wrongly
+        for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+            check_size(path, (len(row), len(row) - 5) if len(row) > 5 else (), line=number)
+            cells = ["" if cell is None else " ".join(str(cell).split()) for cell in row]
+            yield from [(number, "\t".join(cells))] * any(cells)
+
+    with (
+        as_read_error(path, ".xlsx", "; save it as .csv"),
+        open(path, "rb") as file,
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("ignore")  # about styles and extensions, which are not read
+        if sum(info.file_size for info in zipfile.ZipFile(file).infolist()) > MAX_BYTES:
+            raise ReadError(path, "unpacks to more than the limit of 2 GiB")
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        sheets = {sheet.title: list(lines(sheet)) for sheet in book.worksheets}
+    return {name: [(0, "sep=\t"), *found] for name, found in sheets.items() if found}
 
 
 def _checked(array: Any) -> Any:
@@ -90,43 +184,3 @@ def _checked(array: Any) -> Any:
     if hasattr(array, "check_format"):
         array.check_format(full_check=True)
     return array
-
-
-def read_matrix_market(path: Path) -> Array:
-    """SciPy reads "1,5" and "1D-3" as 1, so every line is checked before it sees them."""
-    lines = [line.strip().lower() for line in read_lines(path)]
-    numbered = [(i, line) for i, line in enumerate(lines, 1) if line]
-    banner = numbered[0][1].split() if numbered else []
-    if banner[:1] != ["%%matrixmarket"] or len(banner) != 5:
-        raise ReadError(path, "does not start with a %%MatrixMarket line", 1)
-    _, _, layout, field, symmetry = banner
-    if field not in ("real", "double", "integer", "pattern"):
-        raise ReadError(path, f"holds {field} entries; they must be real", 1)
-    body = [(i, line) for i, line in numbered[1:] if not line.startswith("%")]
-    sparse = layout == "coordinate"
-    if not body or not re.fullmatch(r"\d+\s+\d+" + r"\s+\d+" * sparse, body[0][1]):
-        raise ReadError(path, "has no valid line of sizes", body[0][0] if body else len(lines))
-    rows, columns, *stored = map(int, body[0][1].split())
-    check_size(path, (rows, columns), stored[0] if sparse else None, body[0][0])
-
-    entry = [r"\d+", r"\d+"] * sparse + [NUMBER] * (field != "pattern")
-    valid = re.compile(r"\s+".join(entry)).fullmatch
-    for i, line in body[1:]:
-        if not valid(line):
-            raise ReadError(path, f"{line[:40]!r} is not an entry of {len(entry)} numbers", i)
-        if sparse and not all(
-            0 < int(k) <= n for k, n in zip(line.split(), (rows, columns), strict=False)
-        ):
-            raise ReadError(path, f"{line[:40]!r} lies outside a {rows} x {columns} matrix", i)
-    triangle = {"general": rows * columns, "skew-symmetric": rows * (rows - 1) // 2}
-    expected = stored[0] if sparse else triangle.get(symmetry, rows * (rows + 1) // 2)
-    if len(body) - 1 != expected:
-        cause = f"has {len(body) - 1} entries but declares {expected}: truncated or miscounted"
-        raise ReadError(path, cause, body[-1][0])
-    if not rows * columns:
-        return np.zeros((rows, columns))
-    kind = "pattern" if field == "pattern" else "real"
-    text = "".join(f"{line}\n" for _, line in body).replace("d", "e").replace("+", "")
-    text = f"%%MatrixMarket matrix {layout} {kind} {symmetry}\n{text}"
-    with _as_read_error(path, "Matrix Market"):
-        return scipy.io.mmread(io.BytesIO(text.encode()), spmatrix=False)

@@ -1,14 +1,17 @@
-"""Splitting a text table into cells, and reading its numbers the way they were meant."""
+"""Splitting the lines of a table into cells, and reading their numbers the way they were meant."""
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import re
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple, TypeAlias
 
 from perpax.io._errors import ReadError
 from perpax.io._text import is_number, to_float
+
+Lines: TypeAlias = Iterable[tuple[int, str]]
 
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}").fullmatch
 _GROUPED = {
@@ -17,37 +20,48 @@ _GROUPED = {
     ).fullmatch
     for mark, groups in ((".", ", '’"), (",", ". '’"))
 }
+_FRACTION = re.compile(r"([-+]?[0-9]{1,30}) ?/ ?([1-9][0-9]{0,30})").fullmatch
+is_comment = re.compile(r"\s*(#(?![A-Z/0]+[!?](?:[,;\t ]|$)|N/A|[,;\t])|%|//)").match
 
 
 class Row(NamedTuple):
     line: int
-    cells: list[str]
+    cells: list[str]  # without the empty ones at the end
     numbers: list[float | None]  # None for a cell that is not a number
+    span: int  # with them
 
 
-def read_rows(path: Path, lines: list[str], decimal: str | None, one_column: bool) -> list[Row]:
-    """The rows that are not empty or comments. `one_column` says that a comma splits no cells."""
-    kept = [(i, re.sub(r"\s#\s.*", "", line)) for i, line in enumerate(lines, 1)]
-    kept = [
-        (i, line)
-        for i, line in kept
-        if line.strip() and not re.match(r"\s*(#(?![A-Z,;\t]+[!?/0,;\t])|%|//)", line)
-    ]
-    declared = re.fullmatch(r'"?sep=(.)"?', kept[0][1].strip(" "), re.IGNORECASE) if kept else None
-    kept = kept[1:] if declared else kept
-    sample = [line for _, line in kept[-200:] if re.search("[0-9]", line)]
-    delimiter = declared[1] if declared else _delimiter(sample, decimal == "," or one_column)
+class Dialect(NamedTuple):
+    delimiter: str | None  # None is white space
+    mark: str = "."
+    margin: int = 0  # empty columns on the left
 
-    table = [(i, _split(path, i, line, delimiter)) for i, line in kept]
-    table = [(i, cells) for i, cells in table if any(cells)]
-    margin = min((next(j for j, c in enumerate(cells) if c) for _, cells in table), default=0)
-    table = [(i, cells[margin:]) for i, cells in table]
-    mark = decimal or _decimal_mark(path, table, delimiter)
-    return [Row(i, cells, [_number(cell, mark) for cell in cells]) for i, cells in table]
+    def cells(self, path: object, number: int, line: str) -> list[str]:
+        line = re.sub(r"\s#\s.*", "", line) if "#" in line else line
+        if self.delimiter is None:
+            return [cell.strip('"') for cell in re.findall(r'"[^"]*"|[^\s;]+', line)]
+        try:
+            cells = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True), [])
+        except (csv.Error, ValueError) as error:
+            raise ReadError(path, str(error), number) from None
+        return [cell.strip() for cell in cells]
+
+    def rows(self, path: object, lines: Lines) -> list[Row]:
+        """Those that are not empty."""
+        rows = []
+        for number, line in lines:
+            cells = self.cells(path, number, line)
+            cells = cells if any(cells[: self.margin]) else cells[self.margin :]
+            span = len(cells)
+            while cells and not cells[-1]:
+                cells.pop()
+            rows += [Row(number, cells, parse(cells, self.mark), span)] * bool(cells)
+        return rows
 
 
-def _delimiter(sample: list[str], decimal_commas: bool) -> str | None:
-    """What separates the cells of most lines. None is white space."""
+def find_delimiter(lines: list[str], decimal_commas: bool) -> str | None:
+    """What separates the cells of most lines."""
+    sample = [re.sub(r"\s#\s.*", "", line[:2000]) for line in lines if re.search("[0-9]", line)]
     bare = [re.sub(r'"[^"]*"', "0", line).strip().strip(";").strip() for line in sample]
 
     def mostly(pattern: str) -> bool:
@@ -56,7 +70,7 @@ def _delimiter(sample: list[str], decimal_commas: bool) -> str | None:
     for delimiter in (";", "|"):
         if mostly(re.escape(delimiter)):
             return delimiter
-    if mostly(r"[^,\s]\s*\t\s*[^,\s]"):
+    if mostly(r"[^,\s] *\t\s*[^,\s]"):
         return "\t"
     # In "1,5 2,5" the commas are decimal, and in "1, 5, 2" or "1,5,2" they are not.
     if decimal_commas or (mostly(r"[0-9]\s+[-+]?[0-9]") and not mostly(r",\s|,[^\s,]*,")):
@@ -64,55 +78,56 @@ def _delimiter(sample: list[str], decimal_commas: bool) -> str | None:
     return "," if mostly(",") else None
 
 
-def _split(path: Path, number: int, line: str, delimiter: str | None) -> list[str]:
-    if delimiter is None:
-        cells = [cell.strip('"') for cell in re.findall(r'"[^"]*"|[^\s;]+', line)]
-    else:
-        try:
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        except csv.Error as error:
-            raise ReadError(path, str(error), number) from None
-    cells = [cell.strip() for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+def find_mark(path: object, lines: Lines, delimiter: str | None, least: int) -> str:
+    """The decimal mark under which the numbers make sense. If both do, and differ, it is an error.
 
-
-def _decimal_mark(path: Path, table: list[tuple[int, list[str]]], delimiter: str | None) -> str:
-    """The mark under which the numbers make sense. If both do, and differ, that is an error."""
+    The search ends at the first evidence after line `least`.
+    """
     evidence: dict[str, tuple[int, str]] = {}
-    doubtful = None
-    for line, cells in table:
-        for cell in cells:
+    doubtful: dict[str, tuple[int, str]] = {}
+    # Dots are decimal unless a comma is, or semicolons hint at a locale that groups with them.
+    telling = ('"',) if delimiter == "," else (",", ".") if delimiter == ";" else (",",)
+    for number, line in lines:
+        if evidence and number > least:
+            break
+        tells = any(sign in line for sign in telling)
+        if is_comment(line) or not (tells or (number <= least and len(line) < 2000)):
+            continue
+        for cell in Dialect(delimiter).cells(path, number, line):
             if _THOUSANDS(cell):
-                # A dot is decimal unless semicolons hint at a locale that groups with it.
-                if "," in cell or delimiter == ";":
-                    doubtful = doubtful or (line, cell)
-            elif cell.endswith(","):  # punctuation in a title
-                continue
-            elif "," in cell or ("." in cell and "." not in evidence):
-                for mark in ".,":
+                doubtful.setdefault("," if "," in cell else ".", (number, cell))
+            elif not cell.endswith(",") and ("," in cell or ("." in cell and "." not in evidence)):
+                for mark, other in (".,", ",."):
                     if mark in cell and _number(cell, mark) is not None:
-                        evidence.setdefault(mark, (line, cell))
-                    elif cell.count(mark) > 1 and _GROUPED[other := ".,".replace(mark, "")](cell):
-                        evidence.setdefault(other, (line, cell))
+                        evidence.setdefault(mark, (number, cell))
+                    elif cell.count(mark) > 1 and _GROUPED[other](cell):
+                        evidence.setdefault(other, (number, cell))
     if len(evidence) == 2:
-        (_, first), (line, second) = sorted(evidence.values())
-        raise ReadError(path, f"{second!r} and {first!r} use different decimal marks", line)
-    if evidence.keys() == {","} and delimiter != ";":
-        doubtful = next(
-            ((i, c) for i, cells in table for c in cells if "." in c and _THOUSANDS(c)), None
-        )
-    elif evidence:
-        doubtful = None
+        (_, first), (number, second) = sorted(evidence.values())
+        raise ReadError(path, f"{second!r} and {first!r} use different decimal marks", number)
+    # With semicolons a dot may group, and needs evidence. Without them it may not.
+    if "." in evidence or (delimiter == ";") == bool(evidence):
+        doubtful.pop(".", None)
+    if evidence:
+        doubtful.pop(",", None)
     if doubtful:
-        line, cell = doubtful
+        number, cell = min(doubtful.values())
         cause = f"{cell!r} may be a decimal or thousands; say which with --decimal . or --decimal ,"
-        raise ReadError(path, cause, line)
+        raise ReadError(path, cause, number)
     return next(iter(evidence), ".")
 
 
+def parse(cells: list[str], mark: str) -> list[float | None]:
+    whole = "".join(cells)
+    if mark == "." and whole.isascii() and "_" not in whole:
+        with contextlib.suppress(ValueError):
+            return list(map(float, cells))
+    return [_number(cell, mark) for cell in cells]
+
+
 def _number(cell: str, mark: str) -> float | None:
+    if fraction := _FRACTION(cell):
+        return int(fraction[1]) / int(fraction[2])
     if _GROUPED[mark](cell):
         cell = re.sub(rf"[^-+0-9{mark}]", "", cell)
     elif mark == "," and "." in cell:

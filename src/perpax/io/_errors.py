@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from pathlib import Path
 
 #: The most numbers that one array in a file may hold: 2 GiB, or a dense matrix with n = 16,384.
 MAX_ENTRIES = 2**28
@@ -13,13 +12,13 @@ _MAX_SPARSE_SIDE = 2**24
 class ReadError(ValueError):
     """A file is not a problem that can be read without guessing."""
 
-    def __init__(self, path: Path | str, cause: str = "", line: int | None = None) -> None:
+    def __init__(self, path: object, cause: str = "", line: int | None = None) -> None:
         place = f"{path}, line {line}" if line else str(path)
         super().__init__(f"{place}: {cause}" if cause else place)
 
 
 def check_size(
-    path: Path, shape: tuple[int, ...], stored: int | None = None, line: int | None = None
+    path: object, shape: tuple[int, ...], stored: int | None = None, line: int | None = None
 ) -> None:
     """Refuse a declared size before allocating it. `stored` counts a sparse matrix's entries."""
     size = " x ".join(map(str, shape))

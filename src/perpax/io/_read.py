@@ -1,126 +1,179 @@
-"""`read`: choosing a reader, and turning its arrays into the arguments of `solve_lcp`."""
+"""`read`: choosing a reader, and turning what it finds into the arguments of a solver."""
 
 from __future__ import annotations
 
+import itertools
 import os
-from pathlib import Path
-from typing import Any
+import re
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse as sp
 
-from perpax._arrays.ops import Array
-from perpax.io import _binary, _siconos, _table
+from perpax.io import _binary, _literals, _market, _siconos, _table
+from perpax.io._cells import Lines
+from perpax.io._contents import Contents, in_memory
 from perpax.io._errors import ReadError
-from perpax.io._names import ARGUMENTS, STARTS
-from perpax.io._text import read_lines
+from perpax.io._source import Source, opened
+from perpax.io._text import numbered_lines, read_lines
+from perpax.io._variables import choose
 
-_NAMES = ARGUMENTS | STARTS
-_UNREADABLE = (".xls", ".xlsx", ".ods", ".pkl", ".pickle", ".h5", ".hdf5", ".json", ".gz", ".zip")
+_BINARY = {
+    "npy": _binary.read_npy,
+    "npz": _binary.read_npz,
+    "mat": _binary.read_mat,
+    "mat73": _binary.read_mat73,
+}
+_VECTORS = ("q", "w", "lower", "upper", "x0", "s0")
 
 
 def read(
     path: str | os.PathLike[str],
     q_path: str | os.PathLike[str] | None = None,
     *,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
 ) -> dict[str, Any]:
-    """Read a problem as the arguments of `solve_lcp`: `px.solve_lcp(**px.io.read(path))`.
+    """Read a problem as the arguments of `solve_lcp` or, if it has constraints, of `solve_avi`.
+
+    It warns if it skips a variable that could be a bound or a constraint.
 
     Args:
-        path: A .npz or .mat file with the variables M and q, and possibly w, lower (lb), upper
-            (ub), x0 and s0; a Siconos .dat file; or [M | q] as .npy, .mtx or a text table.
+        path: A file with the variables M and q, and possibly w, bounds, a start or constraints; a
+            QP; a Siconos .dat file; or [M | q] as an array or a table. "-" is standard input.
         q_path: A second file with q, if the first holds only M.
-        decimal: "." or ",", for a table in which a number such as 1,234 could be either.
+        decimal: For a table in which a number such as 1,234 could be read either way.
 
     Raises:
         ReadError: A `ValueError` that names the file, the cause and, in text, the line.
     """
+    contents = load(path, q_path, decimal)
+    if contents.suspects:
+        names = ", ".join(contents.suspects)
+        advice = "name bounds lower and upper, and constraints A and b or A_eq and b_eq"
+        warnings.warn(
+            f"{path}: skipped {names}; if they belong to the problem, {advice}", stacklevel=2
+        )
+    return contents.arrays
+
+
+def load(
+    path: str | os.PathLike[str],
+    q_path: str | os.PathLike[str] | None,
+    decimal: str | None,
+    need_q: bool = True,
+) -> Contents:
     if decimal not in (None, ".", ","):
         raise ValueError(f'decimal must be "." or ",", not {decimal!r}')
-    path = Path(path)
-    problem = _load(path, "Mq" if q_path is None else "M", decimal)
-    M = problem["M"] = _real(path, "M", problem["M"])
+    with opened(path) as source:
+        try:
+            contents = _load(source, "Mq" if q_path is None else "M", decimal)
+        except ReadError as error:
+            if need_q or q_path is not None:
+                raise
+            try:
+                contents = _load(source, "M", decimal)
+            except ReadError:
+                raise error from None
+    M = contents.arrays["M"]
     if M.ndim < 2 or M.shape[-1] != M.shape[-2]:
-        raise ReadError(path, f"M must be square, not of shape {M.shape}")
-    n, sources = M.shape[-1], dict.fromkeys(problem, path)
+        raise ReadError(source, f"M must be square, not of shape {M.shape}")
+    _shape_vectors(source, contents, M.shape[-1])
     if q_path is not None:
-        second = _load(Path(q_path), "q", decimal, n)
-        second.pop("M", None)
-        problem, sources = problem | second, sources | dict.fromkeys(second, Path(q_path))
-    vectors = {k: _vector(sources[k], k, v, n) for k, v in problem.items() if k != "M"}
-    return {"M": M, **vectors}
+        with opened(q_path) as source:
+            _merge(source, contents, _load(source, "q", decimal, M.shape[-1]))
+    return contents
 
 
-def _load(path: Path, wanted: str, decimal: str | None, n: int = 0) -> dict[str, Array]:
-    """A file's arrays by argument name. `wanted` is "Mq", "M" or "q"."""
-    with open(path, "rb") as file:
-        start = file.read(16)
-    suffix = path.suffix.lower()
-    if not start:
-        raise ReadError(path, "is empty")
-    if suffix in _UNREADABLE:
-        raise ReadError(path, f"{suffix} files cannot be read; save it as .csv, .npz or .mat")
-    if suffix in (".npz", ".mat"):
-        reader = _binary.read_npz if suffix == ".npz" else _binary.read_mat
-        arrays = reader(path, lambda names: _choose(path, names, wanted))
-        if len(arrays) > 1 or (wanted != "Mq" and "".join(arrays).lower() == wanted.lower()):
-            return {_NAMES[name.lower()]: array for name, array in arrays.items()}
-        (array,) = arrays.values()
-    elif suffix == ".npy":
-        array = _binary.read_npy(path)
-    elif suffix in (".mtx", ".mm") or start.lower().startswith(b"%%matrixmarket"):
-        array = _binary.read_matrix_market(path)
+def _load(source: Source, wanted: str, decimal: str | None, n: int = 0) -> Contents:
+    """`wanted` is "Mq", "M" or "q", for which n is known."""
+    kind = source.format()
+    if kind in _BINARY:
+        return choose(source, _BINARY[kind](source), wanted, n)
+    if kind == "xlsx":
+        return _workbook(source, wanted, decimal, n)
+    head = "\n".join(line[:999] for _, line in itertools.islice(numbered_lines(source), 40))
+    if source.suffix in (".mtx", ".mm") or head.lstrip().lower().startswith("%%matrixmarket"):
+        return choose(source, in_memory({"": _market.read_matrix_market(source)}), wanted, n)
+    if _literals.looks_like_octave(head):
+        return choose(source, _literals.read_octave(source), wanted, n)
+    if _literals.looks_like_literal(head):
+        return choose(source, _literals.read_literals(source, wanted), wanted, n)
+    if wanted == "Mq" and source.suffix == ".dat" and _siconos.looks_like_siconos(head.split("\n")):
+        return _siconos.read_siconos(source, read_lines(source))
+    return _from_table(source, partial(numbered_lines, source), wanted, decimal, n)
+
+
+def _from_table(
+    name: object, lines: Callable[[], Lines], wanted: str, decimal: str | None, n: int
+) -> Contents:
+    if wanted == "q":
+        return _table.read_vectors(name, lines, decimal, n)
+    return (_table.read_matrix if wanted == "M" else _table.read_problem)(name, lines, decimal)
+
+
+def _workbook(source: Source, wanted: str, decimal: str | None, n: int) -> Contents:
+    """The first sheet, or sheets named M, q, w, lower and upper."""
+    sheets = _binary.read_sheets(source)
+    if not sheets:
+        raise ReadError(source, "holds no numbers")
+
+    def table(name: str, wanted: str, n: int) -> Contents:
+        return _from_table(f"{source}, sheet {name}", sheets.pop(name).copy, wanted, decimal, n)
+
+    if wanted == "Mq" and {"M", "q"} <= sheets.keys():
+        contents = table("M", "M", 0)
+        for name in [name for name in _VECTORS if name in sheets]:
+            vector = table(name, "q", len(contents.arrays["M"]))
+            vector.arrays.setdefault(name, vector.arrays["q"])
+            _merge(
+                source,
+                contents,
+                vector if name == "q" else replace(vector, arrays={name: vector.arrays[name]}),
+            )
     else:
-        lines = read_lines(path)
-        if wanted == "q":
-            return {"q": _table.read_vector(path, lines, decimal, n)}
-        if wanted == "M":
-            return {"M": _table.read_matrix(path, lines, decimal)}
-        if suffix == ".dat" and _siconos.looks_like_siconos(lines):
-            return _siconos.read_siconos(path, lines)
-        return _table.read_problem(path, lines, decimal)
-    if wanted != "Mq":
-        return {wanted: array}
-    if array.ndim < 2 or array.shape[-1] != array.shape[-2] + 1:
-        cause = f"holds one array of shape {array.shape}, not [M | q]; q is missing"
-        raise ReadError(path, f"{cause}, and may come in a second file")
-    array = sp.csc_array(array) if sp.issparse(array) else array
-    return {"M": array[..., :-1], "q": array[:, -1:] if sp.issparse(array) else array[..., -1]}
+        contents = table(wanted if wanted in sheets else next(iter(sheets)), wanted, n)
+    contents.skipped += [f"sheet {name}" for name in sheets]
+    contents.suspects += [
+        f"sheet {name}"
+        for name in sheets
+        if any(re.search(r"\d", line) for _, line in sheets[name])
+    ]
+    return contents
 
 
-def _choose(path: Path, names: list[str], wanted: str) -> list[str]:
-    """The variables to load. Case matters only between, say, the matrix M and a count m."""
-    if len(names) == 1:
-        return names
-    chosen = {}
-    for argument in dict.fromkeys(_NAMES.values()):
-        matches = [name for name in names if _NAMES.get(name.lower()) == argument]
-        if len({name.lower() for name in matches}) == 1:
-            matches = [name for name in matches if name == argument] or matches
-        if len(matches) > 1:
-            raise ReadError(path, f"{' and '.join(matches)} could both be {argument}")
-        if matches:
-            chosen[argument] = matches[0]
-    if missing := [argument for argument in wanted if argument not in chosen]:
-        found = ", ".join(names[:12]) or "nothing"
-        raise ReadError(path, f"has no variable {' or '.join(missing)}; it holds {found}")
-    return list(chosen.values())
+def _merge(source: Source, contents: Contents, more: Contents) -> None:
+    """Add the vectors of a second file or sheet. Rows with the same labels are matched."""
+    _shape_vectors(source, more, contents.arrays["M"].shape[-1])
+    ours, theirs = contents.labels or [], more.labels or []
+    if ours != theirs and sorted(ours) == sorted(theirs):
+        place = {label: i for i, label in enumerate(theirs)}
+        if len(place) < len(theirs):
+            raise ReadError(source, "has the labels of M in another order, and some twice")
+        more.arrays = {name: a[[place[label] for label in ours]] for name, a in more.arrays.items()}
+        more.remarks.append("q put in the order of M")
+    elif _table.disorder(theirs) != _table.disorder(ours) and _table.disorder(theirs):
+        raise ReadError(
+            source, f"the rows {', '.join(theirs[:6])} are out of order; sort or rename them"
+        )
+    contents.skipped += [
+        f"{name} of the first file" for name in more.arrays if name in contents.arrays
+    ]
+    contents.arrays |= more.arrays
+    contents.skipped += [f"{what} of {source}" for what in more.skipped]
+    contents.suspects += more.suspects
+    contents.remarks += more.remarks
 
 
-def _real(path: Path, name: str, array: Any) -> Any:
-    if array.dtype.kind not in "biuf":
-        raise ReadError(path, f"{name} must hold real numbers, not {array.dtype}")
-    dtype = np.float32 if array.dtype == np.float32 else np.float64
-    return sp.csr_array(array, dtype=dtype) if sp.issparse(array) else np.asarray(array, dtype)
-
-
-def _vector(path: Path, name: str, array: Any, n: int) -> Array:
+def _shape_vectors(source: Source, contents: Contents, n: int) -> None:
     """Rows and columns become vectors. Further leading axes are a batch."""
-    array = _real(path, name, array)
-    if array.shape in ((n, 1), (1, n)) or (name != "q" and array.shape in ((), (1,), (1, 1))):
-        flat = (array.toarray() if sp.issparse(array) else array).ravel()
-        return np.broadcast_to(flat, n).copy()
-    if sp.issparse(array) or array.shape[-1:] != (n,):
-        raise ReadError(path, f"{name} has shape {array.shape}, but M is {n} x {n}")
-    return array
+    for name in contents.arrays.keys() & _VECTORS:
+        array = contents.arrays[name]
+        if array.shape in ((n, 1), (1, n)) or (name != "q" and array.shape in ((), (1,), (1, 1))):
+            flat = (array.toarray() if sp.issparse(array) else array).ravel()
+            contents.arrays[name] = np.broadcast_to(flat, n).copy()
+        elif sp.issparse(array) or array.shape[-1:] != (n,):
+            raise ReadError(source, f"{name} has shape {array.shape}, but M is {n} x {n}")

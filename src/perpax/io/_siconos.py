@@ -8,14 +8,16 @@ from pathlib import Path
 import numpy as np
 
 from perpax._arrays.ops import Array
+from perpax.io._contents import Contents
 from perpax.io._errors import ReadError, check_size
+from perpax.io._source import Source
 from perpax.io._text import is_number, to_float
 
 
 class _Tokens:
     """Numbers separated by any white space. The first word that is not a number ends them."""
 
-    def __init__(self, path: Path, lines: list[str]) -> None:
+    def __init__(self, path: Source, lines: list[str]) -> None:
         self.path, self.position = path, 0
         self.words = [(i, word) for i, line in enumerate(lines, 1) for word in line.split()]
         self.end = next(
@@ -54,18 +56,24 @@ def looks_like_siconos(lines: list[str]) -> bool:
     )
 
 
-def read_siconos(path: Path, lines: list[str]) -> dict[str, Array]:
+def read_siconos(path: Source, lines: list[str]) -> Contents:
     tokens = _Tokens(path, lines)
+    arrays = _problem(tokens, Path(path.name).stem.lower())
+    rest = tokens.words[tokens.position :]
+    return Contents(arrays, [f"what follows the problem, from line {rest[0][0]}"] if rest else [])
+
+
+def _problem(tokens: _Tokens, name: str) -> dict[str, Array]:
     # A mixed problem starts with the flags 1 1. Otherwise that would be a 1 × 1 block matrix.
     head = [word for _, word in tokens.words[:5]]
     if head[:2] == ["1", "1"] and head[4:] == ["0"]:
         return _mixed(tokens)
     (n,) = tokens.integers(1, "the size")
-    check_size(path, (n, n), line=tokens.line)
+    check_size(tokens.path, (n, n), line=tokens.line)
     problem = {"M": _matrix(tokens, n), "q": tokens.numbers(n, "q")}
 
     # Only what follows q, or the file's name, tells a relay problem from an LCP.
-    spare, name = tokens.end - tokens.position, path.stem.lower()
+    spare = tokens.end - tokens.position
     if "relay" not in name and (spare == 0 or ("lcp" in name and spare != 2 * n)):
         return problem
     if "relay" in name or spare >= 2 * n:

@@ -1,172 +1,255 @@
-"""Finding the block of numbers in a text table, among titles, headers and labels."""
+"""Telling the columns of a table apart.
+
+One rule: a column is what its name says. Where no name says otherwise, q is the last column and
+the others are M. If the names hint at anything else, the table is refused.
+"""
 
 from __future__ import annotations
 
-import math
 import re
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Callable
 
 import numpy as np
 
 from perpax._arrays.ops import Array
-from perpax.io._cells import Row, read_rows
+from perpax.io._cells import Lines, Row
+from perpax.io._contents import Contents
 from perpax.io._errors import ReadError
-from perpax.io._names import ARGUMENTS
+from perpax.io._grid import Grid, counts, read_grid
 
-_LOOKS_NUMERIC = re.compile(r"[-+(]?[.,]?[0-9][0-9.,eEdD+\-%/) ]*|#.*[!?A]").fullmatch
-
-
-def read_problem(path: Path, lines: list[str], decimal: str | None) -> dict[str, Array]:
-    """[M | q]. Columns headed q, w, lower or upper may stand anywhere."""
-    rows, header = _block(path, read_rows(path, lines, decimal, one_column=False))
-    names = [ARGUMENTS.get(name.lower()) for name in header]
-    named = {name: j for j, name in enumerate(names) if name not in (None, "M")}
-    if len(named) != sum(name not in (None, "M") for name in names):
-        raise ReadError(path, "the header names a column twice")
-    extra = len(named | {"q": 0})
-    values = _fit(path, rows, header, extra, f"[M | q] needs n rows of n + {extra} numbers")
-    skipped = len(rows[0].numbers) - values.shape[1]
-    columns = {name: j - skipped for name, j in named.items()}
-    others = [j for j in range(values.shape[1]) if j not in columns.values()]
-    if "q" not in columns:
-        columns["q"] = others.pop()
-    _check_order(path, [header[j + skipped] for j in others] if header else [], rows[0].line - 1)
-    return {"M": values[:, others], **{str(name): values[:, j] for name, j in columns.items()}}
+_COLUMNS = {
+    "q": "q",
+    "rhs": "q",
+    "w": "w",
+    "lower": "lower",
+    "lb": "lower",
+    "upper": "upper",
+    "ub": "upper",
+}
+_INDEX = re.compile(
+    r"|#|i|id|idx|index|level_0|row|rows|n|no|nr|node|name|label|key|unnamed: \d+(\.\d+)?|\.\.\.1"
+).fullmatch
+_PROSE = re.compile(
+    r"and|with|the|is|are|of|in|for|then|last|first|columns?|matrix|vector|problem|.*[:=|]"
+).fullmatch
 
 
-def read_matrix(path: Path, lines: list[str], decimal: str | None) -> Array:
-    rows, header = _block(path, read_rows(path, lines, decimal, one_column=False))
-    values = _fit(path, rows, header, 0, "M needs n rows of n numbers")
-    _check_order(path, header[-len(values) :], rows[0].line - 1)
-    return values
+def _plain(name: str) -> str:
+    """Without case, or a unit such as (kN), [m] or / s."""
+    return re.split(r"(?<=\w) *[(\[/]", name.lower(), maxsplit=1)[0].strip(" '")
 
 
-def _check_order(path: Path, names: list[str], line: int) -> None:
-    """Columns headed x2, x1 may have been moved without their rows."""
+def _is_name(cell: str) -> bool:
+    return _plain(cell) in _COLUMNS or bool(_INDEX(cell.lower()))
+
+
+class _Table:
+    """A grid with a name for each column, which is empty if there is none."""
+
+    def __init__(self, path: object, grid: Grid) -> None:
+        self.path, self.grid, self.values, self.labels = path, grid, grid.values, grid.labels
+        width, self.remarks = (
+            grid.values.shape[1],
+            [f"scaled by {grid.factor:g}"] * (grid.factor != 1),
+        )
+        comments = [row for row in grid.comments if not any(_PROSE(c.lower()) for c in row.cells)]
+        fitting = {
+            row.line: names for row in grid.headings + comments if (names := self._names(row))
+        }
+        telling = {
+            line: roles
+            for line, names in fitting.items()
+            if any(roles := [_COLUMNS.get(_plain(n)) for n in names])
+        }
+        if len(set(map(tuple, telling.values()))) > 1:
+            raise ReadError(path, "has two headers that disagree", max(telling))
+        # A comment is the header only if it names an argument or numbers the columns.
+        plain = [
+            line
+            for line, names in fitting.items()
+            if line not in grid.notes or _series(names[1:]) or _series(names[:-1])
+        ]
+        numbered = [line for line in plain if _series(fitting[line][1:])]
+        self.line = max(telling or numbered or plain, default=0)
+        self.names = fitting.get(self.line, [""] * width)
+        for row in () if telling else grid.headings + grid.comments:
+            words = [_plain(cell).strip("[]") for cell in row.cells if cell]
+            if (
+                width > 1
+                and len(words) > 1
+                and words[0] == "q"
+                and not {"is", "=", "last"} & {*words}
+            ):
+                raise ReadError(
+                    path, f"starts with q, but is not a header of {width} columns", row.line
+                )
+
+    def _names(self, row: Row) -> list[str] | None:
+        """The row's names for the columns of numbers, if it has the right number of them."""
+        width, labelled = self.values.shape[1], self.labels is not None
+        for size in (width + labelled, width):
+            if len(row.cells) <= size <= row.span:
+                return (row.cells + [""] * size)[size - width : size]
+        return (
+            ["row", *row.cells]
+            if len(row.cells) == width - 1 > 1 and row.line not in self.grid.notes
+            else None
+        )  # as R writes it
+
+    def drop_numbering(self, fits: Callable[[int, int], bool], surely: bool = True) -> None:
+        """Take out a first row of column numbers, and first columns of row numbers."""
+        height, width = self.values.shape
+        first = self.grid.first
+        numbering = (
+            not self.line and self.labels is None and first.cells == [*map(str, range(width))]
+        )
+        if numbering and not fits(height, width) and fits(height - 1, width):
+            # A small square table may as well be M alone, unless only its first row is whole.
+            if surely or width > 3 or (self.values % 1).any():
+                self.values, self.line = self.values[1:], first.line
+                self.names = first.cells
+        while self.values.shape[1] > 1 and self._starts_with_index(fits):
+            self.labels = self.labels or [f"{value:g}" for value in self.values[:, 0]]
+            self.values, self.names = self.values[:, 1:], self.names[1:]
+
+    def _starts_with_index(self, fits: Callable[[int, int], bool]) -> bool:
+        (height, width), column, (name, *others) = self.values.shape, self.values[:, 0], self.names
+        if _plain(name) in _COLUMNS:
+            return False
+        whole = not (column % 1).any() and len(set(column)) == height
+        if self.line and _INDEX(name.lower()) and (name or all(others)):
+            unnamed = not name or name.lower().startswith("unnamed")
+            return counts(column) or (whole and (unnamed or fits(height, width - 1)))
+        return fits(height, width - 1) and (height > 2 or bool(self.line)) and counts(column)
+
+    def matrix(self, columns: list[int]) -> list[int] | slice:
+        """The order of the rows that matches these columns, which are those of M."""
+        names, labels = [self.names[j] for j in columns], self.labels or []
+        if labels and len(set(names)) == len(names) and set(labels) == set(names):
+            self.labels = names
+            if labels != names:
+                self.remarks.append("rows put in the order of the columns")
+                place = {label: i for i, label in enumerate(labels)}
+                return [place[name] for name in names]
+        elif (of_columns := disorder(names)) != (of_rows := disorder(labels)):
+            what, shown = ("columns", names) if of_columns else ("rows", labels)
+            cause = f"the {what} {', '.join(shown[:6])} are out of order; sort or rename them"
+            raise ReadError(
+                self.path, cause, self.line if of_columns or not of_rows else self.grid.first.line
+            )
+        elif any(
+            label in set(names) - {"", name}
+            for label, name in zip(labels[:99], names, strict=False)
+            if not label.isdecimal()
+        ):
+            raise ReadError(self.path, "some rows have the names of other columns", self.line)
+        return slice(None)
+
+    def require(self, fits: bool, wanted: str, extra: int) -> None:
+        if not fits:
+            height, width = self.values.shape
+            found = f"found {height} rows of {width}, from line {self.grid.first.line}"
+            hint = "is it truncated?" if width > height + extra else "is a column, or q, missing?"
+            raise ReadError(self.path, f"{wanted}; {found}; {hint}", self.grid.last_line)
+
+    def contents(self, arrays: dict[str, Array]) -> Contents:
+        lines = sorted({*self.grid.notes, *(row.line for row in self.grid.headings)} - {self.line})
+        shown = ", ".join(map(str, lines[:6])) + f" and {len(lines) - 6} more" * (len(lines) > 6)
+        skipped = [f"line{'s' * (len(lines) > 1)} {shown}"] * bool(lines)
+        return Contents(arrays, skipped, remarks=self.remarks, labels=self.labels)
+
+
+def _series(names: list[str]) -> list[int] | None:
+    """The numbers in names such as x1, x2, x3, if they count from 0 or 1 in some order."""
     found = [re.fullmatch(r"(\D*)([0-9]{1,9})\D*", name) for name in names]
     numbers = [int(match[2]) for match in found if match]
     alike = len(numbers) == len(names) and len({match[1] for match in found if match}) == 1
-    if alike and _counts(sorted(numbers)) and not _counts(numbers):
-        cause = f"the columns {', '.join(names[:6])} are out of order; sort or rename them"
-        raise ReadError(path, cause, line)
+    return numbers if alike and counts(sorted(numbers)) else None
 
 
-def read_vector(path: Path, lines: list[str], decimal: str | None, n: int) -> Array:
-    """q as a row or a column."""
+def disorder(names: list[str]) -> list[int] | None:
+    """Where numbered names belong, if they are out of order."""
+    numbers = _series(names)
+    return None if not numbers or counts(numbers) else np.argsort(numbers).tolist()
+
+
+def read_problem(path: object, read: Callable[[], Lines], decimal: str | None) -> Contents:
+    """[M | q]. Columns headed q, w, lower or upper may stand anywhere."""
+    table = _Table(path, read_grid(path, read, decimal, _is_name))
+    extra = len({"q", *_roles(table)})
+    table.drop_numbering(lambda height, width: width == height + extra, surely=False)
+    height, width = table.values.shape
+    table.require(width == height + extra, f"[M | q] needs n rows of n + {extra} numbers", extra)
+    columns = _roles(table)
+    others = sorted(set(range(width)) - set(columns.values()))
+    if "q" not in columns:
+        names = [table.names[j] for j in others]
+        named_as_rows = [name not in set(table.labels or ()) for name in names[-1:] + names[:1]]
+        if (
+            height > 1 and _series(names[1:]) and not _series(names[:-1]) and not _series(names)
+        ) or (all(names) and named_as_rows == [False, True] and not names[-1].isdecimal()):
+            cause = f"no column is headed q, and the last, {names[-1]}, looks like one of M's"
+            raise ReadError(
+                path,
+                f"{cause}; if {names[0] or 'the first'} is q, name it so, and if not, q is missing",
+                table.line,
+            )
+        columns["q"] = others.pop()
+        table.remarks += [f"q from the last column, {names[-1]}"] * bool(
+            names[-1].strip("0123456789")
+        )
+    values = table.values[table.matrix(others)]
+    return table.contents(
+        {"M": values.take(others, axis=1), **{k: values[:, j].copy() for k, j in columns.items()}}
+    )
+
+
+def _roles(table: _Table) -> dict[str, int]:
+    roles = [(_COLUMNS.get(_plain(name)), j) for j, name in enumerate(table.names)]
+    found = {role: j for role, j in roles if role}
+    if len(found) < sum(role is not None for role, _ in roles):
+        raise ReadError(table.path, "the header names a column twice", table.line)
+    return found
+
+
+def read_matrix(path: object, read: Callable[[], Lines], decimal: str | None) -> Contents:
+    table = _Table(path, read_grid(path, read, decimal, _is_name))
+    table.drop_numbering(lambda height, width: width == height)
+    height, width = table.values.shape
+    table.require(height == width, "M needs n rows of n numbers", 0)
+    return table.contents({"M": table.values[table.matrix(list(range(width)))]})
+
+
+def read_vectors(path: object, read: Callable[[], Lines], decimal: str | None, n: int) -> Contents:
+    """q as a row or a column. Named columns may add w and bounds."""
     try:
-        return _vector(path, read_rows(path, lines, decimal, one_column=False), n)
+        return _vectors(_Table(path, read_grid(path, read, decimal, _is_name, n)), n)
     except ReadError as error:
         try:  # "1,5" on a line of its own is one number
-            return _vector(path, read_rows(path, lines, decimal, one_column=True), n)
+            return _vectors(_Table(path, read_grid(path, read, decimal, _is_name, n, True)), n)
         except ReadError:
             raise error from None
 
 
-def _vector(path: Path, table: list[Row], n: int) -> Array:
-    rows, header = _block(path, table)
-    if len(rows) == n + 1 and rows[0].numbers == [0] and len(rows[-1].numbers) == 1:
-        raise ReadError(
-            path, f"q needs {n} numbers; if this 0 is a header, remove it", rows[0].line
-        )
-    values = np.array([row.numbers for row in rows], float)
-    if values.shape == (n, 2) and (header or n > 2) and _counts(values[:, 0]):
+def _vectors(table: _Table, n: int) -> Contents:
+    grid, count = table.grid, len({"q", *_roles(table)})
+    if not table.line and grid.values.shape == (n, 2) and n > 2 and counts(grid.values[:, 0]):
         # "0,5", "1,5" could be labelled rows or decimal commas, unless something else tells.
-        if header or any("." in row.cells[-1] or "-" in row.cells[-1] for row in rows):
-            return values[:, 1]
-        raise ReadError(path, "this may be q with row numbers or with decimal commas; add a header")
-    if values.shape not in ((n, 1), (1, n)):
-        found = f"{values.shape[0]} rows of {values.shape[1]}"
-        raise ReadError(
-            path, f"q needs a row or a column of {n} numbers; found {found}", rows[-1].line
-        )
-    return values.ravel()
-
-
-def _counts(numbers: Sequence[float | None] | Array) -> bool:
-    """Whether these are 0, 1, 2, … or 1, 2, 3, …, as automatic labels are."""
-    return any(list(numbers) == list(range(i, i + len(numbers))) for i in (0, 1))
-
-
-def _block(path: Path, table: list[Row]) -> tuple[list[Row], list[str]]:
-    """The rows of numbers without their text labels, and the header's names for their columns."""
-
-    def count(row: Row) -> int:
-        return sum(number is not None for number in row.numbers)
-
-    while table and not count(table[-1]) and not any(map(_LOOKS_NUMERIC, table[-1].cells)):
-        table = table[:-1]  # notes below
-    if not table:
-        raise ReadError(path, "holds no numbers")
-    labelled = (
-        2 * sum(row.numbers[0] is None for row in table if count(row))
-        > sum(count(row) > 0 for row in table)
-        and len(table[-1].cells) > 1
-    )
-    widths = [len(row.cells) for row in table if count(row)] or [1]
-    width = max(reversed(widths), key=widths.count)
-
-    def is_heading(row: Row) -> bool:
-        numbers = [number for number in row.numbers if number is not None]
-        text = [cell for cell, number in zip(row.cells, row.numbers, strict=True) if number is None]
-        damaged = [cell for cell in text if _LOOKS_NUMERIC(cell)]
-        # Among words, "7," is punctuation and not a damaged number.
-        if damaged == text or any(cell[-1] != "," for cell in damaged):
-            return False
-        numbered = _counts(numbers) and (not row.cells[0] or row.cells[-1].lower() == "q")
-        title = len(row.cells) != width and (
-            len(numbers) <= len(text) or len(row.cells) < width - 1
-        )
-        return not numbers or numbered or title or 2 * len(numbers) < len(text)
-
-    first = next((i for i, row in enumerate(table) if not is_heading(row)), len(table) - 1)
-    rows = [_numeric(path, row, labelled, width) for row in table[first:]]
-    header = table[first - 1].cells if first else []
-    width -= labelled
-    header = ["", *header] if len(header) == width - 1 and width > 2 else header  # as R writes it
-    return rows, header[-width:] if width <= len(header) <= width + labelled else []
-
-
-def _numeric(path: Path, row: Row, labelled: bool, width: int) -> Row:
-    if labelled and _LOOKS_NUMERIC(row.cells[0]) and not re.fullmatch(r"\d+[.)]", row.cells[0]):
-        raise ReadError(path, f"{row.cells[0]!r} is neither a label nor a number here", row.line)
-    for j in range(labelled, len(row.cells)):
-        if (number := row.numbers[j]) is None or math.isnan(number):
-            cause = f"is {row.cells[j]!r}, not a number" if row.cells[j] else "is empty"
-            raise ReadError(path, f"column {j + 1} {cause}", row.line)
-    if len(row.cells) != width:
-        cause = f"has {len(row.cells)} cells where other rows have {width}: ragged or truncated"
-        raise ReadError(path, cause, row.line)
-    return Row(row.line, row.cells[labelled:], row.numbers[labelled:])
-
-
-def _fit(path: Path, rows: list[Row], header: list[str], extra: int, wanted: str) -> Array:
-    """The n × (n + extra) block, without row or column numbers if only that makes it fit."""
-    values = np.array([row.numbers for row in rows], float)
-    height, width = values.shape
-    index_named = bool(header) and header[0].lower() in (
-        "",
-        "i",
-        "id",
-        "index",
-        "row",
-        "n",
-        "no",
-        "#",
-    )
-    if (index_named and _counts(values[:, 0])) or (
-        width == height + extra + 1 and height > 2 and _counts(values[:, 0])
-    ):
-        values = values[:, 1:]
-    elif (
-        width == height + extra - 1
-        and not header
-        and width > 3
-        and (values[0] == range(width)).all()
-    ):
-        values = values[1:]
-    if values.shape[1] != values.shape[0] + extra:
-        found = f"found {values.shape[0]} rows of {values.shape[1]}"
-        hint = "is it truncated?" if width > height + extra else "is a column, or q, missing?"
-        raise ReadError(path, f"{wanted}; {found}, from line {rows[0].line}; {hint}", rows[-1].line)
-    return values
+        if not (
+            (grid.values[:, 1] % 1).any()
+            or (grid.values[:, 1] < 0).any()
+            or "." in grid.first.cells[1]
+        ):
+            raise ReadError(
+                table.path, "this may be q with row numbers or with decimal commas; add a header"
+            )
+    table.drop_numbering(lambda *shape: shape in ((n, count), (1, n)))
+    columns, values = _roles(table), table.values
+    if values.shape == (n, count):
+        columns.setdefault("q", next((j for j in range(count) if j not in columns.values()), 0))
+        return table.contents({name: values[:, j] for name, j in columns.items()})
+    if values.shape != (1, n) or count > 1:
+        cause = f"q needs a row or a column of {n} numbers; found {len(values)} rows of {values.shape[1]}"
+        raise ReadError(table.path, cause, grid.last_line)
+    table.labels = table.names if all(table.names) else None
+    return table.contents({"q": values[0]})

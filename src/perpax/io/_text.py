@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import codecs
+import os
 import re
-from pathlib import Path
+from collections.abc import Iterator
+from functools import partial
 
-from perpax.io._errors import MAX_ENTRIES, ReadError
+from perpax.io._errors import ReadError
+from perpax.io._source import MAX_BYTES
 
 NUMBER = r"[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[ed][-+]?[0-9]+)?|inf(?:inity)?|nan)"
 is_number = re.compile(NUMBER, re.IGNORECASE).fullmatch
 
+_LONGEST_LINE = 2**27
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -25,29 +29,44 @@ _PLAIN = str.maketrans(
 )
 
 
+# Bytes that are not UTF-8 are taken for a Windows code page. They all agree on digits.
+_PLAIN |= {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace").translate(_PLAIN)
+    for byte in range(128, 256)
+}
+
+
 def to_float(token: str) -> float:
     """Fortran writes 1D-3 for 1e-3."""
     return float(token.lower().replace("d", "e"))
 
 
-def read_lines(path: Path) -> list[str]:
-    """The file's lines, with plain minus signs and spaces."""
-    if path.stat().st_size > 8 * MAX_ENTRIES:
+def numbered_lines(path: os.PathLike[str]) -> Iterator[tuple[int, str]]:
+    """The file's lines one at a time, with plain minus signs and spaces."""
+    if os.path.getsize(path) > MAX_BYTES:
         raise ReadError(path, "is larger than the limit of 2 GiB for a text file")
-    data = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    head = data[:4096]
+    with open(path, "rb") as binary:
+        head = binary.read(4096)
+    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), None)
     if encoding is None and head.count(0) > len(head) // 4:  # UTF-16 without a mark
         encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        if encoding is not None:
-            raise ReadError(path, f"is not whole {encoding} text: {error.reason}") from None
-        # Code pages agree on digits, and labels are not used, so any of them will do.
-        text = data.decode("cp1252", errors="replace")
-    text = text.rstrip("\0")
-    if "\0" in text:
-        raise ReadError(path, "is not text; use .npz, .npy, .mat, .mtx, .dat or a text table")
-    text = text if text.isascii() and "\x1a" not in text else text.translate(_PLAIN)
-    return re.split(r"\r*\n|\r", text)
+    errors = "strict" if encoding else "surrogateescape"
+    with open(path, encoding=encoding or "utf-8", errors=errors) as file:
+        try:
+            for number, line in enumerate(iter(partial(file.readline, _LONGEST_LINE), ""), 1):
+                if len(line) == _LONGEST_LINE:
+                    raise ReadError(
+                        path, f"is longer than the limit of {_LONGEST_LINE:,} characters", number
+                    )
+                if "\0" in line and "\0" in (line := line.rstrip("\0")):
+                    raise ReadError(
+                        path, "is not text; use .npz, .npy, .mat, .mtx, .dat or a text table"
+                    )
+                plain = line.isascii() and "\x1a" not in line
+                yield number, (line if plain else line.translate(_PLAIN)).rstrip("\n")
+        except UnicodeError as error:
+            raise ReadError(path, f"is not whole {encoding} text: {error}") from None
+
+
+def read_lines(path: os.PathLike[str]) -> list[str]:
+    return [line for _, line in numbered_lines(path)]

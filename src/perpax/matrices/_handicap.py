@@ -52,6 +52,17 @@ def _two_by_two(M: Array) -> float:
     return max(float(ratio) - 1, 0.0) / 4
 
 
+def _best_pair(M: Array) -> Array:
+    """The best direction with two entries, which a search seldom finds when κ is large."""
+    diagonal = abs(np.diag(M))
+    ratio = np.sqrt(np.nan_to_num(diagonal[:, None] / diagonal, nan=1, posinf=1e16)).clip(1e-8)
+    t = np.stack([ratio, -ratio])  # the direction eᵢ + t eⱼ
+    products = np.stack([np.diag(M)[:, None] + t * M, t * (M.T + t * np.diag(M))], axis=-1)
+    kappa = np.nan_to_num(kappa_of(products)[..., 0], posinf=np.inf)
+    sign, i, j = np.unravel_index(np.where(np.eye(len(M)), -1, kappa).argmax(), kappa.shape)
+    return np.eye(len(M))[i] + t[sign, i, j] * np.eye(len(M))[j]
+
+
 def _search(M: Array, starts: int, steps: int, rng: Any) -> tuple[float, Array]:
     """Maxima tend to lie where products vanish, so moves change one entry of x or one of Mx."""
     n, inverse = len(M), np.linalg.pinv(M)
@@ -80,6 +91,8 @@ def _search(M: Array, starts: int, steps: int, rng: Any) -> tuple[float, Array]:
         value = score(trial)
         better = (value > best) & np.isfinite(trial).all(axis=1, keepdims=True)
         x, best = np.where(better, trial, x), np.where(better, value, best)
+    pair = _best_pair(M)[None]
+    x, best = np.vstack([x, pair]), np.vstack([best, score(pair)])
     winner = int(best.argmax())
     if best[winner, 0] <= 0:
         return 0.0, np.zeros(n)

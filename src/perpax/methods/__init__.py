@@ -1,6 +1,6 @@
 """The methods, and the parts from which to build one of your own."""
 
-from perpax._arrays.ops import dot, maximum, mean, minimum, namespace, norm, where
+from perpax._arrays.ops import dot, maximum, mean, minimum, namespace, norm, static, where
 from perpax._auto.auto import Auto
 from perpax._core.loop import Iterate
 from perpax._core.method import Method
@@ -32,5 +32,6 @@ __all__ = [
     "minimum",
     "namespace",
     "norm",
+    "static",
     "where",
 ]

@@ -14,6 +14,7 @@ from perpax.problems._random import (
     singular,
     spd,
     sufficient,
+    with_handicap,
 )
 from perpax.problems._vi import VI, kojima_shindo, nash_cournot
 
@@ -37,4 +38,5 @@ __all__ = [
     "singular",
     "spd",
     "sufficient",
+    "with_handicap",
 ]

@@ -82,6 +82,8 @@ def random_sufficient(
 
     Args:
         kappa: A bound on the handicap. The diagonals are drawn closer together to honour it.
+            From about 13.4 on it never binds, so all larger values give the same matrix. For a
+            matrix that has the handicap asked for, use `with_handicap`.
         scalable: If False, no diagonal scaling makes M monotone. This needs n ≥ 3 and kappa > 0.
     """
     check_size(n, 0 if scalable else 3)
@@ -113,6 +115,44 @@ def _with_cycle(key: Array, M: Array, room: Array | None) -> tuple[Array, Array 
     else:
         room = room / 2
         c, M = 2 + jnp.minimum(jnp.expm1(room) / 4, 1), M.at[3:, :3].set(0).at[:3, 3:].set(0)
-    M = M.at[:3, :3].set(jnp.eye(3) + c * jnp.roll(jnp.eye(3), 1, axis=1))
+    M = M.at[:3, :3].set(_cycle(c))
     order = jax.random.permutation(key, len(M))
     return M[order][:, order], room
+
+
+def with_handicap(key: Array, n: int, kappa: Any, *, scalable: bool = True) -> tuple[Array, Array]:
+    """A sufficient matrix whose handicap is `kappa`, and q = e − Me.
+
+    M = D(S − Sᵀ + BBᵀ)/n, where the entries of D span the ratio 1 + 4κ. The bracket is monotone, so
+    the handicap is at most κ. B is zero in the rows where D is least and greatest, so a direction
+    in those two coordinates attains κ. The point x = s = e is feasible and central.
+
+    Args:
+        key: A JAX key.
+        n: At least 2, or 5 if not `scalable`.
+        kappa: It may be traced.
+        scalable: If False, three rows and columns are instead the block I + cΠ, with a cyclic shift
+            Π and c > 2, and zeros beside it. Then no diagonal scaling makes M monotone. It is
+            proved that M is sufficient and its handicap at least κ. That it is no more rests on a
+            numerical search over that block.
+    """
+    check_size(n, 2 if scalable else 5)
+    if not is_traced(kappa) and not (0 < kappa < math.inf or (kappa == 0 and scalable)):
+        raise ValueError(
+            f"kappa must be finite and {'0 or more' if scalable else 'positive'}, not {kappa}"
+        )
+    keys, size = jax.random.split(key, 4), n if scalable else n - 3
+    B = jax.random.normal(keys[0], (size, max(size // 2, 1))).at[:2].set(0)
+    powers = (
+        jax.random.uniform(keys[1], (size,), minval=-0.5, maxval=0.5).at[0].set(-0.5).at[1].set(0.5)
+    )
+    M = ((1.0 + 4 * kappa) ** powers)[:, None] * (_skew(keys[2], size) + _product(B, B.T)) / n
+    if not scalable:
+        M = jnp.pad(M, (3, 0)).at[:3, :3].set(_cycle(2 + jnp.minimum(kappa, 1) / 2))
+    order = jax.random.permutation(keys[3], n)
+    M = M[order][:, order]
+    return M, 1 - M.sum(axis=1)
+
+
+def _cycle(c: Array) -> Array:
+    return jnp.eye(3) + c * jnp.roll(jnp.eye(3), 1, axis=1)

@@ -1,0 +1,154 @@
+"""Arrays written out by name: Octave's text format, and MATLAB or Python literals."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from perpax._arrays.ops import Array
+from perpax.io._binary import as_read_error
+from perpax.io._cells import parse
+from perpax.io._contents import Variables, in_memory
+from perpax.io._errors import ReadError, check_size
+from perpax.io._source import Source
+from perpax.io._text import numbered_lines, read_lines
+
+_STATEMENT = re.compile(
+    r"""[\s;,]*+(?:(?P<name>[A-Za-z_]\w*+)\s*+=\s*+)?(?:[A-Za-z_.]++\(\s*+)?
+    (?P<value>\[[^=()]*\]|(?(name)[-+.\w]++|(?!)))
+    (?:,\s*+dtype\s*+=\s*+[\w.'"]++)?\s*+\)?(?P<transposed>\.?'|\.T\b)?[ \t]*+(?=[;,\n]|\Z)""",
+    re.VERBOSE,
+)
+_NO_DATA = re.compile(r"[#%].*|^[ \t]*(?:import |from \w+ import |clear\b|clc\b).*", re.MULTILINE)
+_OPENING = re.compile(
+    r"^[ \t]*(?:[A-Za-z_]\w*\s*=\s*(?:[A-Za-z_.]+\()?\[|[A-Za-z_.]+\(\[|\[\s*\[|\[\s*[-+.\d][^]]*?(?:[ ,;]\s*[-+.\d]|\Z))",
+    re.MULTILINE,
+)
+_SINGLE = re.compile(r"\s*\[[^][]*\][\s;']*").fullmatch
+
+
+def looks_like_literal(head: str) -> bool:
+    """R's labels, such as [1] and [1,], and titles such as [M | q] do not."""
+    head = _NO_DATA.sub("", head)
+    return bool(_OPENING.search(head) or (_SINGLE(head) and re.search(r"\d", head)))
+
+
+def read_literals(path: Source, unnamed: str) -> Variables:
+    """`unnamed` is what an array with no name is expected to be."""
+    text = _NO_DATA.sub("", "\n".join(read_lines(path))).rstrip("; \t\n")
+    arrays, position, line = {}, 0, 1
+    while position < len(text):
+        match = _STATEMENT.match(text, position)
+        rest = text[position : match.end() if match else position + 200]
+        first = line + rest.count("\n", 0, len(rest) - len(rest.lstrip("; \t\n")))
+        if not match:
+            raise ReadError(path, f"{rest.strip()[:30]!r} is not a plain array of numbers", first)
+        if (name := match["name"] or "") in arrays:
+            raise ReadError(path, f"holds a second array {name or 'with no name'}", first)
+        array = _literal(path, name or unnamed, match["value"], first)
+        arrays[name] = array.T if match["transposed"] else array
+        position, line = match.end(), line + rest.count("\n")
+    return in_memory(arrays)
+
+
+def _literal(path: Source, name: str, text: str, line: int) -> Array:
+    inner = re.sub(r"\.\.\.[ \t]*\n(?!\s*\[)", " ", text.removeprefix("[").removesuffix("]"))
+    if "..." in inner:
+        raise ReadError(path, "was printed with ... in place of some entries; save it whole", line)
+    if nested := inner.lstrip().startswith("["):
+        rows = re.findall(r"\[([^][]*)\]", inner)
+        if re.sub(r"\[[^][]*\]|[\s,;]", "", inner):
+            raise ReadError(path, "has brackets that do not make a matrix", line)
+    else:
+        rows = [row for row in re.split(r"[;\n]", inner) if row.strip()]
+    cells = [re.sub(r"\b(?:np|numpy|math)\.", "", row).replace(",", " ").split() for row in rows]
+    if any(re.search(r",\s*,", row) for row in rows):
+        raise ReadError(path, "has an empty entry", line)
+    values = [_numbers(path, row, line) for row in cells]
+    wrapped = not nested and ";" not in inner and name in ("q", "w", "lb", "ub", "lower", "upper")
+    if len(set(map(len, values))) <= 1 and not (wrapped and values):
+        return np.array(values, float)
+    if nested or ";" in inner:
+        raise ReadError(path, "has rows of different lengths", line)
+    return np.concatenate(values)  # a long vector, broken over lines
+
+
+def _numbers(path: Source, cells: list[str], line: int) -> list[Any]:
+    numbers = parse(cells, ".")
+    if None in numbers:
+        raise ReadError(path, f"{cells[numbers.index(None)][:30]!r} is not a number", line)
+    return numbers
+
+
+def looks_like_octave(head: str) -> bool:
+    return bool(re.search(r"^[#%] name: .+\n[#%] type: ", head, re.MULTILINE))
+
+
+def read_octave(path: Source) -> Variables:
+    """Each variable is a run of `# key: value` lines and then its numbers."""
+    blocks: list[tuple[int, dict[str, str], list[str]]] = []
+    for number, line in numbered_lines(path):
+        key = re.match(r"[#%] (\w+): ?(.*)", line)
+        if key and key[1] == "name":
+            blocks.append((number, {}, []))
+        if key and blocks:
+            blocks[-1][1][key[1]] = key[2].strip()
+        elif line.strip() and not line.startswith(("#", "%")):
+            if not blocks:
+                raise ReadError(path, "has data before its first variable", number)
+            blocks[-1][2].append(line)
+    arrays: dict[str, Array | None] = {}
+    parts = 0  # of a struct or a cell, which follow it as if they were variables
+    for number, keys, lines in blocks:
+        with as_read_error(path, "whole Octave"):
+            kind, inside = keys["type"].removeprefix("global "), parts > 0
+            if not inside:
+                arrays[keys["name"]] = _octave_array(
+                    path, kind, keys, " ".join(lines).split(), number
+                )
+            parts += int(keys["length"]) if "struct" in kind else 0
+            parts += int(keys["rows"]) * int(keys["columns"]) if kind == "cell" else 0
+            parts -= inside
+    return in_memory(arrays, from_matlab=True)
+
+
+def _octave_array(
+    path: Source, kind: str, keys: dict[str, str], words: list[str], line: int
+) -> Any:
+    if not re.fullmatch(
+        r"bool|null_matrix|((float|bool|u?int\d+) )?(sparse (bool )?|diagonal )?(scalar|matrix)",
+        kind,
+    ):
+        return None
+    numbers = np.array(_numbers(path, words, line), float)
+    if "ndims" in keys:
+        shape, numbers = (
+            tuple(map(int, numbers[: int(keys["ndims"])])),
+            numbers[int(keys["ndims"]) :],
+        )
+    else:
+        shape = int(keys.get("rows", 1)), int(keys.get("columns", 1))
+    check_size(path, shape, int(keys["nnz"]) if "sparse" in kind else None, line)
+    count = (
+        3 * int(keys["nnz"])
+        if "sparse" in kind
+        else min(shape)
+        if "diagonal" in kind
+        else math.prod(shape)
+    )
+    if len(numbers) != count:
+        raise ReadError(
+            path,
+            f"{keys['name']} has {len(numbers)} of {count} numbers: truncated or miscounted",
+            line,
+        )
+    if "sparse" in kind:
+        rows, columns, values = numbers.reshape(-1, 3).T
+        return sp.coo_array((values, (rows.astype(int) - 1, columns.astype(int) - 1)), shape)
+    if "diagonal" in kind:
+        return sp.diags_array(numbers, shape=shape).toarray()
+    return numbers.reshape(shape, order="F" if "ndims" in keys else "C")

@@ -1,0 +1,227 @@
+"""Making a problem of a file's named variables."""
+
+from __future__ import annotations
+
+import math
+import re
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from perpax._arrays.ops import Array
+from perpax.io._contents import Contents, Variables
+from perpax.io._errors import ReadError
+
+_LCP = {
+    "M": "m",
+    "q": "q",
+    "w": "w",
+    "lower": "lower lb",
+    "upper": "upper ub",
+    "x0": "x0",
+    "s0": "s0",
+}
+_ROWS = (("A", "b"), ("G", "h"), ("A_eq", "b_eq"), ("Aeq", "beq"))
+_ANSWERS = re.compile(
+    r"[xyzs](_?(star|opt|sol|true|ref))?|sol(ution)?|farkas|certificate|ans", re.IGNORECASE
+).fullmatch
+_SET_LIKE = re.compile(
+    r"[abcdghlu]|lo|hi|up|[xz]_?(l|u|lb|ub|min|max)|[ab]_?(eq|ub|in\w*)|.*(bound|lim|low|high|upper).*",
+    re.IGNORECASE,
+).fullmatch
+_INFINITY = 1e20  # in the layout of Maros and Mészáros's QPs
+
+
+def choose(path: object, file: Variables, wanted: str, n: int = 0) -> Contents:
+    """`wanted` is "Mq", "M" or "q", for which n is known."""
+    shapes = {
+        name: shape
+        for name, shape in file.shapes.items()
+        if shape is None or math.prod(shape) or name in "Mq"
+    }
+    if len(shapes) == 1:
+        (name,) = shapes
+        return Contents(
+            _from_one_array(path, real(path, name or "the array", file.load(name)), wanted)
+        )
+    is_qp = "M" not in shapes and len(shapes.get("P") or ()) == 2
+    names = _by_argument(path, [k for k in shapes if not (is_qp and k.lower() in ("m", "w", "s0"))])
+    names |= {"M": "P"} if is_qp else {}
+    if wanted == "q":
+        names.pop("M", None)
+    if missing := [argument for argument in wanted if argument not in names]:
+        found = ", ".join(list(shapes)[:12]) or "nothing"
+        raise ReadError(path, f"has no variable {' or '.join(missing)}; it holds {found}")
+    if (
+        names.get("q") == "Q"
+        and min((shapes["Q"] or (1,))[-2:]) > 1
+        and len(set(shapes["Q"] or ())) == 1 < len(shapes["Q"] or ())
+    ):
+        raise ReadError(path, "has no vector q: Q is a square matrix")
+    arrays = {argument: real(path, name, file.load(name)) for argument, name in names.items()}
+    if file.from_matlab:
+        arrays = _batch_first(path, arrays, n)
+    n, used = (
+        arrays["M"].shape[-1] if "M" in arrays and arrays["M"].ndim else n,
+        set(names.values()),
+    )
+    contents = Contents(arrays)
+    _add_constraints(path, file, shapes, n, is_qp, contents, used)
+    if is_qp:
+        _as_qp(path, file, contents, used)
+    contents.skipped = [name for name in shapes if name not in used]
+    contents.suspects = [
+        name
+        for name in contents.skipped
+        if (shape := shapes[name]) is not None
+        and not _ANSWERS(name)
+        and (_SET_LIKE(name) or (n > 1 and n in shape))
+    ]
+    return contents
+
+
+def _by_argument(path: object, names: list[str]) -> dict[str, str]:
+    """Case matters only between, say, the matrix M and a count m."""
+    chosen = {}
+    for argument, spellings in _LCP.items():
+        matches = [name for name in names if name.lower() in spellings.split()]
+        if len({name.lower() for name in matches}) == 1:
+            matches = [name for name in matches if name == argument] or matches
+        if len(matches) > 1:
+            raise ReadError(path, f"{' and '.join(matches)} could both be {argument}")
+        chosen |= dict.fromkeys([argument] * len(matches), *matches)
+    return chosen
+
+
+def _from_one_array(path: object, array: Any, wanted: str) -> dict[str, Array]:
+    if wanted != "Mq":
+        return {wanted: array}
+    if array.ndim < 2 or array.shape[-1] != array.shape[-2] + 1:
+        cause = f"holds one array of shape {array.shape}, not [M | q]; q is missing"
+        raise ReadError(path, f"{cause}, and may come in a second file")
+    return {"M": array[..., :-1], "q": array[:, -1:] if sp.issparse(array) else array[..., -1]}
+
+
+def _batch_first(path: object, arrays: dict[str, Array], n: int) -> dict[str, Array]:
+    """MATLAB puts a batch last, as M(:, :, k) and q(:, k). SciPy's savemat may leave it first."""
+    M = arrays["M"] if "M" in arrays else sp.coo_array((n, n))
+    pages = M.ndim == 3 and M.shape[0] == M.shape[1]
+    n = M.shape[1] if M.ndim > 1 else 0
+    for name, a in arrays.items():
+        if n > 1 and a.shape == (n,) * (3 if name == "M" else 2):
+            raise ReadError(
+                path,
+                f"{name} has shape {a.shape}, so its batch could be the first axis or the last; save it as .npz",
+            )
+    return {
+        name: np.moveaxis(a, -1, 0)
+        if (
+            pages
+            if name == "M"
+            else a.ndim == 2 and a.shape[0] == n > 1 < a.shape[1] and not sp.issparse(a)
+        )
+        else a
+        for name, a in arrays.items()
+    }
+
+
+def _add_constraints(
+    path: object,
+    file: Variables,
+    shapes: dict[str, Any],
+    n: int,
+    is_qp: bool,
+    contents: Contents,
+    used: set[str],
+) -> None:
+    """Ax ≤ b, Gx ≤ h, equalities, and l ≤ Ax ≤ u. Beside G and h, A and b are equalities."""
+    blocks: dict[str, list[tuple[Any, Array]]] = {"A": [], "A_eq": []}
+
+    def load(left: str, *sides: str) -> list[Any] | None:
+        shape = shapes.get(left) or ()
+        rows = shape[0] if len(shape) == 2 else 1
+        if (
+            shape[-1:] != (n,)
+            or len(shape) > 2
+            or any(shapes.get(s) is None or math.prod(shapes[s]) != rows for s in sides)
+        ):
+            return None
+        used.update((left, *sides))
+        A, *vectors = (real(path, name, file.load(name)) for name in (left, *sides))
+        return [
+            A.reshape(rows, n),
+            *((v.toarray() if sp.issparse(v) else v).ravel() for v in vectors),
+        ]
+
+    if ranged := load("A", "l", "u"):
+        A, low, high = ranged
+        low, high = (
+            np.where(low <= -0.9 * _INFINITY, -np.inf, low),
+            np.where(high >= 0.9 * _INFINITY, np.inf, high),
+        )
+        if np.isnan(low).any() or np.isnan(high).any():
+            raise ReadError(path, "l or u holds NaN")
+        A = sp.csr_array(A)
+        if (
+            is_qp
+            and not {"lower", "upper"} & contents.arrays.keys()
+            and A.shape[0] >= n
+            and not (A[-n:] != sp.eye_array(n)).nnz
+        ):
+            contents.arrays |= {"lower": low[-n:], "upper": high[-n:]}
+            A, low, high = A[:-n], low[:-n], high[:-n]
+        equal = low == high
+        above, below = ~equal & (high < np.inf), ~equal & (low > -np.inf)
+        blocks = {
+            "A": [(A[above], high[above]), (-A[below], -low[below])],
+            "A_eq": [(A[equal], high[equal])],
+        }
+    for left, right in _ROWS:
+        if left not in used and (pair := load(left, right)):
+            if left == "A" and is_qp and not ({"G", "A_eq", "Aeq"} & file.shapes.keys()):
+                raise ReadError(
+                    path,
+                    "A and b of a QP could be equalities or inequalities; name them A_eq and b_eq, or G and h",
+                )
+            equalities = "eq" in left or (left == "A" and "G" in file.shapes and "h" in file.shapes)
+            blocks["A_eq" if equalities else "A"].append((pair[0], pair[1]))
+    for left, pairs in blocks.items():
+        if sum(len(b) for _, b in pairs):
+            matrices, sides = zip(*pairs, strict=True)
+            stack = (
+                partial(sp.vstack, format="csr") if any(map(sp.issparse, matrices)) else np.vstack
+            )
+            contents.arrays |= {
+                left: stack(matrices),
+                left.replace("A", "b"): np.concatenate(sides),
+            }
+    if "A" in contents.arrays or "A_eq" in contents.arrays:
+        if extra := {"w", "s0"} & contents.arrays.keys():
+            raise ReadError(
+                path, f"has constraints and {', '.join(extra)}, which cannot go together"
+            )
+
+
+def _as_qp(path: object, file: Variables, contents: Contents, used: set[str]) -> None:
+    """Minimise ½xᵀPx + qᵀx + r, with free variables unless they have bounds."""
+    P = contents.arrays["M"]
+    if P.shape[0] == P.shape[1] and P.shape[0] and abs(P - P.T).max() > 1e-6 * abs(P).max():
+        raise ReadError(path, "P is not symmetric; if it is one triangle, save both")
+    contents.arrays.setdefault("lower", np.full(1, -np.inf))
+    contents.offset = 0.0
+    used.update("nm")  # the counts of variables and rows
+    if (shape := file.shapes.get("r")) is not None and math.prod(shape) == 1:
+        contents.offset = float(real(path, "r", file.load("r")).sum())
+        used.add("r")
+
+
+def real(path: object, name: str, array: Any) -> Any:
+    if array is None or array.dtype.kind not in "biuf":
+        raise ReadError(
+            path,
+            f"{name} must hold real numbers" + ("" if array is None else f", not {array.dtype}"),
+        )
+    dtype = np.float32 if array.dtype == np.float32 else np.float64
+    return sp.csr_array(array, dtype=dtype) if sp.issparse(array) else np.asarray(array, dtype)
