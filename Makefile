@@ -9,7 +9,7 @@ BUILD_INPUTS := pyproject.toml setup.py $(wildcard src/perpax/_native/*.cc src/p
 .PHONY: demo test lint
 
 demo: $(DEMO_VENV)/ready
-	$(DEMO_VENV)/bin/perpax sweep
+	$(DEMO_VENV)/bin/perpax sweep --method KernelWeighted
 
 test: $(TEST_VENV)/ready
 	$(TEST_VENV)/bin/python -m pytest $(TESTS)

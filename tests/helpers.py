@@ -17,6 +17,7 @@ from perpax._arrays.ops import to_numpy
 from tests.conftest import ROOT
 
 both_backends = pytest.mark.parametrize("backend", ["numpy", "jax"])
+both_methods = pytest.mark.parametrize("method", [px.Auto(), px.Mehrotra()], ids=repr)
 
 
 def on(backend, tree):

@@ -155,3 +155,32 @@ def test_a_zero_weight_has_a_one_sided_derivative():
 
     _, (dx, ds) = jax.jvp(solve, (jnp.zeros(2),), (jnp.ones(2),))
     np.testing.assert_allclose([dx, ds], [[0.5, 0.25]] * 2)
+
+
+def tensors(*arrays):
+    torch = pytest.importorskip("torch")
+    return torch, [torch.tensor(np.array(a), requires_grad=True) for a in arrays]
+
+
+def test_torch_gradcheck():
+    torch, (tM, tq, w, *sets) = tensors(M, q, [0.1, 1, 2, 0.01], *SETS)
+    gradcheck = torch.autograd.gradcheck
+    assert gradcheck(
+        lambda M, q: outputs(px.solve_lcp(M, torch.stack([q, -q, 2 * q])))[:2], (tM, tq)
+    )
+    assert gradcheck(lambda M, q, w: outputs(px.solve_lcp(M, q, w=w, tol=1e-13))[:2], (tM, tq, w))
+    assert gradcheck(lambda *given: outputs(px.solve_qp(*given)), (tM, tq, *sets))
+
+
+def test_torch_has_the_same_rule():
+    torch, (tq, weight) = tensors([[1.0, -2], [np.nan, 1]], 0.5)
+    px.solve_lcp(torch.eye(2, dtype=tq.dtype), tq, smoothing=0.1).x.sum().backward()
+    smoothed = (np.array([1, -2]) / np.sqrt([1.4, 4.4]) - 1) / 2
+    np.testing.assert_allclose(tq.grad, [smoothed, [0, 0]], rtol=1e-7)
+    start = torch.ones(1, dtype=tq.dtype)
+    root = px.solve_vi(
+        lambda x: weight * x**3 - 4, start, jac=lambda x: torch.diag(3 * weight * x**2)
+    ).x
+    assert torch.autograd.grad(root.sum(), weight, retain_graph=True)[0] == pytest.approx(-4 / 3)
+    with pytest.raises(RuntimeError, match="second derivatives on JAX only"):
+        torch.autograd.grad(root.sum(), weight, create_graph=True)

@@ -36,7 +36,7 @@ M, q = np.eye(2), np.ones(2)
         ({"smoothing": -1}, ValueError, "smoothing"),
         ({"method": px.Auto}, TypeError, "method must be an instance"),
         ({"trace": "yes"}, TypeError, "trace"),
-        ({"M": sp.csr_array(M), "q": jnp.ones(2)}, TypeError, "sparse matrices run on NumPy"),
+        ({"stop": "paper"}, ValueError, "stop must be"),
         ({"M": px.Tridiagonal(q, q, q)}, ValueError, "M.lower must have shape"),
     ],
 )
@@ -80,15 +80,22 @@ assert dict(jax.config.values) == before and not xla_bridge.backends_are_initial
     python("-c", code)
 
 
-def test_a_tensor_that_needs_a_gradient_is_refused():
+def test_libraries_do_not_mix():
     torch = pytest.importorskip("torch")
-    q = torch.tensor([-1.0, 1], requires_grad=True)
-    with pytest.raises(TypeError, match="q requires a gradient"):
-        px.solve_lcp(torch.eye(2), q)
-    with torch.no_grad():
-        assert px.solve_lcp(torch.eye(2), q).x.tolist() == [1, 0]
     with pytest.raises(TypeError, match="different array libraries"):
-        px.solve_lcp(jnp.eye(2), q.detach())
+        px.solve_lcp(jnp.eye(2), torch.ones(2))
+    with pytest.raises(TypeError, match="sparse matrices run on NumPy and JAX"):
+        px.solve_lcp(sp.eye_array(2), torch.ones(2))
+
+
+def test_a_device_with_no_float64():
+    xp = pytest.importorskip("array_api_strict")
+    if "no_float64" not in repr(xp.__array_namespace_info__().devices()):
+        pytest.skip("this array-api-strict has no such device")
+    M = xp.asarray([[2, 1], [1, 2]], device=xp.Device("no_float64"))
+    for method in (px.Auto(), px.Mehrotra()):
+        found = px.solve_lcp(M, np.array([-4.0, 1]), upper=1.5, method=method)
+        assert found.x.dtype == xp.float32 and float(found.x[0]) == 1.5
 
 
 def test_results_stay_on_the_callers_device():

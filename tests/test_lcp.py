@@ -11,6 +11,7 @@ from tests.helpers import (
     assert_farkas,
     assert_solved,
     both_backends,
+    both_methods,
     by_enumeration,
     family,
     host,
@@ -18,7 +19,6 @@ from tests.helpers import (
 )
 
 inf = np.inf
-both_methods = pytest.mark.parametrize("method", [px.Auto(), px.Mehrotra()], ids=repr)
 
 
 @both_backends
@@ -248,4 +248,4 @@ def test_trace(backend):
 def test_printing():
     assert str(px.solve_lcp([[1]], [-2])).startswith("SOLVED after 1 iteration")
     text = str(px.solve_lcp([[[1]], [[0]], [[np.nan]]], [-2]))
-    assert "1 SOLVED, 1 INFEASIBLE, 1 INVALID_INPUT" in text and "look for NaN" in text
+    assert "1 SOLVED, 1 INFEASIBLE, 1 INVALID_INPUT" in text and "M holds NaN" in text

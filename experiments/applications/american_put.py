@@ -66,7 +66,13 @@ def run(n: int = 801, folder: Path = RESULTS) -> float:
     ax.plot(np.exp(grid), curve, label="value")
     ax.plot(np.exp(grid), np.maximum(STRIKE - np.exp(grid), 0), "--", label="payoff")
     ax.plot(spots, [binomial(s, *MARKET[1:], 500) for s in spots], "k.", label="binomial tree")
-    ax.set(xlim=(55, 155), ylim=(-1, 46), xlabel="spot", title="American put, strike 100")
+    ax.set(
+        xlim=(55, 155),
+        ylim=(-1, 46),
+        xlabel="price of the stock",
+        ylabel="price of the option",
+        title="American put, strike 100",
+    )
     ax.legend()
     save(ax, "american_put", folder)
     return float(abs(ours / tree - 1).max())

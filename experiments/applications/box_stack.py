@@ -62,13 +62,19 @@ def run(scenes: int = 64, steps: int = 200, folder: Path = RESULTS) -> float:
     for colour, scene in enumerate((scenes - 1, 0)):
         for box, (x, y, angle) in enumerate(np.asarray(poses[scene, -1]).reshape(BOXES, 3)):
             z = (x + 1j * y + outline * np.exp(1j * angle)) * np.exp(-1j * SLOPE)
-            label = None if box else f"μ = {friction[scene]:.2f}"
+            label = None if box else f"ground friction {friction[scene]:.2f}"
             left.fill(z.real, z.imag, fc=f"C{colour}", ec="k", label=label)
     left.plot(np.array([-1, 2.5]) * np.cos(SLOPE), np.array([1, -2.5]) * np.sin(SLOPE), "k")
-    left.set(aspect=1, title="After one second")
+    left.set(
+        aspect=1, xlabel="along the slope", ylabel="height", title="Two stacks after one second"
+    )
     right.plot(friction, travelled[:, -1], ".", label="top box")
     right.plot(friction, exact, "k", linewidth=0.8, label="closed form")
-    right.set(xlabel="friction on the ground, μ", ylabel="distance slid")
+    right.set(
+        xlabel="friction on the ground, μ",
+        ylabel="distance slid",
+        title="How far each stack slides",
+    )
     left.legend(), right.legend()
     save(left, "box_stack", folder)
     return float(abs(travelled - exact[:, None]).max()) if solved.all() else np.inf

@@ -53,7 +53,7 @@ def run(buyers: int = 8, goods: int = 14, folder: Path = RESULTS) -> float:
     ax, spent = figure(), allocation * prices
     for i in range(buyers):
         ax.bar(np.arange(goods) + 1, spent[i], bottom=spent[:i].sum(axis=0), label=f"buyer {i + 1}")
-    ax.set(xlabel="good", ylabel="price", title="Who pays for each good")
+    ax.set(xlabel="good", ylabel="price, split by who pays it", title="Who pays for each good")
     ax.legend(fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
     save(ax, "fisher_market", folder)
     return float(abs((value * allocation).sum(axis=1) / eisenberg_gale(value, budget) - 1).max())

@@ -1,9 +1,11 @@
-"""A membrane pulled over a hemisphere: one large sparse LCP."""
+"""A membrane pulled over a hemisphere: one large sparse LCP, and its derivative."""
 
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
+import jax
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import brentq
@@ -26,18 +28,29 @@ def run(side: int = 300, folder: Path = RESULTS) -> float:
     rim[1:-1, 1:-1] = 0
     pull = rim[:-2, 1:-1] + rim[2:, 1:-1] + rim[1:-1, :-2] + rim[1:-1, 2:]
     floor = obstacle[1:-1, 1:-1]
-    solution = px.solve_lcp(sp.kronsum(line, line), -pull.ravel(), lower=floor.ravel())
-    print(solution)
-    height = solution.x.reshape(side, side)
 
-    left, right = figure(2)
-    left.figure.colorbar(left.contourf(t[1:-1], t[1:-1], height, 20))
+    def membrane(lift: Any) -> Any:
+        M = sp.kronsum(line, line)
+        return px.solve_lcp(M, -pull.ravel(), lower=floor.ravel() + lift).x.reshape(side, side)
+
+    height, rise = jax.jit(lambda lift: jax.jvp(membrane, (lift,), (1.0,)))(0.0)
+    # It rises with the obstacle where it touches, and is harmonic elsewhere.
+    padded = np.pad(rise, 1)
+    bend = 4 * rise - padded[2:, 1:-1] - padded[:-2, 1:-1] - padded[1:-1, 2:] - padded[1:-1, :-2]
+    np.testing.assert_allclose(np.where(height == floor, rise - 1, bend), 0, atol=1e-8)
+
+    left, middle, right = figure(3)
+    left.figure.colorbar(left.contourf(t[1:-1], t[1:-1], height, 20), label="height")
+    middle.figure.colorbar(
+        middle.contourf(t[1:-1], t[1:-1], rise, 20, cmap="magma"), label="rise for a unit of lift"
+    )
+    middle.set(aspect=1, xlabel="x", ylabel="y", title="Derivative in the obstacle's height")
     left.contour(t[1:-1], t[1:-1], height == floor, [0.5], colors="red")
-    left.set(aspect=1, title="Height, and the edge of contact")
+    left.set(aspect=1, xlabel="x", ylabel="y", title="Height, with the edge of contact in red")
     right.fill_between(t, -0.1, obstacle[side // 2], color="lightgrey", label="obstacle")
     right.plot(t[1:-1], height[side // 2 - 1], label="membrane")
     right.plot(t[:: side // 20 + 1], exact[side // 2, :: side // 20 + 1], "k.", label="exact")
-    right.set(ylim=(-0.1, 1.1), title="Cross-section")
+    right.set(ylim=(-0.1, 1.1), xlabel="x", ylabel="height", title="Cross-section at y = 0")
     right.legend()
     save(left, "obstacle", folder)
     return float(abs(height - exact[1:-1, 1:-1]).max())

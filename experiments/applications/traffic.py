@@ -22,8 +22,8 @@ def usable(net: tntp.Network, origin: Any) -> Any:
     return (net.tail >= net.first_through) | (net.tail == origin)
 
 
-def link_flows(net: tntp.Network) -> Any:
-    """The unknowns are the total flow on each link, then each origin's share of it."""
+def flow_constraints(net: tntp.Network) -> tuple[Any, dict[str, Any]]:
+    """A start, and K. The unknowns are each link's total flow, then each origin's share of it."""
     links, origins = len(net.tail), np.flatnonzero(net.demand.any(axis=1))
     ends = sp.eye_array(net.nodes, format="csc")
     incidence, identity = ends[:, net.head] - ends[:, net.tail], sp.eye_array(links)
@@ -31,7 +31,17 @@ def link_flows(net: tntp.Network) -> Any:
     arriving[:, : len(net.demand)] = net.demand[origins]
     arriving[np.arange(len(origins)), origins] -= arriving.sum(axis=1)
     add_up = [identity, -sp.hstack([identity] * len(origins))]
-    shares = np.zeros(links * len(origins))
+    allowed = np.where(usable(net, origins[:, None]), np.inf, 0)
+    return np.full(links + allowed.size, net.demand.sum() / links), {
+        "A_eq": sp.block_array([add_up, [None, sp.block_diag([incidence] * len(origins))]]),
+        "b_eq": np.r_[np.zeros(links), arriving.ravel()],
+        "upper": np.r_[np.full(links, np.inf), allowed.flat],
+    }
+
+
+def link_flows(net: tntp.Network) -> Any:
+    links, (x0, network) = len(net.tail), flow_constraints(net)
+    shares = np.zeros(len(x0) - links)
 
     def jacobian(x: Any) -> Any:
         ratio = np.maximum(x[:links] / net.capacity, 1e-12)
@@ -39,14 +49,7 @@ def link_flows(net: tntp.Network) -> Any:
         return sp.diags_array(np.r_[slope, shares])
 
     solution = px.solve_vi(
-        lambda x: np.r_[travel_time(net, x[:links]), shares],
-        np.full(links + len(shares), net.demand.sum() / links),
-        jac=jacobian,
-        A_eq=sp.block_array([add_up, [None, sp.block_diag([incidence] * len(origins))]]),
-        b_eq=np.r_[np.zeros(links), arriving.ravel()],
-        upper=np.r_[
-            np.full(links, np.inf), np.where(usable(net, origins[:, None]), np.inf, 0).flat
-        ],
+        lambda x: np.r_[travel_time(net, x[:links]), shares], x0, jac=jacobian, **network
     )
     print(solution)
     return solution.x[:links] if solution.success else None
@@ -74,8 +77,12 @@ def run(net_file: Path, trips_file: Path, folder: Path = RESULTS) -> tuple[Any, 
     ax, order = figure(), np.argsort(-flow)
     delay = (travel_time(net, flow) - net.free_time)[order]
     points = ax.scatter(np.arange(len(flow)) + 1, flow[order], c=delay, cmap="plasma", s=18)
-    ax.figure.colorbar(points, label="delay from congestion")
-    ax.set(xlabel="link, by flow", ylabel="flow", title=f"Equilibrium on {net_file.stem}")
+    ax.figure.colorbar(points, label="delay from congestion, in the network's unit of time")
+    ax.set(
+        xlabel="link, from the busiest down",
+        ylabel="flow, in trips",
+        title="Equilibrium flow and delay on each link",
+    )
     save(ax, "traffic", folder)
     return flow, relative_gap(net, flow)
 

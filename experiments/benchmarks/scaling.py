@@ -13,9 +13,13 @@ import numpy as np
 
 import perpax as px
 from experiments.benchmarks import peers
-from experiments.benchmarks.speed import batch
 from experiments.benchmarks.timing import race, timed
+from experiments.benchmarks.workloads import random_batch
 from experiments.common import lcp_error, show
+
+
+def batch(kind: str, n: int, count: int) -> Any:
+    return jax.device_put(random_batch(kind, n, count))
 
 
 def _checked(problems: dict[Any, Any], solve: Any, error: Any) -> list[tuple[Any, ...]]:

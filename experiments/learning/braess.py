@@ -41,10 +41,11 @@ def run(steps: int = 60, folder: Path = RESULTS) -> float:
     left.plot(times, label="selfish routing with tolls")
     left.axhline(SYSTEM_OPTIMUM, color="grey", linestyle=":", label="system optimum")
     for link, tolls, style in zip(LINKS, history.T, ("-", "-", "--", "--", ":"), strict=True):
-        right.plot(tolls, style, linewidth=2.5, label=link)
+        right.plot(tolls, style, linewidth=2.5, label=f"link {link}")
     for ax, name in ((left, "total travel time"), (right, "toll")):
-        ax.set(xlabel="step", ylabel=name)
+        ax.set(xlabel="step of Adam", ylabel=name)
         ax.legend()
+    left.figure.suptitle("Tolls that remove Braess's paradox")
     save(left, "braess", folder)
     return float(times[-1])
 

@@ -39,20 +39,24 @@ def damped(n: int, w: Any = 0.005, **parameters: Any) -> px.Solution:
     return px.solve_lcp(*px.problems.csizmadia(n), w=w, method=px.KernelWeighted(**parameters))
 
 
+def least_over_theta(n: int) -> tuple[int, float]:
+    """The fewest iterations on Cₙ over θ = 0.05 to 0.09 and 0.1 to 0.9, and the first θ with them."""
+    thetas = np.r_[np.arange(5, 10) / 100, np.arange(1, 10) / 10]
+    found = damped(n, theta=thetas)
+    counts = np.where(found.success, found.iterations, np.inf)
+    return int(counts.min()), float(thetas[counts.argmin()])
+
+
 def report(folder: Path) -> None:
     rows = [(theta, count, full_steps(theta).iterations) for theta, count in TABLE_1.items()]
     show("Table 1: Algorithm 1 on C₄ (--long runs the rest)", ("θ", "published", "obtained"), rows)
     rng = np.random.default_rng(0)
-    rows = [
-        (
-            n,
-            theta,
-            count,
-            *(damped(n, w, theta=theta).iterations for w in (0.005, rng.random(n) / 100)),
-        )
-        for n, (theta, count) in TABLE_2.items()
-    ]
-    show("Table 2: Algorithm 2 on Cₙ", ("n", "θ", "published", "w = 0.005", "w ~ U(0, 0.01)"), rows)
+    rows = []
+    for n, (theta, count) in TABLE_2.items():
+        counts = [damped(n, w, theta=theta).iterations for w in (0.005, rng.random(n) / 100)]
+        rows.append((n, theta, count, *counts, *least_over_theta(n)))
+    header = ("n", "θ", "published", "w = 0.005", "w ~ U(0, 0.01)", "least over θ", "first at θ")
+    show("Table 2: Algorithm 2 on Cₙ", header, rows)
 
     zetas, ax = np.linspace(0.05, 0.9, 18), figure()
     for kernel, style in (("paper", "o-"), ("log", "x")):
@@ -63,12 +67,13 @@ def report(folder: Path) -> None:
     ax.legend()
     save(ax, "zeta", folder)
 
-    weights, axes = np.linspace(0.01, 1, 50), figure(2)
-    path = damped(5, weights[:, None] * np.ones(5))
-    for ax, name, values in zip(axes, "xs", (path.x, path.s), strict=True):
-        ax.plot(weights, values, label=[f"${name}_{i + 1}$" for i in range(5)])
-        ax.set(xlabel="weight", ylabel=name, title=f"{name} on C₅ against equal weights")
-        ax.legend()
+    lows, axes = np.arange(10) / 10, figure(2)
+    found = damped(10, lows[:, None] + rng.random((10, 10)) / 10, zeta=0.1)
+    for ax, name, values in zip(axes, "xs", (found.x, found.s), strict=True):
+        ax.plot(lows + 0.05, values, ".-", label=[f"${name}_{{{i + 1}}}$" for i in range(10)])
+        ax.set(xlabel="middle of the interval of width 0.1 that w is drawn from", ylabel=name)
+        ax.set_title(f"{name} on C₁₀, with ζ = 0.1")
+        ax.legend(ncols=2, fontsize=8)
     save(ax, "weights", folder)
 
 

@@ -50,10 +50,12 @@ _MEANINGS = {
         "beta_max": "its greatest width",
         "kappa": "the factor by which a fast step must shrink the gap (default: theta/2)",
         "rho": "the share of the step to the boundary at which searches begin",
+        "superlinear": "let that share tend to 1 (default: off)",
     },
     "CompositeNewton": {
         "level": "how many corrections share one factorisation",
         "centering": "the rule for the target, cubic or printed",
+        "superlinear": "let steps go all the way near the solution (default: off)",
     },
 }
 

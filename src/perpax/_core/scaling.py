@@ -30,21 +30,27 @@ from perpax._linalg.matrix import Matrix
 def balance_logarithms(M: Matrix, x: Array, s: Array, live: Array) -> tuple[Array, Array]:
     """Curtis and Reid's scales, which bring the entries of M nearest to one in their logarithms.
 
-    The nonzero entries of a typical x and s count too. Unlike sums, logarithms give the same
-    matrix whatever units the problem came in, even if it is sparse.
+    Unlike sums, logarithms give the same matrix whatever units the problem came in, even if it is
+    sparse. The nonzero entries of a typical x count too. Those of s only fill in for empty rows.
     """
     log, one = namespace(x).log, full(s, s.shape, 1)
     pattern = M.mapped(lambda a: cast(a != 0, a))
     logarithms = M.mapped(lambda a: log(positive_or(abs(a), 1.0)))
 
-    def fit(transposed: bool, known: Array, aim: Array) -> Callable[[Array], Array]:
-        count = maximum(pattern.times(one, live, transposed=transposed) + cast(known > 0, x), 1)
-        fixed = aim * log(positive_or(known, 1.0)) - logarithms.times(
-            one, live, transposed=transposed
+    def fit(transposed: bool, known: Array, weight: float) -> Callable[[Array], Array]:
+        """The best logarithms of one side's scales, as a function of the other side's."""
+        count = pattern.times(one, live, transposed=transposed) + weight * cast(known > 0, x)
+        aim = (weight if transposed else -weight) * log(positive_or(known, 1.0))
+        fixed, count = (
+            aim - logarithms.times(one, live, transposed=transposed),
+            positive_or(count, 1.0),
         )
         return lambda other: (fixed - pattern.times(other, live, transposed=transposed)) / count
 
-    of_rows, of_columns = fit(False, abs(s), -1), fit(True, abs(x), 1)
+    of_rows, of_columns = (
+        fit(False, abs(s), 1e-3),
+        fit(True, abs(x), 1.0),
+    )
     columns = repeat(30, lambda columns: of_columns(of_rows(columns)), 0 * one)
     return math.e ** of_rows(columns), math.e**columns
 

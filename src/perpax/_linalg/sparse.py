@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -124,9 +125,19 @@ _latest: list[tuple[list[Array], Solver]] = []
 
 
 def _host_solve(*arrays: Array) -> Array:
-    *system, words = map(np.array, arrays)
+    return _worker().submit(_solve_with_latest, *map(np.array, arrays)).result()
+
+
+@functools.cache
+def _worker() -> ThreadPoolExecutor:
+    """SuperLU leaks a factorisation that is dropped on another thread than the one that made it."""
+    return ThreadPoolExecutor(1, "perpax")
+
+
+def _solve_with_latest(*arrays: Array) -> Array:
+    *system, words = arrays
     dtype = np.float64 if words.ndim == 2 else np.float32
-    known = (solve for old, solve in _latest[:] if all(map(np.array_equal, system, old)))
+    known = (solve for old, solve in _latest if all(map(np.array_equal, system, old)))
     with np.errstate(all="ignore"):
         if (solve := next(known, None)) is None:
             _latest.clear()
@@ -134,5 +145,5 @@ def _host_solve(*arrays: Array) -> Array:
             solve = superlu.factor(
                 rows, columns, values.ravel().view(dtype), d.ravel().view(dtype), keep
             )
-            _latest[:] = [(system, solve)]
+            _latest.append((system, solve))
         return solve(words.ravel().view(dtype)).view(np.uint32).reshape(words.shape)

@@ -78,9 +78,7 @@ def found_pattern(program: Program, arrays: list[Array], x: Any) -> Pattern:
         for i, a in enumerate(arrays)
         if not (is_traced(a) or jnp.issubdtype(a.dtype, jnp.floating))
     }
-    unknown = {
-        i: jax.ShapeDtypeStruct(a.shape, a.dtype) for i, a in enumerate(arrays) if i not in known
-    }
+    unknown = {i: np.zeros(a.shape, a.dtype) for i, a in enumerate(arrays) if i not in known}
 
     def F(x: Array, *values: Array) -> Array:
         given = known | dict(zip(unknown, values, strict=True))
@@ -88,7 +86,7 @@ def found_pattern(program: Program, arrays: list[Array], x: Any) -> Pattern:
 
     def find() -> Pattern:
         try:
-            found = _asdex().jacobian_sparsity(F, x, *unknown.values())
+            found = _asdex().jacobian_sparsity(F, np.zeros(x.shape, x.dtype), *unknown.values())
         except NotImplementedError as error:
             raise ValueError(
                 f"cannot find the pattern of F; give it as `sparsity`. {error}"

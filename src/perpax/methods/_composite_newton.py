@@ -8,9 +8,11 @@ from perpax._arrays.ops import (
     Array,
     by_precision,
     dot,
+    eps,
     every,
     full,
     isfinite,
+    maximum,
     minimum,
     per_problem,
     positive_or,
@@ -38,10 +40,13 @@ class CompositeNewton(Method):
         level: 1 is the paper's predictor-corrector. Higher levels seldom help far from a solution.
         centering: "cubic" aims at μ = (ĝ/g)² ĝ/N, where the predictor would take the gap g of N
             products to ĝ. "printed" is the paper's rule, which is much slower.
+        superlinear: Let the share of the step to the boundary tend to 1 as the gap falls, which
+            the published rate needs. Otherwise it stops at 0.9995.
     """
 
     level: Array = 1
     centering: str = "cubic"
+    superlinear: bool = False
 
     handles = EVERYTHING - {"weights"}
 
@@ -75,6 +80,9 @@ class CompositeNewton(Method):
         z, (gap, s, r, sigma), bounds = point.x, point.memory, problem.bounds
         # The shift matters only where equalities are redundant or F is flat.
         newton = Newton(problem.linearised(z), gap, s, by_precision(z, 1e-14, 1e-7))
+
+        if self.superlinear:
+            sigma = maximum(1 - maximum(total(gap * s) ** 2, 10 * eps(z)), sigma)
 
         def length(dz: Array, ds: Array) -> Array:
             return minimum(sigma * max_step(gap, s, bounds.spread(dz), ds), 1)

@@ -5,12 +5,14 @@ from __future__ import annotations
 from perpax._arrays.ops import (
     Array,
     dot,
+    eps,
     max_norm,
     maximum,
     mean,
     minimum,
     norm,
     per_problem,
+    sqrt,
     total,
     where,
 )
@@ -36,6 +38,7 @@ class WideNeighborhood(Method):
         tau, beta0, beta_max: The neighbourhood, at first and at its widest.
         kappa: The threshold for fast steps (not a handicap). By default θ/2.
         rho: The share of the step to the boundary at which searches begin.
+        superlinear: Let that share tend to 1 as μ falls, which the published rate needs.
     """
 
     theta: Array = 0.2
@@ -45,6 +48,7 @@ class WideNeighborhood(Method):
     beta_max: Array = 1 / 3
     kappa: Array | None = None
     rho: Array = 0.99
+    superlinear: bool = False
 
     def requirements(self) -> dict[str, Array]:
         ordered = (self.beta0 > 0) & (self.beta0 < self.beta_max) & (self.beta_max <= 1 / 3)
@@ -78,15 +82,19 @@ class WideNeighborhood(Method):
         x, s, (beta, r) = point.x, point.s, point.memory
         newton, mu = Newton(problem, x, s), mean(x * s)
 
+        rho = (
+            maximum(1 - maximum(sqrt(mu), 1e3 * eps(mu)), self.rho)
+            if self.superlinear
+            else self.rho
+        )
+
         def search(dx: Array, ds: Array, beta: Array, live: Array) -> Array:
             def in_neighbourhood(alpha: Array) -> Array:
                 products = (x + alpha * dx) * (s + alpha * ds)
                 floor = self.tau * mean(products)
                 return (total(maximum(floor - products, 0)) <= beta * floor) & (floor > 0)
 
-            return halve_until(
-                in_neighbourhood, minimum(self.rho * max_step(x, s, dx, ds), 1), live
-            )
+            return halve_until(in_neighbourhood, minimum(rho * max_step(x, s, dx, ds), 1), live)
 
         dx, ds = newton(r, -x * s)
         wider = self.theta * beta + (1 - self.theta) * self.beta_max

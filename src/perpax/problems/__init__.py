@@ -6,6 +6,7 @@ key, and work under `jit` and `vmap`. A VI is a `VI` record: `px.solve_vi(**prob
 
 from perpax.problems._classic import csizmadia, fathi, lcp01, lcp02, murty, obstacle
 from perpax.problems._hock_schittkowski import HS_CONVEX, HS_NONCONVEX, hock_schittkowski
+from perpax.problems._mcplib import MCP_NAMES, mcp
 from perpax.problems._random import (
     FAMILIES,
     lp,
@@ -22,6 +23,7 @@ __all__ = [
     "FAMILIES",
     "HS_CONVEX",
     "HS_NONCONVEX",
+    "MCP_NAMES",
     "VI",
     "csizmadia",
     "fathi",
@@ -30,6 +32,7 @@ __all__ = [
     "lcp01",
     "lcp02",
     "lp",
+    "mcp",
     "monotone",
     "murty",
     "nash_cournot",

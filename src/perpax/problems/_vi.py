@@ -15,7 +15,7 @@ from perpax._arrays.ops import Array
 
 @dataclass(frozen=True)
 class VI:
-    """A VI, with the objective and its optimum if F is a gradient."""
+    """A VI, with the objective and its optimum if F is a gradient, and where it comes from."""
 
     F: Callable[..., Array]
     x0: Array
@@ -28,11 +28,12 @@ class VI:
     args: tuple[Any, ...] = ()
     objective: Callable[[Array], Array] | None = None
     optimum: float | None = None
+    source: str = ""
 
     @property
     def arguments(self) -> dict[str, Any]:
         """What `solve_vi` takes."""
-        return {k: v for k, v in vars(self).items() if k not in ("objective", "optimum")}
+        return {k: v for k, v in vars(self).items() if k not in ("objective", "optimum", "source")}
 
 
 def _kojima_shindo(x: Array) -> Array:
@@ -49,7 +50,9 @@ def _kojima_shindo(x: Array) -> Array:
 
 def kojima_shindo() -> VI:
     """Not monotone. Its solutions are (1, 0, 3, 0) and the degenerate (√6/2, 0, 0, 1/2)."""
-    return VI(_kojima_shindo, np.zeros(4))
+    return VI(
+        _kojima_shindo, np.zeros(4), source="MCPLIB kojshin; Kojima and Shindo, JORSJ 29 (1986)"
+    )
 
 
 def _marginal_loss(output: Array, cost: Array, beta: Array, demand: Array, gamma: Array) -> Array:
