@@ -3,8 +3,17 @@
 import numpy as np
 import pytest
 
-from experiments.applications import american_put, box_stack, fisher_market, obstacle, tntp, traffic
-from experiments.learning import braess, cournot
+from experiments.applications import (
+    american_put,
+    box_stack,
+    fisher_market,
+    game,
+    obstacle,
+    tax,
+    tntp,
+    traffic,
+)
+from experiments.learning import braess, cournot, tolls
 from perpax.io import ReadError
 
 NET = """<NUMBER OF NODES> 4
@@ -28,6 +37,8 @@ TRIPS = "<NUMBER OF ZONES> 3\n<TOTAL OD FLOW> 5\nOrigin 1\n 1 : 0; 2 : 5.0;\n"
         (obstacle, {"side": 40}, 5e-3),
         (fisher_market, {"buyers": 3, "goods": 4}, 1e-6),
         (box_stack, {"scenes": 6, "steps": 20}, 1e-8),
+        (game, {"sizes": (5, 20), "games": 50}, 1e-9),
+        (tax, {"count": 3}, 1e-6),
         (cournot, {"markets": 16}, 0.01),
     ],
     ids=lambda value: getattr(value, "__name__", "").rpartition(".")[2],
@@ -65,3 +76,9 @@ def test_bad_tntp_files(net, trips, cause, tmp_path):
     (tmp_path / "trips").write_text(trips)
     with pytest.raises(ReadError, match=cause):
         tntp.read(tmp_path / "net", tmp_path / "trips")
+
+
+def test_tolls_on_a_small_network(tmp_path):
+    (tmp_path / "net").write_text(NET.format(4))
+    (tmp_path / "trips").write_text(TRIPS)
+    assert 0.9 < tolls.run(tmp_path / "net", tmp_path / "trips", folder=tmp_path) <= 1 + 1e-6

@@ -166,7 +166,7 @@ def test_an_infeasible_box_problem():
 
 
 @pytest.mark.parametrize(("name", "most"), [("singular", 7), ("lp", 15)])
-def test_damped_steps_get_past_singular_blocks(name, most):
+def test_the_first_stage_gets_past_singular_blocks(name, most):
     M, q = family(name, 32, 200)
     solution = px.solve_lcp(M, q, max_iter=30)  # which leaves nothing for the later stages
     assert solution.success.mean() > 0.98 and solution.iterations.mean() < most

@@ -226,6 +226,10 @@ large = px.sweep(lambda p, a: p * a + jnp.arange(400_000), np.arange(3.0), {"a":
 assert large.values[:, 0, -1].tolist() == [399_999, 400_001, 400_003]
 with pytest.raises(ValueError, match="other problems"):
     px.sweep(cheap, np.full(2, index), {"a": [1]})
+with pytest.raises(ValueError, match="another|other|differ"):
+    px.sweep(lambda p, a: p * np.full(2, index), np.arange(4.0), {"a": [1]})
+with pytest.raises(Exception, match="division by zero"):  # raised in one, and heard in the other
+    px.sweep(lambda p, a: p * (1 / index), np.arange(4.0), {"a": [1]})
 
 for link in glob.glob("/proc/self/fd/*"):
     if os.path.exists(link) and os.readlink(link).startswith("socket"):

@@ -33,7 +33,7 @@ def run(side: int = 300, folder: Path = RESULTS) -> float:
         M = sp.kronsum(line, line)
         return px.solve_lcp(M, -pull.ravel(), lower=floor.ravel() + lift).x.reshape(side, side)
 
-    height, rise = jax.jit(lambda lift: jax.jvp(membrane, (lift,), (1.0,)))(0.0)
+    height, rise = jax.jvp(membrane, (0.0,), (1.0,))
     # It rises with the obstacle where it touches, and is harmonic elsewhere.
     padded = np.pad(rise, 1)
     bend = 4 * rise - padded[2:, 1:-1] - padded[:-2, 1:-1] - padded[1:-1, 2:] - padded[1:-1, :-2]

@@ -29,11 +29,11 @@ def least_total_time(net: tntp.Network, steps: int = 2000) -> float:
     link[net.tail, net.head] = np.arange(len(net.tail))
 
     def all_on_shortest_routes(costs: Any) -> Any:
-        graph, zones = (
-            sp.csr_array((costs, (net.tail, net.head)), link.shape),
-            np.arange(len(net.demand)),
-        )
-        previous, flow = dijkstra(graph, indices=zones, return_predecessors=True)[1], 0 * costs
+        zones = np.arange(len(net.demand))
+        costs_from = (np.where(traffic.usable(net, zone), costs, np.inf) for zone in zones)
+        graphs = (sp.csr_array((c, (net.tail, net.head)), link.shape) for c in costs_from)
+        previous = np.array([dijkstra(g, True, z, True)[1] for z, g in enumerate(graphs)])
+        flow = 0 * costs
         origin, node = np.nonzero(net.demand * (zones[:, None] != zones))
         trips = net.demand[origin, node]
         while len(node):  # every trip walks back one link at a time
@@ -54,7 +54,7 @@ def least_total_time(net: tntp.Network, steps: int = 2000) -> float:
     return float(bound)
 
 
-def run(net_file: Path, trips_file: Path, steps: int = 80, folder: Path = RESULTS) -> float:
+def run(net_file: Path, trips_file: Path, steps: int = 100, folder: Path = RESULTS) -> float:
     """Returns the share of the gap in total travel time that the tolls close."""
     net = tntp.read(net_file, trips_file)
     links, (x0, network) = len(net.tail), traffic.flow_constraints(net)
@@ -68,11 +68,8 @@ def run(net_file: Path, trips_file: Path, steps: int = 80, folder: Path = RESULT
         found = px.solve_vi(costs, x0, args=tolls, **network, sparsity=True)
         return jnp.where(found.success, total_time(net, found.x[:links]), jnp.nan)
 
-    optimiser, tolls, times = (
-        optax.adam(optax.cosine_decay_schedule(0.5, steps)),
-        jnp.zeros(links),
-        [],
-    )
+    optimiser = optax.adam(optax.cosine_decay_schedule(2.0, steps), b2=0.9)
+    tolls, times = jnp.zeros(links), []
     state = optimiser.init(tolls)
     for _ in range(steps):
         time, gradient = time_with(tolls)
@@ -86,7 +83,8 @@ def run(net_file: Path, trips_file: Path, steps: int = 80, folder: Path = RESULT
     ax.legend()
     save(ax, "tolls", folder)
     print(
-        f"total travel time: {times[0]:,.0f} without tolls, {times[-1]:,.0f} with, at least {least:,.0f}"
+        f"total travel time: {times[0]:,.0f} without tolls, "
+        f"{times[-1]:,.0f} with, at least {least:,.0f}"
     )
     return (times[0] - times[-1]) / (times[0] - least)
 

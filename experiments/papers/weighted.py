@@ -40,7 +40,7 @@ def damped(n: int, w: Any = 0.005, **parameters: Any) -> px.Solution:
 
 
 def least_over_theta(n: int) -> tuple[int, float]:
-    """The fewest iterations on Cₙ over θ = 0.05 to 0.09 and 0.1 to 0.9, and the first θ with them."""
+    """The fewest iterations on Cₙ over θ from 0.05 to 0.9, and the first θ with them."""
     thetas = np.r_[np.arange(5, 10) / 100, np.arange(1, 10) / 10]
     found = damped(n, theta=thetas)
     counts = np.where(found.success, found.iterations, np.inf)

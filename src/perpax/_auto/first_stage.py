@@ -33,7 +33,7 @@ def first_stage(problem: Problem, answer: Answer) -> Answer:
     else:
         worth = 4 if problem.primal < n else 12
     if problem.x0 is not None:
-        answer = block_steps(problem, answer, max(worth, 4 if problem.primal < n else 8))
+        answer = block_steps(problem, answer, max(worth, 12 if problem.primal < n else 8))
     elif worth >= 30 or not dense:
         answer = block_steps(problem, answer, worth, wary=dense and n <= PIVOTS_FIRST_UP_TO)
     elif worth >= 6:

@@ -74,7 +74,7 @@ def call(
         stage: Any = jax.ffi.ffi_call("perpax_stage", results)
         *outputs, left = stage(*(a for a in inputs if a is not None), given=given, **settings)
     else:
-        arrays = [None if a is None else np.require(a, dtype, "CA") for a in inputs]
+        arrays = [None if a is None else np.require(a, dtype, ["C", "A"]) for a in inputs]
         outputs, flags = [np.empty(*kind) for kind in kinds], map(int, settings.values())
         if library.compiled().stage(*arrays, *outputs, *flags, library.usable_cores()) < 0:
             raise ValueError(f"a dense problem may have at most 46,000 unknowns, not {shape[-1]:,}")
@@ -87,9 +87,10 @@ def call(
 def on_problem(problem: Problem, task: Task, budget: Array = 1, x0: Array | None = None) -> Answer:
     """A task for the live problems, with `budget` iterations for each."""
     assert isinstance(problem.M, Dense)
-    box = (None, None) if isinstance(problem.bounds, Orthant) else problem.bounds.limits(problem.q)
+    plain = isinstance(problem.bounds, Orthant)
+    lower, upper = (None, None) if plain else problem.bounds.limits(problem.q)
     budget = cast(where(problem.live, budget + 0 * problem.max_iter, -1), problem.q)
-    inputs = Inputs(problem.M.array, problem.q, *box, x0, tol=problem.tol, max_iter=budget)
+    inputs = Inputs(problem.M.array, problem.q, lower, upper, x0, tol=problem.tol, max_iter=budget)
     multipliers, variational = problem.n - problem.primal, problem.variational
     return call(
         inputs, problem.q.shape, multipliers=multipliers, variational=variational, task=task

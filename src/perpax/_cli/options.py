@@ -93,7 +93,8 @@ def add_method(
         type=_methods if several else _method,
         default=default,
         metavar="NAME",
-        help=f"one of {', '.join(METHODS)}{', or a list a,b to compare' * several} (default: {default})",
+        help=f"one of {', '.join(METHODS)}{', or a list a,b to compare' * several} "
+        f"(default: {default})",
     )
     parser.add_argument(
         "--tol",

@@ -28,13 +28,16 @@ class Judge : Vectors<T> {
     const T goal = std::min(std::max(margin * p_.tol, 50 * kEps), p_.tol), error = Error(goal);
     if (error < best || best == kInf) {
       best = error;
-      for (int i = 0; i < p_.padded(); i += kWidth) At(best_x + i) = At(x + i), At(best_s + i) = At(s + i);
+      for (int i = 0; i < p_.padded(); i += kWidth)
+        At(best_x + i) = At(x + i), At(best_s + i) = At(s + i);
     }
     return error <= goal;
   }
 
  private:
-  static PERPAX_INLINE V Worse(V worst, V residual) { return residual == residual ? Max(worst, Abs(residual)) : All(kInf); }
+  static PERPAX_INLINE V Worse(V worst, V residual) {
+    return residual == residual ? Max(worst, Abs(residual)) : All(kInf);
+  }
   static T PositiveOr(T a, T fallback) { return a > 0 ? a : fallback; }
   static constexpr T kTiny = ByPrecision(1e-280, 1e-30);
 
@@ -102,7 +105,8 @@ class Judge : Vectors<T> {
     V worst{};
     for (int i = 0; i < p_.padded(); i += kWidth) {
       const Mask primal = Base::Lanes() < T(p_.primal - i);
-      const V sums = At(p_.row_sums + i), grown = Min(ByPrecision(1e-5, 1e-2) * At(terms + i), sums * length);
+      const V sums = At(p_.row_sums + i),
+              grown = Min(ByPrecision(1e-5, 1e-2) * At(terms + i), sums * length);
       const V stiffness = primal ? Max(sums / force_, All(1)) : (sums > 0 ? sums : All(1)) / force_;
       const V scale = At(scale_ + i) = Max(primal ? All(force_) : All(1), grown);
       worst = Worse(worst, p_.Residual(At(x + i), At(s + i) / scale, stiffness, i));
@@ -116,7 +120,8 @@ class Judge : Vectors<T> {
     for (int i = 0; i < p_.padded(); i += kWidth) {
       const V given = Abs(At(p_.q + i)), here = At(x + i);
       const Mask held = (here <= At(p_.lower + i)) | (here >= At(p_.upper + i));
-      length = Max(length, Max(Only(Abs(At(s + i)) <= T(0.9) * given, given * At(p_.rows + i)), Only(held, Abs(here))));
+      length = Max(length, Max(Only(Abs(At(s + i)) <= T(0.9) * given, given * At(p_.rows + i)),
+                               Only(held, Abs(here))));
     }
     return Greatest(length);
   }
@@ -128,10 +133,12 @@ class Judge : Vectors<T> {
     V worst{};
     for (int i = 0; i < p_.padded(); i += kWidth) {
       const V here = At(x + i), per_unit = 1 / At(unit_ + i), relative = At(s + i) * per_unit;
-      const V residual = kExact ? Only(relative > 0 ? here > At(p_.lower + i) : here < At(p_.upper + i), relative)
-                                : p_.Residual(here, relative, At(weight_ + i), i);
+      const V residual =
+          kExact ? Only(relative > 0 ? here > At(p_.lower + i) : here < At(p_.upper + i), relative)
+                 : p_.Residual(here, relative, At(weight_ + i), i);
       const V hidden = Max(V{}, kEps / 2 * At(terms + i) - Abs(At(s + i)));
-      worst = Worse(Worse(worst, eased * residual), share * hidden * Max(per_unit, 1 / At(scale_ + i)));
+      worst =
+          Worse(Worse(worst, eased * residual), share * hidden * Max(per_unit, 1 / At(scale_ + i)));
     }
     return Greatest(worst)[0];
   }
@@ -148,12 +155,14 @@ class Judge : Vectors<T> {
         pushed = std::max(pushed, size), push = std::max(push, std::abs(p_.q[i]));
       any = std::max(any, size);
     }
-    const T length = PositiveOr(pushed, PositiveOr(any, 1)), least = 1 / std::max(MaxNorm(x), length);
+    const T length = PositiveOr(pushed, PositiveOr(any, 1)),
+            least = 1 / std::max(MaxNorm(x), length);
     const auto has_data = [&](int i) {
       return std::abs(p_.q[i]) > T(1e-15) * std::min(p_.row_sums[i] * pushed, push);
     };
     p_.Down(u_, v_);
-    for (int j = 0; j < n; ++j) u_[j] = column_sums[j] > 0 ? v_[j] / column_sums[j] / column_sums[j] : 0;
+    for (int j = 0; j < n; ++j)
+      u_[j] = column_sums[j] > 0 ? v_[j] / column_sums[j] / column_sums[j] : 0;
     p_.Across(u_, v_);
     for (int i = 0; i < n; ++i) unit_[i] += T(1e-3) * v_[i], u_[i] = has_data(i) ? 1 / unit_[i] : 0;
     p_.Down(u_, v_);

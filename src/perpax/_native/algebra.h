@@ -10,13 +10,14 @@ template <class T>
 void MultiplyBatch(const Algebra& work, int64_t begin, int64_t end) {
   using V = Vectors<T>;
   const auto multiply =
-      work.transposed
-          ? (work.absolute ? V::template MultiplyTransposed<true> : V::template MultiplyTransposed<false>)
-          : (work.absolute ? V::template Multiply<true> : V::template Multiply<false>);
+      work.transposed ? (work.absolute ? V::template MultiplyTransposed<true>
+                                       : V::template MultiplyTransposed<false>)
+                      : (work.absolute ? V::template Multiply<true> : V::template Multiply<false>);
   const T *x = static_cast<const T*>(work.vectors), *q = static_cast<const T*>(work.offsets);
   for (int64_t i = begin; i < end; ++i) {
     const int64_t b = (*work.live)[i], at = b * work.n;
-    multiply(MatrixOf<T>(work, b), x + at, q ? q + at : nullptr, static_cast<T*>(work.result) + at, work.n);
+    multiply(MatrixOf<T>(work, b), x + at, q ? q + at : nullptr, static_cast<T*>(work.result) + at,
+             work.n);
   }
 }
 
@@ -28,7 +29,8 @@ void FactorGroups(const Algebra& work, int64_t begin, int64_t end) {
     Block<T> blocks[W];
     for (int l = 0; l < W; ++l) {
       const int64_t b = (*work.live)[g * W + l];
-      blocks[l] = {MatrixOf<T>(work, b), static_cast<const T*>(work.vectors) + b * n, work.keep + b * n};
+      blocks[l] = {MatrixOf<T>(work, b), static_cast<const T*>(work.vectors) + b * n,
+                   work.keep + b * n};
     }
     Engine::Factor(blocks, Order{work.orders, int(n)}[g * W],
                    static_cast<T*>(work.factors) + g * n * (n + 1) * W);
@@ -49,7 +51,8 @@ void SubstituteGroups(const Algebra& work, int64_t begin, int64_t end) {
       std::fill_n(to[l], n, T{0});
     }
     Engine::Substitute(static_cast<const T*>(work.factors) + g * n * (n + 1) * W,
-                       Order{work.orders, int(n)}[g * W], from, to, reinterpret_cast<T*>(scratch.get()));
+                       Order{work.orders, int(n)}[g * W], from, to,
+                       reinterpret_cast<T*>(scratch.get()));
   }
 }
 
@@ -60,5 +63,6 @@ void FactorBatch(const Algebra& work, int64_t begin, int64_t end) {
 
 template <class T>
 void SubstituteBatch(const Algebra& work, int64_t begin, int64_t end) {
-  (work.lanes == 1 ? SubstituteGroups<Lapack<T>, T> : SubstituteGroups<Lanes<T>, T>)(work, begin, end);
+  (work.lanes == 1 ? SubstituteGroups<Lapack<T>, T> : SubstituteGroups<Lanes<T>, T>)(work, begin,
+                                                                                     end);
 }

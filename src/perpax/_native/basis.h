@@ -36,15 +36,18 @@ class Basis : public Vectors<T> {
       }
       rows = column;
     }
-    for (int i = 0; i < p_.padded(); i += kWidth) At(x_weights + i) = At(sums + i) > 0 ? At(sums + i) : All(1);
-    for (int i = 0; i < p_.padded(); i += kWidth) At(s_weights + i) = At(rows + i) > 0 ? At(rows + i) : All(1);
+    for (int i = 0; i < p_.padded(); i += kWidth)
+      At(x_weights + i) = At(sums + i) > 0 ? At(sums + i) : All(1);
+    for (int i = 0; i < p_.padded(); i += kWidth)
+      At(s_weights + i) = At(rows + i) > 0 ? At(rows + i) : All(1);
     label_weights[t()] = 1;
   }
 
   // Every slack is basic, and x is at the allowed point nearest to zero.
   void ResetBasis() {
     for (int i = 0; i < p_.padded(); i += kWidth) {
-      const V origin = At(corner + i) = At(p_.origin + i), lower = At(p_.lower + i), upper = At(p_.upper + i);
+      const V origin = At(corner + i) = At(p_.origin + i), lower = At(p_.lower + i),
+              upper = At(p_.upper + i);
       const Mask real = At(p_.ones + i) > 0, movable = lower < upper;
       At(column + i) = At(values + i) = V{};
       At(weights + i) = Only(real, At(label_weights + n_ + i));
@@ -71,21 +74,24 @@ class Basis : public Vectors<T> {
 
   PERPAX_INLINE void Point(T* x) const {
     for (int i = 0; i < p_.padded(); i += kWidth)
-      At(x + i) = At(p_.ones + i) > 0 ? Build([&](int l) { return values[sources_[i + l]]; }, Each{}) : V{};
+      At(x + i) =
+          At(p_.ones + i) > 0 ? Build([&](int l) { return values[sources_[i + l]]; }, Each{}) : V{};
   }
 
  protected:
   // A number stored alone would hold up the next load of its vector, so whole vectors are stored.
   PERPAX_INLINE void Put(T* v, int r, T value) const {
     const int first = kRegisters ? 0 : r & -kWidth, end = kRegisters ? p_.padded() : first + kWidth;
-    for (int i = first; i < end; i += kWidth) At(v + i) = Base::Lanes() == T(r - i) ? All(value) : At(v + i);
+    for (int i = first; i < end; i += kWidth)
+      At(v + i) = Base::Lanes() == T(r - i) ? All(value) : At(v + i);
   }
 
   // The basic variables of the point x, with s = Mx + q stored `padded` numbers after x.
   PERPAX_INLINE void TakeValues(const T* x) {
     const int shift = p_.padded() - n_;
     for (int i = 0; i < p_.padded(); i += kWidth) {
-      const V taken = Build([&](int l) { return x[basic[i + l] + (basic[i + l] >= n_) * shift]; }, Each{});
+      const V taken =
+          Build([&](int l) { return x[basic[i + l] + (basic[i + l] >= n_) * shift]; }, Each{});
       At(values + i) = Only(At(p_.ones + i) > 0, taken);
     }
   }

@@ -8,7 +8,10 @@ class BlockSteps : Vectors<T> {
  public:
   // `matrix` is room for n rows of Elimination<T>::Stride(n) numbers.
   BlockSteps(Problem<T, kRegisters>& problem, Judge<T, kRegisters>& judge, T* matrix, Arena& arena)
-      : p_(problem), judge_(judge), matrix_(matrix), order_{arena.Take<int32_t>(2 * p_.n + 2), p_.n} {
+      : p_(problem),
+        judge_(judge),
+        matrix_(matrix),
+        order_{arena.Take<int32_t>(2 * p_.n + 2), p_.n} {
     arena.Zeros(p_.padded(), x_, s_, next_x_, next_s_, stiffness_, d_, rhs_, work_, inside_);
   }
 
@@ -26,7 +29,8 @@ class BlockSteps : Vectors<T> {
     std::fill_n(stiffness_, p_.padded(), T{1});
     for (int i = 0; i < n; ++i) {
       const T diagonal = p_.M[size_t(i) * n + i];
-      if (p_.row_sums[i] > 0) stiffness_[i] = diagonal > 0 ? diagonal : p_.row_sums[i] * (2 / std::sqrt(T(n)));
+      if (p_.row_sums[i] > 0)
+        stiffness_[i] = diagonal > 0 ? diagonal : p_.row_sums[i] * (2 / std::sqrt(T(n)));
     }
     std::copy_n(p_.origin, n, x_), ValueAtCorner(x_, s_);
     scale_ = 1, scale_ = Residual(x_, s_);
@@ -95,7 +99,7 @@ class BlockSteps : Vectors<T> {
     V squares{};
     for (int i = 0; i < p_.padded(); i += kWidth) {
       const V residual = p_.Residual(At(x + i), At(s + i), At(stiffness_ + i), i) *
- (At(p_.rows + i) > 0 ? At(p_.rows + i) : All(1)) / scale_;
+                         (At(p_.rows + i) > 0 ? At(p_.rows + i) : All(1)) / scale_;
       squares += residual * residual;
     }
     T sum = 0;
@@ -119,7 +123,8 @@ class BlockSteps : Vectors<T> {
   void Step(T damping) {
     for (int i = 0; i < p_.n; ++i) {
       const T k = stiffness_[i], lower = p_.lower[i], upper = p_.upper[i];
-      const bool low = (k * (x_[i] - lower) <= s_[i]) | (lower == upper), high = k * (x_[i] - upper) >= s_[i];
+      const bool low = (k * (x_[i] - lower) <= s_[i]) | (lower == upper),
+                 high = k * (x_[i] - upper) >= s_[i];
       inside_[i] = !(low | high), next_x_[i] = low ? lower : high ? upper : 0;
     }
     ValueAtCorner(next_x_, rhs_);

@@ -9,7 +9,8 @@ class Certificate : Vectors<T> {
   T* y;
 
   Certificate(const Problem<T, kRegisters>& problem, Arena& arena) : p_(problem) {
-    arena.Zeros(p_.padded(), y, v_, size_, slope_, rows_, direction_, gradient_, work_, image_, miss_);
+    arena.Zeros(p_.padded(), y, v_, size_, slope_, rows_, direction_, gradient_, work_, image_,
+                miss_);
   }
 
   // Whether y is a proof, or could be corrected to one.
@@ -19,7 +20,8 @@ class Certificate : Vectors<T> {
     const int n = p_.n;
     T largest = 0;
     for (int i = 0; i < n; ++i) largest = std::max(largest, std::abs(y[i]));
-    for (int i = 0; i < n; ++i) v_[i] = y[i] /= largest, direction_[i] = 0, work_[i] = std::abs(y[i]);
+    for (int i = 0; i < n; ++i)
+      v_[i] = y[i] /= largest, direction_[i] = 0, work_[i] = std::abs(y[i]);
     p_.Down(work_, size_), Transposed(y, slope_);
     if (!Holds(kNearly)) return false;
     for (int j = 0; j < n; ++j)
@@ -49,7 +51,9 @@ class Certificate : Vectors<T> {
   }
 
  private:
-  void Transposed(const T* v, T* to) const { Base::template MultiplyTransposed<false>(p_.M, v, nullptr, to, p_.n); }
+  void Transposed(const T* v, T* to) const {
+    Base::template MultiplyTransposed<false>(p_.M, v, nullptr, to, p_.n);
+  }
 
   T Dot(const T* a, const T* b) const {
     T sum = 0;
@@ -65,7 +69,8 @@ class Certificate : Vectors<T> {
       if (std::abs(corner) == kInf && !(std::abs(slope_[i]) <= leeway * size_[i])) return false;
       if (std::abs(corner) == kInf) corner = p_.origin[i];
       const T own = y[i] * p_.q[i], of_x = slope_[i] * corner;
-      value += own + of_x + kMargin * (std::abs(own) + std::abs(of_x)) + 10 * kEps * size_[i] * std::abs(corner);
+      value += own + of_x + kMargin * (std::abs(own) + std::abs(of_x)) +
+               10 * kEps * size_[i] * std::abs(corner);
       total += std::abs(y[i]), side = std::max(side, i < p_.primal ? 0 : std::abs(p_.q[i]));
     }
     return value + T(1e-15) * total * std::min<T>(side, 1) < 0;

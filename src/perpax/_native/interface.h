@@ -63,22 +63,27 @@ struct Stage {
   static int OwnAxes(int input) { return input == M || input == A ? 2 : 1; }
   int64_t size() const { return out[x].last(); }
   int64_t batch() const { return out[x].count(1); }
-  int64_t cycles() const { return size() >= kLapackFrom ? 0 : size() * size() * (size() / 12 + 8) + 400; }
+  int64_t cycles() const {
+    return size() >= kLapackFrom ? 0 : size() * size() * (size() / 12 + 8) + 400;
+  }
 
   // What is wrong with the types and shapes, or null.
   const char* Fault() const {
     const char type = in[M].type;
     if (type != 'd' && type != 'f') return "M must be float32 or float64";
     const int64_t n = in[M].last(), m = in[A] ? in[A].last(2) : 0;
-    if (in[M].rank < 2 || in[M].last(2) != n || n < 1 || n + m > 46000) return "M has a wrong shape";
+    if (in[M].rank < 2 || in[M].last(2) != n || n < 1 || n + m > 46000)
+      return "M has a wrong shape";
     if (!in[q] || in[q].rank < 1 || in[q].last() != n) return "q does not fit M";
     if (bool(in[A]) != bool(in[b]) || bool(in[lower]) != bool(in[upper])) return "half of a pair";
-    if (in[A] && (in[A].rank < 2 || in[A].last() != n || in[b].last() != m)) return "A does not fit";
+    if (in[A] && (in[A].rank < 2 || in[A].last() != n || in[b].last() != m))
+      return "A does not fit";
     for (int bound : {lower, upper})
       if (in[bound].rank && in[bound].last() != n) return "a bound does not fit M";
     if (in[x0] && in[x0].last() != n && in[x0].last() != n + m) return "x0 does not fit M";
     if (in[tol].last() != 1 || in[max_iter].last() != 1) return "a limit is not one number";
-    if (inequalities < 0 || inequalities > m || multipliers < 0 || multipliers > n) return "bad count";
+    if (inequalities < 0 || inequalities > m || multipliers < 0 || multipliers > n)
+      return "bad count";
     for (int o = 0; o < kOutputs; ++o) {
       if (out[o].type != (o < status ? type : 'i')) return "an output has a wrong type";
       if (size() != n + m || out[o].count() != batch() * (o < residual ? n + m : 1))
@@ -177,7 +182,9 @@ class Scratch {
   ~Scratch() {
     if (kept_.size > 1 << 25) kept_ = {};
   }
-  char* get() const { return kept_.bytes.get() + -reinterpret_cast<uintptr_t>(kept_.bytes.get()) % 64; }
+  char* get() const {
+    return kept_.bytes.get() + -reinterpret_cast<uintptr_t>(kept_.bytes.get()) % 64;
+  }
 
  private:
   struct Memory {
@@ -200,7 +207,8 @@ void Parallel(Pool& pool, int64_t count, int64_t cycles, const Work& work,
   const int64_t threads = worthwhile > 1 ? std::min<int64_t>(pool.num_threads(), worthwhile) : 1;
   if (threads <= 1) return routine(work, 0, count);
   const int64_t step = std::max({int64_t{1}, kRangeCycles / cycles, count / (16 * threads)});
-  Job::Run(pool, threads, count, step, [&](int64_t begin, int64_t end) { routine(work, begin, end); });
+  Job::Run(pool, threads, count, step,
+           [&](int64_t begin, int64_t end) { routine(work, begin, end); });
 }
 
 }  // namespace perpax

@@ -66,13 +66,15 @@ class Borrowed {
 // how many problems are left, or -1 if the arrays do not fit together.
 PyObject* RunStage(PyObject*, PyObject* const* arguments, Py_ssize_t count) {
   constexpr int kArrays = int{Stage::kInputs} + Stage::kOutputs;
-  if (count != kArrays + 5) return PyErr_Format(PyExc_TypeError, "stage takes %d arguments", kArrays + 5);
+  if (count != kArrays + 5)
+    return PyErr_Format(PyExc_TypeError, "stage takes %d arguments", kArrays + 5);
   Stage stage;
   Borrowed borrowed;
   for (int i = 0; i < kArrays; ++i) {
     const bool output = i >= Stage::kInputs;
     View& view = output ? stage.out[i - Stage::kInputs] : stage.in[i];
-    if (!borrowed.Take(arguments[i], view, stage.in[Stage::M], output)) return PyErr_Clear(), PyLong_FromLong(-1);
+    if (!borrowed.Take(arguments[i], view, stage.in[Stage::M], output))
+      return PyErr_Clear(), PyLong_FromLong(-1);
   }
   long settings[5];
   for (int i = 0; i < 5; ++i) settings[i] = PyLong_AsLong(arguments[kArrays + i]);
@@ -122,7 +124,9 @@ PyObject* UseLapack(PyObject*, PyObject* capsules) {
 }
 
 PyObject* Handlers(PyObject*, PyObject*) {
-  const auto wrap = [](void (*handler)()) { return PyCapsule_New(reinterpret_cast<void*>(handler), nullptr, nullptr); };
+  const auto wrap = [](void (*handler)()) {
+    return PyCapsule_New(reinterpret_cast<void*>(handler), nullptr, nullptr);
+  };
   return Py_BuildValue("{sNsNsNsN}", "stage", wrap(perpax_stage), "multiply", wrap(perpax_multiply),
                        "factor", wrap(perpax_factor), "substitute", wrap(perpax_substitute));
 }

@@ -23,15 +23,21 @@ class Pivoting : Vectors<T> {
   bool watchful;  // whether to measure the point after each iteration, and not only at the end
 
   Pivoting(Problem<T, kRegisters>& problem, Judge<T, kRegisters>& judge, T* matrix, Arena& arena)
-      : certificate(problem, arena), p_(problem), n_(p_.n), judge_(judge), tableau_(problem, matrix, arena) {
+      : certificate(problem, arena),
+        p_(problem),
+        n_(p_.n),
+        judge_(judge),
+        tableau_(problem, matrix, arena) {
     arena.Zeros(p_.padded(), x_, s_, unit_, ratios_, uneven_, generic_);  // s_ directly follows x_
   }
 
   // Tries the covers [first, last) until one decides the problem.
   void Run(int first, int last) {
     tableau_.Weigh();
-    for (int number = first; number < last && !judge_.solved() && !refuted && !judge_.spent(); ++number) {
-      if (number != number_) FillIrregular(uneven_, n_, number), FillIrregular(generic_, n_, number + 0.5);
+    for (int number = first; number < last && !judge_.solved() && !refuted && !judge_.spent();
+         ++number) {
+      if (number != number_)
+        FillIrregular(uneven_, n_, number), FillIrregular(generic_, n_, number + 0.5);
       number_ = number;
       Attempt();
     }
@@ -112,9 +118,11 @@ class Pivoting : Vectors<T> {
     const T share = kEps * ByPrecision(cover.nudge, cover.narrow_nudge) * top_;
     for (int i = 0; i < p_.padded(); i += kWidth) {
       const V values = At(tab.values + i), low = At(tab.low + i), high = At(tab.high + i);
-      V column = At(unit_ + i), nudge = (share * column + (round ? At(s_ + i) : V{})) * At(generic_ + i);
+      V column = At(unit_ + i),
+        nudge = (share * column + (round ? At(s_ + i) : V{})) * At(generic_ + i);
       if (!p_.plain) {
-        const V side = Only((low > -kInf) | (high < kInf), values - low <= high - values ? All(1) : All(-1));
+        const V side =
+            Only((low > -kInf) | (high < kInf), values - low <= high - values ? All(1) : All(-1));
         column = side * Min(column, (At(ratios_ + i) + (high - low) / 4) / (top_ > 0 ? top_ : 1));
         nudge = side * Min(nudge, (high - low) / 8);
       }
@@ -131,13 +139,18 @@ class Pivoting : Vectors<T> {
     // search finds both.
     const Tableau<T, kRegisters>& tab = tableau_;
     V largest{}, least = All(kInf), where{}, index = Base::Lanes();
-    for (int i = 0; i < p_.padded(); i += kWidth) largest = Max(largest, Abs(At(tab.column + i)) * At(tab.weights + i));
+    for (int i = 0; i < p_.padded(); i += kWidth)
+      largest = Max(largest, Abs(At(tab.column + i)) * At(tab.weights + i));
     const V negligible = ByPrecision(1e-11, 1e-6) * Greatest(largest);
     for (int i = 0; i < p_.padded(); i += kWidth, index += T(kWidth)) {
-      const V fall = -sign * At(tab.column + i), values = At(tab.values + i), rate = kPlain ? fall : Abs(fall);
-      const V room = kPlain ? values : fall > 0 ? values - At(tab.low + i) : At(tab.high + i) - values;
+      const V fall = -sign * At(tab.column + i), values = At(tab.values + i),
+              rate = kPlain ? fall : Abs(fall);
+      const V room = kPlain     ? values
+                     : fall > 0 ? values - At(tab.low + i)
+                                : At(tab.high + i) - values;
       const V ratio = Max(room, V{}) / rate;
-      const Mask blocks = rate * At(tab.weights + i) > negligible, better = blocks & (ratio < least);
+      const Mask blocks = rate * At(tab.weights + i) > negligible,
+                 better = blocks & (ratio < least);
       if constexpr (kTagged) {
         const Mask tagged = ((Mask)ratio & ~255) | (Mask{0, 1, 2, 3} + i);
         least = Min(blocks ? (V)tagged : All(kInf), least);
@@ -176,7 +189,8 @@ class Pivoting : Vectors<T> {
 
     const int leaving = flips ? entering : tab.basic[r];
     if (!p_.plain && leaving < n_)
-      tab.corner[leaving] = (flips ? sign < 0 : sign * tab.column[r] < 0) ? p_.lower[leaving] : p_.upper[leaving];
+      tab.corner[leaving] =
+          (flips ? sign < 0 : sign * tab.column[r] < 0) ? p_.lower[leaving] : p_.upper[leaving];
     const bool done = leaving == driver_ || leaving == driver_ + n_;
     entering_ = done || !complementary ? -1 : tab.Partner(leaving);
     if (!flips) {
@@ -209,7 +223,8 @@ class Pivoting : Vectors<T> {
       if (!CountPivot() || Pivot(false) != kGoesOn) return;
     }
     T largest = 0;
-    for (int i = 0; i < n_; ++i) largest = std::max(largest, std::abs(s_[i] = y[i] / tab.label_weights[n_ + i]));
+    for (int i = 0; i < n_; ++i)
+      largest = std::max(largest, std::abs(s_[i] = y[i] / tab.label_weights[n_ + i]));
     for (int i = 0; i < n_; ++i) y[i] = s_[i] > kNoPrice * largest ? y[i] : 0;
     refuted = certificate.Polish();
   }
@@ -221,7 +236,8 @@ class Pivoting : Vectors<T> {
     for (int i = 0; i < p_.padded(); i += kWidth) {
       const V lower = At(p_.lower + i), upper = At(p_.upper + i);
       At(waiting + i) = Only((lower < 0) & (upper > 0), All(1));
-      At(unit_ + i) = Only(lower < upper, At(tab.weights + i));  // zero unless the row may be chosen
+      At(unit_ + i) =
+          Only(lower < upper, At(tab.weights + i));  // zero unless the row may be chosen
     }
     const auto next = [&] {
       const int i = std::find(waiting, waiting + n_, T{1}) - waiting;
@@ -276,7 +292,8 @@ class Pivoting : Vectors<T> {
       int r = -1;
       T rise = -kInf;
       for (int k = 0; k < n_; ++k)
-        if (tab.column[k] > 0 && -tab.values[k] / tab.column[k] > rise) rise = -tab.values[k] / tab.column[k], r = k;
+        if (tab.column[k] > 0 && -tab.values[k] / tab.column[k] > rise)
+          rise = -tab.values[k] / tab.column[k], r = k;
       if (r < 0) return false;
       for (int k = 0; k < n_; ++k) tab.values[k] += rise * tab.column[k];
       const int next = tab.Partner(tab.basic[r]);

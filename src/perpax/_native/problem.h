@@ -56,7 +56,9 @@ struct Problem : Vectors<T> {
   bool knows_multipliers() const { return stage.in[Stage::x0].last() == n; }
   void Value(const T* x, T* s) const { Base::template Multiply<false>(M, x, q, s, n); }
   void Across(const T* v, T* y) const { Base::template Multiply<true>(M, v, nullptr, y, n); }
-  void Down(const T* v, T* y) const { Base::template MultiplyTransposed<true>(M, v, nullptr, y, n); }
+  void Down(const T* v, T* y) const {
+    Base::template MultiplyTransposed<true>(M, v, nullptr, y, n);
+  }
   PERPAX_INLINE V Project(V x, int i) const { return Min(Max(x, At(lower + i)), At(upper + i)); }
   PERPAX_INLINE V Residual(V x, V s, V stiffness, int i) const {
     return Min(stiffness * (x - At(lower + i)), Max(stiffness * (x - At(upper + i)), s));
@@ -68,7 +70,8 @@ struct Problem : Vectors<T> {
     const T* last = matrix_;
     M = matrix_ = Input(Stage::M, b);
     Copy(Stage::q, b, q, own);
-    if (stage.in[Stage::lower]) Copy(Stage::lower, b, lower, own), Copy(Stage::upper, b, upper, own);
+    if (stage.in[Stage::lower])
+      Copy(Stage::lower, b, lower, own), Copy(Stage::upper, b, upper, own);
     if (warm()) Copy(Stage::x0, b, x0, stage.in[Stage::x0].last());
     if (own < n) AddConstraints(b, own);
     tol = stage.in[Stage::tol] ? *Input(Stage::tol, b) : ByPrecision(1e-8, 4e-4);
@@ -112,7 +115,8 @@ struct Problem : Vectors<T> {
     const T* from = Input(input, b);
     if (sizes_[input] == 1) return void(std::fill_n(to, count, *from));
     if (count < kWidth) return void(std::copy_n(from, count, to));
-    for (int i = 0; i < count; i += kWidth) At(to + std::min(i, count - kWidth)) = At(from + std::min(i, count - kWidth));
+    for (int i = 0; i < count; i += kWidth)
+      At(to + std::min(i, count - kWidth)) = At(from + std::min(i, count - kWidth));
   }
 
   // M becomes [[M, A'], [-A, 0]]. A row with b = +inf never binds: its multiplier is fixed at zero.

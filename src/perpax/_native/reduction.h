@@ -1,7 +1,8 @@
 // An affine VI whose variables are all free, and whose M is regular, as an LCP in its multipliers:
 // x = -M^-1 (q + A'y) leaves the slacks (b + A M^-1 q) + A M^-1 A' y.
 //
-// The first basis of `Pivoting` amounts to the same, but goes on to update the rows of x at each pivot.
+// The first basis of `Pivoting` amounts to the same, but goes on to update the rows of x at each
+// pivot.
 #pragma once
 
 template <class T>
@@ -32,7 +33,8 @@ class Reduction : Vectors<T> {
     for (int i = 0; i < n_; ++i) {
       T* row = table_ + i * stride_;
       std::fill_n(row, stride_, T{0});
-      std::copy_n(whole.M + i * size, n_, row), std::copy_n(whole.M + i * size + n_, m_, row + start_);
+      std::copy_n(whole.M + i * size, n_, row),
+          std::copy_n(whole.M + i * size + n_, m_, row + start_);
       row[start_ + m_] = whole.q[i];
     }
     Elimination<T>::SolveMany(table_, n_, start_, m_ + 1);
@@ -41,7 +43,8 @@ class Reduction : Vectors<T> {
     for (; k < m_; ++k) Multiply<1>(whole.M + (n_ + k) * size, size, k);
     for (k = 0; k < m_; ++k) In(Stage::q)[k] += whole.q[n_ + k];
     if (stage_.in[Stage::lower]) {
-      std::copy_n(whole.lower + n_, m_, In(Stage::lower)), std::copy_n(whole.upper + n_, m_, In(Stage::upper));
+      std::copy_n(whole.lower + n_, m_, In(Stage::lower)),
+          std::copy_n(whole.upper + n_, m_, In(Stage::upper));
     } else if (std::count(whole.upper + n_, whole.upper + size, T{0})) {  // a row that never binds
       return;
     }
@@ -56,21 +59,25 @@ class Reduction : Vectors<T> {
     std::copy_n(judge_.best_x, m_, point_ + n_), point_[size] = 1;
     for (int i = 0; i < n_; ++i) {
       V sums{};
-      for (int c = 0; c <= m_; c += kWidth) sums -= At(table_ + i * stride_ + start_ + c) * At(point_ + n_ + c);
+      for (int c = 0; c <= m_; c += kWidth)
+        sums -= At(table_ + i * stride_ + start_ + c) * At(point_ + n_ + c);
       point_[i] = 0;
       for (int l = 0; l < kWidth; ++l) point_[i] += sums[l];
     }
-    if (judge.Offer(point_, ByPrecision(1, 1e-2)) || judge.solved()) judge.iterations += std::max(judge_.iterations, 1);
+    if (judge.Offer(point_, ByPrecision(1, 1e-2)) || judge.solved())
+      judge.iterations += std::max(judge_.iterations, 1);
   }
 
  private:
   Stage Reduced(const Stage& whole, Arena& arena) const {
     const auto array = [&](int rank) {
-      return View{arena.Take<T>(rank == 2 ? size_t(m_) * m_ : m_), whole.in[Stage::M].type, rank, dims_};
+      return View{arena.Take<T>(rank == 2 ? size_t(m_) * m_ : m_), whole.in[Stage::M].type, rank,
+                  dims_};
     };
     Stage stage;
     stage.in[Stage::M] = array(2), stage.out[Stage::x] = stage.in[Stage::q] = array(1);
-    if (whole.inequalities < m_) stage.in[Stage::lower] = array(1), stage.in[Stage::upper] = array(1);
+    if (whole.inequalities < m_)
+      stage.in[Stage::lower] = array(1), stage.in[Stage::upper] = array(1);
     return stage;
   }
 
@@ -86,15 +93,19 @@ class Reduction : Vectors<T> {
         const T* from = table_ + j * stride_ + start_ + c;
 #pragma GCC unroll 4
         for (int r = 0; r < R; ++r)
-          sums[r][0] -= rows[r * size + j] * At(from), sums[r][1] -= rows[r * size + j] * At(from + second);
+          sums[r][0] -= rows[r * size + j] * At(from),
+              sums[r][1] -= rows[r * size + j] * At(from + second);
       }
 #pragma GCC unroll 8
       for (int e = 0; e < 2 * R; ++e) {
         const int column = c + e % 2 * second;
         const V sum = sums[e / 2][e % 2];
         T* to = In(Stage::M) + (k + e / 2) * m_ + column;
-        if (column + kWidth <= m_) At(to) = sum;
-        else for (int l = 0; column + l <= m_; ++l) (column + l < m_ ? to[l] : In(Stage::q)[k + e / 2]) = sum[l];
+        if (column + kWidth <= m_)
+          At(to) = sum;
+        else
+          for (int l = 0; column + l <= m_; ++l)
+            (column + l < m_ ? to[l] : In(Stage::q)[k + e / 2]) = sum[l];
       }
     }
   }

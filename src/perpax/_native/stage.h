@@ -1,7 +1,6 @@
 // Auto's first stage and last resort for a batch, as _auto/first_stage.py defines them.
 #pragma once
 
-
 template <class T, int kRegisters>
 class Solver {
  public:
@@ -13,7 +12,8 @@ class Solver {
         blocks_(p_, judge_, matrix_, arena),
         pivoting_(p_, judge_, matrix_, arena) {
     const bool bordered = p_.n > stage.in[Stage::M].last();
-    if (bordered && stage.in[Stage::lower] && p_.n <= kPivotsFirstUpTo) reduction_.emplace(stage, arena);
+    if (bordered && stage.in[Stage::lower] && p_.n <= kPivotsFirstUpTo)
+      reduction_.emplace(stage, arena);
   }
 
   void Solve(int64_t b) {
@@ -61,14 +61,16 @@ class Solver {
     const bool constrained = p_.primal < p_.n;
     const int worth = constrained ? 0 : std::min(p_.n * p_.n / 16000, 60);
     if (p_.warm() || (worth >= 6 && (worth >= 30 || blocks_.DiagonalIsPositive())))
-      blocks_.Run(p_.warm() ? std::max(worth, constrained ? 4 : 8) : worth, !p_.warm() && p_.n <= kPivotsFirstUpTo);
+      blocks_.Run(p_.warm() ? std::max(worth, constrained ? 12 : 8) : worth,
+                  !p_.warm() && p_.n <= kPivotsFirstUpTo);
     if (reduction_ && !judge_.solved()) reduction_->Try(p_, judge_);
     if (p_.n <= kPivotsFirstUpTo && !judge_.solved()) pivoting_.Run(0, kFirstCovers);
   }
 
   void LastResort() {
     const int first = p_.n <= kPivotsFirstUpTo ? kFirstCovers : 0;
-    if (p_.n <= kPivotsUpTo && !judge_.spent()) pivoting_.Run(first, p_.n <= 300 ? kCoverCount : first + 2);
+    if (p_.n <= kPivotsUpTo && !judge_.spent())
+      pivoting_.Run(first, p_.n <= 300 ? kCoverCount : first + 2);
     if (p_.n <= kEnumeratesUpTo && Verdict() == kStalled) blocks_.Enumerate();
   }
 
@@ -94,10 +96,14 @@ void RunSolver(const Stage& stage, int64_t begin, int64_t end) {
 template <class T, bool kBySize>
 void RunStage(const Stage& stage, int64_t begin, int64_t end) {
   if constexpr (kBySize) switch (Vectors<T>::Padded(stage.size()) / Vectors<T>::kWidth) {
-    case 1: return RunSolver<T, 1>(stage, begin, end);
-    case 2: return RunSolver<T, 2>(stage, begin, end);
-    case 3: return RunSolver<T, 3>(stage, begin, end);
-    case 4: return RunSolver<T, 4>(stage, begin, end);
-  }
+      case 1:
+        return RunSolver<T, 1>(stage, begin, end);
+      case 2:
+        return RunSolver<T, 2>(stage, begin, end);
+      case 3:
+        return RunSolver<T, 3>(stage, begin, end);
+      case 4:
+        return RunSolver<T, 4>(stage, begin, end);
+    }
   RunSolver<T, 0>(stage, begin, end);
 }

@@ -22,7 +22,8 @@ class Tableau : public Basis<T, kRegisters> {
     for (int j = 0; j < n_; ++j) {
 #pragma GCC unroll 8
       for (int i = 0; i < kPadded; i += kWidth)
-        At(entries_[j] + i) = Build([&](int l) { return rows[i + l][j]; }, Each{}) * At(p_.ones + i);
+        At(entries_[j] + i) =
+            Build([&](int l) { return rows[i + l][j]; }, Each{}) * At(p_.ones + i);
       columns_[j] = j, columns_[n_ + j] = -1;
     }
     std::fill_n(entries_[n_], kPadded, T{0}), columns_[this->t()] = n_;
@@ -57,7 +58,8 @@ class Tableau : public Basis<T, kRegisters> {
       const V pivot_row = All(entries_[j][r]);
 #pragma GCC unroll 8
       for (int v = 0; v < kRegisters; ++v)
-        At(entries_[j] + v * kWidth) = Only(others[v], At(entries_[j] + v * kWidth)) - pivot_row * factors[v];
+        At(entries_[j] + v * kWidth) =
+            Only(others[v], At(entries_[j] + v * kWidth)) - pivot_row * factors[v];
     }
 #pragma GCC unroll 8
     for (int v = 0; v < kRegisters; ++v) At(entries_[c] + v * kWidth) = factors[v];
@@ -115,7 +117,8 @@ class Tableau<T, 0> : public Basis<T, 0> {
     }
     offsets_[r] = is_slack(entering) ? (entering - n_) * n_ : 0;
     this->Put(is_slack_, r, is_slack(entering)), this->Enter(entering, r, value);
-    for (int i = 0; is_slack(leaving) && i < p_.padded(); i += kWidth) At(Kept(kept_) + i) = At(column + i);
+    for (int i = 0; is_slack(leaving) && i < p_.padded(); i += kWidth)
+      At(Kept(kept_) + i) = At(column + i);
     Prepare<true>(next, r, is_slack(leaving) ? leaving - n_ : -1);
   }
 
@@ -145,7 +148,8 @@ class Tableau<T, 0> : public Basis<T, 0> {
     const T own = kExchange && owner >= 0 && is_x ? of_M[owner * n_] : 0;
     if (kExchange && owner >= 0) columns_[owner] = kept_, owners_[kept_++] = owner;
     for (int i = 0; is_x && i < p_.padded(); i += kWidth) {
-      const V gathered = Build([&](int l) { return of_M[offsets_[i + l]]; }, Each{}) * At(is_slack_ + i);
+      const V gathered =
+          Build([&](int l) { return of_M[offsets_[i + l]]; }, Each{}) * At(is_slack_ + i);
       At(next_ + i) = kExchange ? gathered - own * At(column + i) : gathered;
     }
     Sweep<kExchange>(count, next_);
@@ -160,13 +164,19 @@ class Tableau<T, 0> : public Basis<T, 0> {
     // Every other sweep runs backwards, and so starts on the rows that are still in the cache.
     const int strips = p_.padded() / (6 * kWidth), i = strips * 6 * kWidth;
     backwards_ = !backwards_;
-    for (int s = 0; s < strips; ++s) Strip<kExchange, 6>(count, sum, (backwards_ ? strips - 1 - s : s) * 6 * kWidth);
+    for (int s = 0; s < strips; ++s)
+      Strip<kExchange, 6>(count, sum, (backwards_ ? strips - 1 - s : s) * 6 * kWidth);
     switch ((p_.padded() - i) / kWidth) {
-      case 1: return Strip<kExchange, 1>(count, sum, i);
-      case 2: return Strip<kExchange, 2>(count, sum, i);
-      case 3: return Strip<kExchange, 3>(count, sum, i);
-      case 4: return Strip<kExchange, 4>(count, sum, i);
-      case 5: return Strip<kExchange, 5>(count, sum, i);
+      case 1:
+        return Strip<kExchange, 1>(count, sum, i);
+      case 2:
+        return Strip<kExchange, 2>(count, sum, i);
+      case 3:
+        return Strip<kExchange, 3>(count, sum, i);
+      case 4:
+        return Strip<kExchange, 4>(count, sum, i);
+      case 5:
+        return Strip<kExchange, 5>(count, sum, i);
     }
   }
 
@@ -175,7 +185,8 @@ class Tableau<T, 0> : public Basis<T, 0> {
   PERPAX_INLINE void Strip(int count, T* sum, int i) {
     V factors[kVectors], sums[kVectors];
 #pragma GCC unroll 6
-    for (int v = 0; v < kVectors; ++v) factors[v] = At(column + i + v * kWidth), sums[v] = At(sum + i + v * kWidth);
+    for (int v = 0; v < kVectors; ++v)
+      factors[v] = At(column + i + v * kWidth), sums[v] = At(sum + i + v * kWidth);
     for (const Change *change = changes_, *end = change + count; change != end; ++change) {
       T* entries = change->entries + i;
       const V pivot_row = All(change->pivot_row), of_M = All(change->of_M);
@@ -196,7 +207,7 @@ class Tableau<T, 0> : public Basis<T, 0> {
   const int stride_;
   T *entries_, *next_, *is_slack_;
   int32_t *owners_, kept_;  // kept column c belongs to the slack of pair owners_[c]
-  int32_t* offsets_;  // where the row of M for each basic slack starts
-  int32_t* columns_;  // the reverse of `owners_`
+  int32_t* offsets_;        // where the row of M for each basic slack starts
+  int32_t* columns_;        // the reverse of `owners_`
   Change* changes_;
 };

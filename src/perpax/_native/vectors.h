@@ -13,7 +13,9 @@ struct Vectors {
   typedef Bits Mask __attribute__((vector_size(kVectorBytes), aligned(sizeof(T))));
   using Each = std::make_integer_sequence<int, kWidth>;
 
-  static constexpr T ByPrecision(double wide, double narrow) { return sizeof(T) == 8 ? wide : narrow; }
+  static constexpr T ByPrecision(double wide, double narrow) {
+    return sizeof(T) == 8 ? wide : narrow;
+  }
   static int Padded(int n) { return (n + kWidth - 1) & -kWidth; }
   static PERPAX_INLINE V& At(T* p) { return *reinterpret_cast<V*>(p); }
   static PERPAX_INLINE V At(const T* p) { return *reinterpret_cast<const V*>(p); }
@@ -109,11 +111,13 @@ struct Vectors {
   }
 
   template <bool kAbsolute, int kVectors>
-  static PERPAX_INLINE void AddRows(const T* M, const T* x, const T* q, T* y, int64_t n, int64_t j) {
+  static PERPAX_INLINE void AddRows(const T* M, const T* x, const T* q, T* y, int64_t n,
+                                    int64_t j) {
     V sums[kVectors] = {};
     for (int64_t i = 0; i < n; ++i) {
 #pragma GCC unroll 8
-      for (int v = 0; v < kVectors; ++v) sums[v] += Load<kAbsolute>(M + i * n + j + v * kWidth) * x[i];
+      for (int v = 0; v < kVectors; ++v)
+        sums[v] += Load<kAbsolute>(M + i * n + j + v * kWidth) * x[i];
     }
 #pragma GCC unroll 8
     for (int v = 0; v < kVectors; ++v)
@@ -135,8 +139,8 @@ struct Vectors {
 };
 
 // Brings the names of Vectors<T> into a class template, which inheriting from it would not.
-#define PERPAX_USE_VECTORS                                                              \
-  using Base = Vectors<T>;                                                              \
+#define PERPAX_USE_VECTORS                                                               \
+  using Base = Vectors<T>;                                                               \
   using typename Base::V, typename Base::Mask, typename Base::Bits, typename Base::Each; \
-  using Base::kWidth, Base::kInf, Base::kEps, Base::ByPrecision, Base::At, Base::All;   \
+  using Base::kWidth, Base::kInf, Base::kEps, Base::ByPrecision, Base::At, Base::All;    \
   using Base::Abs, Base::Only, Base::Max, Base::Min, Base::Greatest, Base::Build

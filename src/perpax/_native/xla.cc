@@ -19,7 +19,9 @@ View ViewOf(const Any& buffer) {
   return view;
 }
 
-ffi::Error Refusal(const char* fault) { return ffi::Error::InvalidArgument(std::string("perpax: ") + fault); }
+ffi::Error Refusal(const char* fault) {
+  return ffi::Error::InvalidArgument(std::string("perpax: ") + fault);
+}
 
 template <class Work>
 ffi::Error Run(ffi::ThreadPool& pool, int64_t count, int64_t cycles, const Work& work,
@@ -34,9 +36,9 @@ ffi::Error Run(ffi::ThreadPool& pool, int64_t count, int64_t cycles, const Work&
 
 // Bit i of `given` says whether input i is among the arguments. After the stage's own outputs comes
 // a list of the problems that are left, padded with the last of them, and then their number.
-ffi::Error FirstStage(ffi::ThreadPool pool, int64_t given, int64_t inequalities, int64_t multipliers,
-                      bool variational, int64_t task, ffi::RemainingArgs arguments,
-                      ffi::RemainingRets results) {
+ffi::Error FirstStage(ffi::ThreadPool pool, int64_t given, int64_t inequalities,
+                      int64_t multipliers, bool variational, int64_t task,
+                      ffi::RemainingArgs arguments, ffi::RemainingRets results) {
   if (given >> Stage::kInputs || __builtin_popcountll(given) != arguments.size() ||
       results.size() != Stage::kOutputs + 1)
     return Refusal("a wrong number of arrays");
@@ -51,7 +53,8 @@ ffi::Error FirstStage(ffi::ThreadPool pool, int64_t given, int64_t inequalities,
   const int64_t batch = stage.batch();
   if (list.type != 'i' || list.count() != batch + 1) return Refusal("the list has a wrong shape");
 
-  const ffi::Error error = Run(pool, batch, stage.cycles(), stage, For(stage.in[Stage::M].type).stage);
+  const ffi::Error error =
+      Run(pool, batch, stage.cycles(), stage, For(stage.in[Stage::M].type).stage);
   if (error.failure()) return error;
   int32_t *left = list.as<int32_t>(), count = 0;
   for (int64_t b = 0; b < batch; ++b)
@@ -63,7 +66,8 @@ ffi::Error FirstStage(ffi::ThreadPool pool, int64_t given, int64_t inequalities,
 
 // The vectors (batch, n) of an operation set the type and the shapes of all its other arrays.
 struct Operation {
-  Operation(Flags flags, const Any& array) : vectors(ViewOf(array)), live(flags.typed_data(), flags.element_count()) {
+  Operation(Flags flags, const Any& array)
+      : vectors(ViewOf(array)), live(flags.typed_data(), flags.element_count()) {
     work = {&live, vectors.last()};
     work.vectors = vectors.data;
     Require((vectors.type == 'd' || vectors.type == 'f') && vectors.rank == 2 &&
@@ -86,23 +90,27 @@ struct Operation {
 
   void TakeMatrices(const Any& array, Integers index) {
     const View M = ViewOf(array);
-    work.matrices = M.data, work.index = index.typed_data(), work.shared = index.element_count() == 1;
+    work.matrices = M.data, work.index = index.typed_data(),
+    work.shared = index.element_count() == 1;
     Require(M.type == vectors.type && M.rank == 3 && M.last() == work.n && M.last(2) == work.n);
     Require(work.shared || int64_t(index.element_count()) == vectors.last(2));
-    for (size_t b = 0; b < index.element_count(); ++b) Require(work.index[b] >= 0 && work.index[b] < M.last(3));
+    for (size_t b = 0; b < index.element_count(); ++b)
+      Require(work.index[b] >= 0 && work.index[b] < M.last(3));
   }
 
   void TakeFactors(const Any& array, Integers orders) {
     const View factors = ViewOf(array);
     const int64_t n = work.n, lanes = work.lanes = factors.last(), groups = factors.last(3);
     work.factors = factors.data, work.orders = orders.typed_data();
-    Require(factors.type == vectors.type && (lanes == 1 || lanes * (factors.type == 'd' ? 8 : 4) == kVectorBytes));
+    Require(factors.type == vectors.type &&
+            (lanes == 1 || lanes * (factors.type == 'd' ? 8 : 4) == kVectorBytes));
     Require(factors.last(2) == n * (n + 1) && groups * lanes >= vectors.last(2));
     Require(int64_t(orders.element_count()) == groups * lanes * (2 * n + 2));
   }
 
   // LAPACK has its own threads, so its problems count as free and stay on this one.
-  ffi::Error Finish(ffi::ThreadPool& pool, int64_t cycles, decltype(Routines::factor) Routines::*routine) {
+  ffi::Error Finish(ffi::ThreadPool& pool, int64_t cycles,
+                    decltype(Routines::factor) Routines::* routine) {
     if (!sound) return Refusal("the arrays of an operation differ in type or shape");
     const int64_t count = work.n ? live.groups(std::max<int64_t>(work.lanes, 1)) : 0;
     return Run(pool, count, work.lanes == 1 ? 0 : cycles, work, For(vectors.type).*routine);

@@ -53,5 +53,6 @@ def check_method(method: Method, n: int = 5) -> None:
     if not same.all():
         iteration = np.argwhere(~same)[:, 1].min() + 1
         raise ValueError(
-            f"{name} mixes the problems of a batch: iteration {iteration} differs from that of a problem alone; {advice}"
+            f"{name} mixes the problems of a batch: iteration {iteration} "
+            f"differs from that of a problem alone; {advice}"
         )

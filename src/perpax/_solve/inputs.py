@@ -172,7 +172,8 @@ class Reader:
         # JAX pads these matrices with positions past the end, which count for nothing.
         real = (rows >= 0) & (rows < shape[0]) & (columns >= 0) & (columns < shape[1])
         values = jnp.broadcast_to(self.array(name, M.data), (*M.shape[:-2], M.nse))
-        return Sparse(*(where(real, a, 0) for a in (values, rows, columns)), shape)
+        values, rows, columns = (where(real, a, 0) for a in (values, rows, columns))
+        return Sparse(values, rows, columns, shape)
 
     def matrix(self, M: Any) -> tuple[Matrix, int]:
         """M and its size."""

@@ -68,7 +68,9 @@ def given_pattern(sparsity: Any, n: int) -> Pattern:
         )
     else:
         coordinates = np.asarray(entries)[(np.asarray(entries) < n).all(axis=1)].T
-    return _remembered((n, _digest(coordinates)), lambda: _coloured(*coordinates, n))
+    return _remembered(
+        (n, _digest(coordinates)), lambda: _coloured(coordinates[0], coordinates[1], n)
+    )
 
 
 def found_pattern(program: Program, arrays: list[Array], x: Any) -> Pattern:
@@ -157,7 +159,7 @@ def _remembered(key: Hashable, find: Callable[[], Pattern]) -> Pattern:
 
 
 def _digest(a: Array) -> bytes:
-    return hashlib.sha256(np.ascontiguousarray(a)).digest()
+    return hashlib.sha256(np.ascontiguousarray(a).data).digest()
 
 
 def _asdex() -> Any:

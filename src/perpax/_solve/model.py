@@ -118,7 +118,8 @@ class Model(NamedTuple):
 def _shaped(name: str, value: Any, x: Array, axes: int) -> Any:
     if tuple(value.shape) != (expected := tuple(x.shape) * axes):
         raise ValueError(
-            f"{name} must return shape {expected} for x of shape {tuple(x.shape)}, not {tuple(value.shape)}"
+            f"{name} must return shape {expected} for x of shape {tuple(x.shape)}, "
+            f"not {tuple(value.shape)}"
         )
     return value
 

@@ -33,7 +33,7 @@ def solve_as_layer(platform: Platform, request: Request, depth: int) -> Answer:
 
     solve = partial(solve_batch, platform, depth=depth)
     with torch.no_grad():
-        answer = solve(request)
+        answer: Answer = solve(request)
     answer = jax.tree.map(torch.Tensor.detach, answer)
     data, n = request.data, request.data.size
     batch = math.prod(answer.x.shape[:depth])
@@ -57,9 +57,10 @@ def solve_as_layer(platform: Platform, request: Request, depth: int) -> Answer:
     ):
         return answer
     with torch.no_grad():
-        _, x, s = point = linearisation_point(solve, request, answer)
+        at, x, s = linearisation_point(solve, request, answer)
+        smoothed: Any = at.w
     if request.smoothing is not None:  # the smoothed weights were made without their gradient
-        data = replace(data, w=point[0].w + (0 if data.w is None else _functions()[0](data.w)))
+        data = replace(data, w=smoothed + (0 if data.w is None else _functions()[0](data.w)))
     problem, x, s = problem_of(data), x.reshape(batch, n), s.reshape(batch, n)
     terms = Terms.at(problem, x)
     with torch.no_grad():

@@ -48,7 +48,7 @@ class Layout:
     def flat(self, name: str, tree: Any, lead: int = 0) -> Array:
         """One vector from a tree like x0. With `lead` = 1, a matrix from blocks of rows."""
         try:
-            leaves = self._structure.flatten_up_to(tree)
+            leaves = self._structure.flatten_up_to(tree)  # type: ignore[attr-defined]
         except (ValueError, TypeError) as error:
             raise ValueError(f"{name} must have the structure of x0: {error}") from None
         arrays = [as_array(name, leaf) for leaf in leaves]

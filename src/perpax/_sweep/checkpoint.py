@@ -77,11 +77,13 @@ def _manifest(
         raise ValueError(f"{manifest} is damaged; use a new checkpoint folder") from None
     if saved["format"] != version:
         raise ValueError(
-            f"checkpoint {folder} has format {saved['format']}, and this sweep needs {version}; use a new folder"
+            f"checkpoint {folder} has format {saved['format']}, and this sweep needs {version}; "
+            f"use a new folder"
         )
     if changed:
         raise ValueError(
-            f"checkpoint {folder} is from another sweep, with different {' and '.join(changed)}; use a new folder"
+            f"checkpoint {folder} is from another sweep, "
+            f"with different {' and '.join(changed)}; use a new folder"
         )
     return more
 

@@ -100,7 +100,10 @@ def labels_of(axis: Array) -> list[Any]:
 
 def _text(value: Any) -> str:
     if isinstance(value, Method):
-        given = ((f.name, getattr(value, f.name), f.default) for f in dataclasses.fields(value))  # type: ignore[arg-type]
+        given: Any = (
+            (f.name, getattr(value, f.name), f.default)
+            for f in dataclasses.fields(value)  # type: ignore[arg-type]
+        )
         changed = ", ".join(
             f"{name}={_text(v)}" for name, v, usual in given if not np.array_equal(v, usual)
         )

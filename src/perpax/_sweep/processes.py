@@ -98,7 +98,7 @@ def _digest(programs: list[Any]) -> str:
         digest.update(" ".join(e.primitive.name for e in equations).encode())
         atoms = [*(a for e in equations for a in e.invars), *part.jaxpr.outvars]
         for value in (*part.consts, *(a.val for a in atoms if hasattr(a, "val"))):
-            is_key = is_jax(value) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+            is_key = is_jax(value) and jax.numpy.issubdtype(value.dtype, jax.dtypes.prng_key)
             if value is not None:
                 digest.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
     return digest.hexdigest()

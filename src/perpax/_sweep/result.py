@@ -154,9 +154,8 @@ class SweepResult:
             and "status" not in self.grid
             and np.isin(columns["status"], list(Status)).all()
         ):
-            columns["status"] = np.array([status.name for status in Status])[
-                columns["status"].astype(int)
-            ]
+            names: Any = np.array([status.name for status in Status])
+            columns["status"] = names[columns["status"].astype(int)]
         return columns
 
     def to_csv(self, path: str | os.PathLike[str], *, vectors: bool = False) -> None:

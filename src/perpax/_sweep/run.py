@@ -32,7 +32,7 @@ def sweep(
     *,
     static: Iterable[str] = (),
     chunk_size: int | None = None,
-    devices: Sequence[jax.Device] | int | None = None,  # type: ignore[name-defined]
+    devices: Sequence[jax.Device] | int | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> SweepResult:
@@ -150,7 +150,7 @@ def _trace(
 
 
 class _Job(NamedTuple):
-    """One program's share of a sweep. Chunks are what is saved, and tiles what is computed at once."""
+    """One program's share of a sweep. A chunk is saved at once, and a tile computed at once."""
 
     runner: Runner
     plan: Plan
@@ -209,7 +209,8 @@ class _Job(NamedTuple):
         ):
             close = 1e-7 if new.dtype == np.float64 else 1e-3 if new.dtype.kind == "f" else 0
             if not np.allclose(old, new, rtol=close, atol=close * 1e-3, equal_nan=True):
-                text = f"`run` now gives another {name or 'value'} than the one stored in {self.saved.folder}"
+                text = f"`run` now gives another {name or 'value'} than the one stored "
+                text += f"in {self.saved.folder}"
                 warnings.warn(
                     f"{text}, so old and new results are mixed; use a new folder", stacklevel=5
                 )

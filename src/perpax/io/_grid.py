@@ -76,7 +76,8 @@ def read_grid(
         if side > 0 and side**2 > MAX_ENTRIES:
             raise ReadError(
                 path,
-                f"is a row of over {side:,} cells; the limit is {MAX_ENTRIES:,} entries, or n = {math.isqrt(MAX_ENTRIES):,}",
+                f"is a row of over {side:,} cells; "
+                f"the limit is {MAX_ENTRIES:,} entries, or n = {math.isqrt(MAX_ENTRIES):,}",
                 number,
             )
     dialect = Dialect(
@@ -235,7 +236,10 @@ class _Body:
                 cause = f"is {row.cells[j][:40]!r}, not a number" if row.cells[j] else "is empty"
                 raise ReadError(self.path, f"column {j + 1} {cause}", row.line)
         if len(row.cells) != self.width or _is_note(row):
-            cause = f"has {len(row.cells)} cells where other rows have {self.width}: ragged or truncated"
+            cause = (
+                f"has {len(row.cells)} cells where other rows have {self.width}: "
+                "ragged or truncated"
+            )
             advice = ". If it holds n or q, note that q goes in a last column or a second file"
             raise ReadError(
                 self.path, cause + advice * (min(len(row.cells), self.width) == 1), row.line

@@ -25,7 +25,8 @@ _STATEMENT = re.compile(
 )
 _NO_DATA = re.compile(r"[#%].*|^[ \t]*(?:import |from \w+ import |clear\b|clc\b).*", re.MULTILINE)
 _OPENING = re.compile(
-    r"^[ \t]*(?:[A-Za-z_]\w*\s*=\s*(?:[A-Za-z_.]+\()?\[|[A-Za-z_.]+\(\[|\[\s*\[|\[\s*[-+.\d][^]]*?(?:[ ,;]\s*[-+.\d]|\Z))",
+    r"^[ \t]*(?:[A-Za-z_]\w*\s*=\s*(?:[A-Za-z_.]+\()?\[|[A-Za-z_.]+\(\["
+    r"|\[\s*\[|\[\s*[-+.\d][^]]*?(?:[ ,;]\s*[-+.\d]|\Z))",
     re.MULTILINE,
 )
 _SINGLE = re.compile(r"\s*\[[^][]*\][\s;']*").fullmatch

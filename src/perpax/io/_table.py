@@ -103,11 +103,11 @@ class _Table:
         numbering = (
             not self.line and self.labels is None and first.cells == [*map(str, range(width))]
         )
-        if numbering and not fits(height, width) and fits(height - 1, width):
-            # A small square table may as well be M alone, unless only its first row is whole.
-            if surely or width > 3 or (self.values % 1).any():
-                self.values, self.line = self.values[1:], first.line
-                self.names = first.cells
+        one_too_many = numbering and not fits(height, width) and fits(height - 1, width)
+        # A small square table may as well be M alone, unless only its first row is whole.
+        if one_too_many and (surely or width > 3 or (self.values % 1).any()):
+            self.values, self.line = self.values[1:], first.line
+            self.names = first.cells
         while self.values.shape[1] > 1 and self._starts_with_index(fits):
             self.labels = self.labels or [f"{value:g}" for value in self.values[:, 0]]
             self.values, self.names = self.values[:, 1:], self.names[1:]
@@ -235,11 +235,8 @@ def _vectors(table: _Table, n: int) -> Contents:
     grid, count = table.grid, len({"q", *_roles(table)})
     if not table.line and grid.values.shape == (n, 2) and n > 2 and counts(grid.values[:, 0]):
         # "0,5", "1,5" could be labelled rows or decimal commas, unless something else tells.
-        if not (
-            (grid.values[:, 1] % 1).any()
-            or (grid.values[:, 1] < 0).any()
-            or "." in grid.first.cells[1]
-        ):
+        second = grid.values[:, 1]
+        if not ((second % 1).any() or (second < 0).any() or "." in grid.first.cells[1]):
             raise ReadError(
                 table.path, "this may be q with row numbers or with decimal commas; add a header"
             )
@@ -249,7 +246,8 @@ def _vectors(table: _Table, n: int) -> Contents:
         columns.setdefault("q", next((j for j in range(count) if j not in columns.values()), 0))
         return table.contents({name: values[:, j] for name, j in columns.items()})
     if values.shape != (1, n) or count > 1:
-        cause = f"q needs a row or a column of {n} numbers; found {len(values)} rows of {values.shape[1]}"
+        rows, columns = values.shape
+        cause = f"q needs a row or a column of {n} numbers; found {rows} rows of {columns}"
         raise ReadError(table.path, cause, grid.last_line)
     table.labels = table.names if all(table.names) else None
     return table.contents({"q": values[0]})

@@ -39,7 +39,7 @@ def choose(path: object, file: Variables, wanted: str, n: int = 0) -> Contents:
     shapes = {
         name: shape
         for name, shape in file.shapes.items()
-        if shape is None or math.prod(shape) or name in "Mq"
+        if shape is None or 0 not in shape or name in "Mq"
     }
     if len(shapes) == 1:
         (name,) = shapes
@@ -84,7 +84,7 @@ def choose(path: object, file: Variables, wanted: str, n: int = 0) -> Contents:
 
 def _by_argument(path: object, names: list[str]) -> dict[str, str]:
     """Case matters only between, say, the matrix M and a count m."""
-    chosen = {}
+    chosen: dict[str, str] = {}
     for argument, spellings in _LCP.items():
         matches = [name for name in names if name.lower() in spellings.split()]
         if len({name.lower() for name in matches}) == 1:
@@ -113,7 +113,8 @@ def _batch_first(path: object, arrays: dict[str, Array], n: int) -> dict[str, Ar
         if n > 1 and a.shape == (n,) * (3 if name == "M" else 2):
             raise ReadError(
                 path,
-                f"{name} has shape {a.shape}, so its batch could be the first axis or the last; save it as .npz",
+                f"{name} has shape {a.shape}, so its batch could be the first axis or the last; "
+                f"save it as .npz",
             )
     return {
         name: np.moveaxis(a, -1, 0)
@@ -140,7 +141,7 @@ def _add_constraints(
     blocks: dict[str, list[tuple[Any, Array]]] = {"A": [], "A_eq": []}
 
     def load(left: str, *sides: str) -> list[Any] | None:
-        shape = shapes.get(left) or ()
+        shape: tuple[int, ...] = shapes.get(left) or ()
         rows = shape[0] if len(shape) == 2 else 1
         if (
             shape[-1:] != (n,)
@@ -183,7 +184,8 @@ def _add_constraints(
             if left == "A" and is_qp and not ({"G", "A_eq", "Aeq"} & file.shapes.keys()):
                 raise ReadError(
                     path,
-                    "A and b of a QP could be equalities or inequalities; name them A_eq and b_eq, or G and h",
+                    "A and b of a QP could be equalities or inequalities; "
+                    "name them A_eq and b_eq, or G and h",
                 )
             equalities = "eq" in left or (left == "A" and "G" in file.shapes and "h" in file.shapes)
             blocks["A_eq" if equalities else "A"].append((pair[0], pair[1]))
@@ -197,11 +199,8 @@ def _add_constraints(
                 left: stack(matrices),
                 left.replace("A", "b"): np.concatenate(sides),
             }
-    if "A" in contents.arrays or "A_eq" in contents.arrays:
-        if extra := {"w", "s0"} & contents.arrays.keys():
-            raise ReadError(
-                path, f"has constraints and {', '.join(extra)}, which cannot go together"
-            )
+    if {"A", "A_eq"} & contents.arrays.keys() and (extra := {"w", "s0"} & contents.arrays.keys()):
+        raise ReadError(path, f"has constraints and {', '.join(extra)}, which cannot go together")
 
 
 def _as_qp(path: object, file: Variables, contents: Contents, used: set[str]) -> None:

@@ -17,7 +17,7 @@ from perpax._arrays.ops import (
     sqrt,
     where,
 )
-from perpax._core.method import Iterate
+from perpax._core.loop import Iterate
 from perpax._core.problem import Problem
 from perpax._core.status import Status
 

@@ -1,21 +1,25 @@
-"""Dense linear algebra on JAX: the compiled kernel, and the plain path beside it."""
+"""The native code, and the plain JAX beside it."""
 
 import os
 import shutil
 import subprocess
+import sysconfig
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import jaxlib
 import numpy as np
 import pytest
 
+import perpax as px
+from perpax._auto import native
 from perpax._linalg.native import NativeDense
 from perpax._linalg.xla import XlaCpuDense, XlaDense
 from perpax._native import library as kernel
-from tests.helpers import python
+from tests.helpers import assert_solved, family, host, lcp_error, python
 
-SOURCE = Path(kernel.__file__).with_name("handlers.cc")
+SOURCES = sorted(Path(kernel.__file__).parent.glob("*.cc"))
 needs_kernel = pytest.mark.skipif(
     bool(kernel.unavailable()) or jax.default_backend() != "cpu",
     reason=f"the kernel is not in use: {kernel.unavailable()}",
@@ -30,7 +34,7 @@ def check_shapes(engine, dtype, shapes):
         M = engine.of(values).take(rows)
         products = [M.times(b, live, transposed=t, absolute=a) for t in (0, 1) for a in (0, 1)]
         solves = M.solve(d, keep, live, b), M.factor(d, keep, live)(b)
-        return *solves, M.solve_affine(d, keep, live, b, d), M.affine(b, d, live), products
+        return *solves, M.affine(b, d, live), products
 
     cases = []
     for batch, n in shapes:
@@ -48,19 +52,17 @@ def check_shapes(engine, dtype, shapes):
 
     results = jax.jit(lambda cases: [operations(*case) for case in cases])([c for c, _ in cases])
     for ((M, _, d, keep, live, b), broken), found in zip(cases, results, strict=True):
-        once, twice, (fused, image), affine, products = jax.tree.map(np.asarray, found)
+        once, twice, affine, products = jax.tree.map(np.asarray, found)
         for i in np.flatnonzero(live):
             A, kept = M[::-1][i].astype(float), keep[i]
             block = (A + np.diag(d[i]))[np.ix_(kept, kept)]
             if broken[i] or block.tolist() == [[0]]:
                 assert not kept.any() or not np.isfinite(once[i]).all()
                 continue
-            for x in (once[i], twice[i], fused[i]):
+            for x in (once[i], twice[i]):
                 assert not x[~kept].any()
                 size = (abs(block) @ abs(x[kept])).max(initial=0)
                 assert abs(block @ x[kept] - b[i, kept]).max(initial=0) <= tol * size
-            size = abs(A) @ abs(fused[i]) + abs(d[i])
-            assert (abs(A @ fused[i] + d[i] - image[i]) <= tol * size).all()
             expected = [B @ b[i] for B in (A, abs(A), A.T, abs(A.T))] + [A @ b[i] + d[i]]
             got = [p[i] for p in (*products, affine)]
             np.testing.assert_allclose(got, expected, atol=tol * (1 + abs(A).sum(axis=1).max()))
@@ -91,40 +93,102 @@ def test_the_kernel_was_built_where_it_can_be():
     assert kernel.unavailable() == ""
 
 
-def test_the_setting_and_a_missing_library_fall_back():
+@pytest.mark.parametrize("name", px.problems.FAMILIES)
+@needs_kernel
+def test_the_first_stage_agrees_with_its_twin(name):
+    """A trace is recorded by the Python twin alone."""
+    M, q = family(name, 12, 40)
+    native, twin = (px.solve_lcp(M, q, trace=trace) for trace in (False, True))
+    assert_solved(M, q, native), assert_solved(M, q, twin)
+    np.testing.assert_allclose(native.x, twin.x, atol=1e-7)
+    np.testing.assert_array_equal(native.iterations, twin.iterations)
+    np.testing.assert_array_equal(native.x, host(px.solve_lcp(jnp.array(M), q)).x)
+
+
+def test_the_setting_turns_it_off():
     assert "pure JAX" in python("-m", "perpax", "info", PERPAX_KERNEL="0")
-    code = """
-import jax, jax.numpy as jnp, perpax as px
-from perpax._native import library as kernel
-kernel._library = lambda: kernel.ctypes.CDLL("missing.so")
-assert px.solve_lcp(jnp.eye(2), -jnp.ones(2), method=px.CompositeNewton()).success
-print(kernel.unavailable())
-"""
-    assert "not loaded" in python("-c", code, PERPAX_KERNEL="1")
 
 
 @needs_kernel
-@pytest.mark.parametrize("flags", ["-O1", "-O0 -DPERPAX_BASELINE"])
-def test_under_address_sanitizer(flags, tmp_path):
-    if not shutil.which("g++"):
-        pytest.skip("needs g++")
+def test_a_library_that_does_not_load_draws_a_warning(monkeypatch):
+    monkeypatch.setattr(kernel, "_MODULE", "perpax._native.library")  # lacks every function
+    with pytest.warns(UserWarning, match="does not load"):
+        assert kernel._load.__wrapped__()[0] is None
+
+
+@needs_kernel
+def test_arrays_of_the_wrong_type_or_shape_are_refused():
+    inputs = native.Inputs(jnp.eye(3)[None], jnp.ones((1, 3)))
+    for wrong in (
+        {"M": inputs.M.astype("float32")},
+        {"M": inputs.M[:, :2]},
+        {"x0": jnp.ones((1, 2))},
+    ):
+        with pytest.raises(Exception, match="INVALID_ARGUMENT"):
+            jax.block_until_ready(native.call(inputs._replace(**wrong), (1, 3), variational=False))
+
+
+def check_rough_input(dtype):
+    """Random, degenerate and non-finite problems of every kind. Any status but a wrong SOLVED."""
+    rng = np.random.default_rng(0)
+    for n in (*range(1, 20), 33, 70, 330):
+        M, (q, x0) = rng.standard_normal((12, n, n)), rng.standard_normal((2, 12, n))
+        M[:6] = M[:6] @ M[:6].mT
+        M[::3], q[::3], M[10] = M[::3].round(), q[::3].round(), 0
+        M[1, -1, 0], M[4, 0, -1], q[7, 0], x0[8] = np.nan, np.inf, -np.inf, 1e30
+        M, q, x0 = (a.astype(dtype)[: 12 if n < 99 else 3] for a in (M, q, x0))
+        A, b = rng.integers(-1, 2, (2 * n, n)).astype(dtype), np.ones(2 * n, dtype)
+        box, free = {"lower": -b[:n], "upper": b[:n]}, {"lower": -np.inf * b[:n]}
+        for extra in ({}, {"x0": x0}, box, free, {"A": A, "b": b}, {"A": A, "b": b} | free):
+            batched = {k: a if k == "x0" else a[None] for k, a in extra.items()}
+            inputs, rows = native.Inputs(M, q, **batched), 2 * n * ("A" in extra)
+            for task in native.Task if "x0" in extra else [native.Task.FIRST_STAGE]:
+                shape = (len(q), n + rows)
+                found, _ = native.call(
+                    inputs,
+                    shape,
+                    inequalities=rows,
+                    multipliers=rows,
+                    variational=bool(rows),
+                    task=task,
+                )
+                if task == native.Task.FIRST_STAGE and not rows:
+                    good = found.status[:, 0] == px.Status.SOLVED
+                    bounds = extra.get("lower", 0.0), extra.get("upper", np.inf)
+                    assert (lcp_error(M[good], q[good], found.x[good], *bounds) < 2e-3).all()
+
+
+@needs_kernel
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_rough_input(dtype):
+    check_rough_input(dtype)
+
+
+@needs_kernel
+@pytest.mark.skipif(
+    "PERPAX_SANITIZE" not in os.environ, reason="slow; set PERPAX_SANITIZE to run it"
+)
+def test_under_sanitizers(tmp_path):
     runtimes = [
         subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()
         for name in ("libasan.so", "libstdc++.so")
     ]
-    if not all(map(os.path.isabs, runtimes)):
-        pytest.skip("needs the sanitizer's runtime")
-    library, headers = tmp_path / "kernel.so", Path(jaxlib.__file__).parent / "include"
-    build = f"g++ -std=c++17 -w -shared -fPIC -fsanitize=address {flags}".split()
-    subprocess.run([*build, f"-I{headers}", SOURCE, "-o", library], check=True)
+    headers = [
+        f"-I{Path(jaxlib.__file__).parent / 'include'}",
+        f"-I{sysconfig.get_path('include')}",
+    ]
+    build = "g++ -std=c++17 -O1 -w -shared -fPIC -fsanitize=address,undefined -fno-sanitize-recover"
+    subprocess.run(
+        [*build.split(), *headers, *SOURCES, "-o", tmp_path / "_compiled.so"], check=True
+    )
     code = f"""
-import ctypes, jax
+import jax, perpax._native
 jax.config.update("jax_enable_x64", True)
-from perpax._native import library as kernel
-kernel._library = lambda: ctypes.CDLL({str(library)!r})
-from tests.test_kernel import check_kernel
-assert not kernel.unavailable()
-check_kernel("float64"), check_kernel("float32")
+perpax._native.__path__.insert(0, {str(tmp_path)!r})
+from tests.test_native import check_kernel, check_rough_input, kernel
+assert kernel.compiled().__file__.startswith({str(tmp_path)!r})
+for dtype in ("float64", "float32"):
+    check_kernel(dtype), check_rough_input(dtype)
 """
     python("-c", code, LD_PRELOAD=" ".join(runtimes), ASAN_OPTIONS="detect_leaks=0")
 

@@ -1,0 +1,120 @@
+"""Meshes of devices, and the program that an accelerator would run."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import perpax as px
+from perpax._arrays.ops import record
+from perpax._auto.tableau import Tableau
+from perpax._linalg.platform import Platform
+from perpax._linalg.xla import XlaDense
+from perpax._solve import primitive
+from tests.helpers import assert_solved, family, python
+
+PROGRAMS = {
+    "lcp": jax.grad(lambda M, q: (px.solve_lcp(M, q).x ** 2).sum(), (0, 1)),
+    "vi": jax.vmap(
+        lambda M, q: px.solve_vi(lambda x: M @ x + q + x**3, jnp.ones(6), method=px.Mehrotra()).x
+    ),
+}
+
+
+def check_sharding():
+    M, q = family("monotone", 6, 8)
+    rows = PartitionSpec("rows")
+    for program in PROGRAMS.values():
+        expected = jax.jit(program)(M, q)
+        for mode in ("automatic", "explicit", "set_mesh", "shard_map"):
+            kind = AxisType.Auto if mode == "automatic" else AxisType.Explicit
+            mesh = jax.make_mesh((2,), ("rows",), axis_types=(kind,))
+            arguments = jax.device_put((M, q), NamedSharding(mesh, rows))
+            run = program
+            if mode == "shard_map":
+                run = jax.shard_map(program, mesh=mesh, in_specs=rows, out_specs=rows)
+            with jax.set_mesh(mesh if mode == "set_mesh" else None):
+                compiled = jax.jit(run).lower(*arguments).compile()
+                found = compiled(*arguments)
+            jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-9), found, expected)
+            assert not re.search(r"(all-\w+|collective-\w+)\(", compiled.as_text())
+    with jax.set_mesh(mesh):
+        assert px.sweep(lambda p, a: p * a, np.arange(4.0), {"a": [2]}).values.sum() == 12
+
+
+def test_each_problem_stays_on_its_device():
+    code = "import tests.conftest, tests.test_devices as t; t.check_sharding()"
+    python("-c", code, JAX_NUM_CPU_DEVICES="2", JAX_PLATFORMS="cpu")
+
+
+def test_strict_promotion():
+    M, q = map(jnp.array, family("monotone", 5, 3))
+    expected = jax.grad(lambda q: px.solve_lcp(M, q, upper=1).x.sum())(q)
+    jax.clear_caches()
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        found = jax.grad(lambda q: px.solve_lcp(M, q, upper=1).x.sum())(q)
+    np.testing.assert_allclose(found, expected)
+
+
+@pytest.fixture
+def as_accelerator(monkeypatch):
+    def use(dense):
+        monkeypatch.setattr(
+            primitive, "_platform", lambda *_, **__: Platform(dense, accelerator=True)
+        )
+
+    jax.clear_caches()
+    yield use
+    jax.clear_caches()
+
+
+@pytest.mark.parametrize(
+    ("M", "q", "upper"),
+    [
+        ((2**17, 32, 32), (2**17, 32), None),
+        ((2**17, 32, 32), (2**17, 32), 1),
+        ((4, 4), (2**23, 4), None),
+    ],
+)
+def test_an_accelerators_memory_is_bounded(M, q, upper, as_accelerator):
+    as_accelerator(XlaDense)
+    solve = jax.jit(lambda M, q: px.solve_lcp(M, q, upper=upper))
+    compiled = solve.lower(*(jax.ShapeDtypeStruct(shape, float) for shape in (M, q))).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes <= 4 * 2**30
+
+
+def test_a_hard_problem_does_not_hold_up_its_batch(as_accelerator, monkeypatch):
+    counts, exchanged = [], Tableau.exchanged
+
+    def count(batch):
+        jax.debug.callback(lambda _: counts.append(len(batch)), batch[:1])
+
+    @record
+    class Counting(XlaDense):
+        def factor(self, d, keep, live):
+            count(live)
+            return super().factor(d, keep, live)
+
+    def counted(self, *arguments):
+        count(arguments[-1])
+        return exchanged(self, *arguments)
+
+    def work(M, q):
+        counts.clear()
+        found = jax.block_until_ready(px.solve_lcp(jnp.array(M), q))
+        jax.effects_barrier()
+        return found, sum(counts)
+
+    as_accelerator(Counting)
+    monkeypatch.setattr(Tableau, "exchanged", counted)
+    M, q = (a.copy() for a in family("monotone", 32, 1024))
+    found, easy = work(M, q)
+    assert_solved(M, q, found)
+    rng = np.random.default_rng(0)
+    M[5], q[5] = rng.standard_normal((32, 32)) - 3 * np.eye(32), rng.standard_normal(32) - 1
+    found, hard = work(M, q)
+    print(easy, hard, found.iterations[5])
+    assert found.iterations[5] > 100 and 1024 <= easy < hard <= 5 * easy
