@@ -113,8 +113,8 @@ def test_a_hard_problem_does_not_hold_up_its_batch(as_accelerator, monkeypatch):
     M, q = (a.copy() for a in family("monotone", 32, 1024))
     found, easy = work(M, q)
     assert_solved(M, q, found)
-    rng = np.random.default_rng(0)
-    M[5], q[5] = rng.standard_normal((32, 32)) - 3 * np.eye(32), rng.standard_normal(32) - 1
+    # Feasible, but with no solution in its last rows, so that every stage is tried.
+    M[5, -2:], M[5, :, -2:], q[5, -2:] = 0, 0, [-1, 1]
+    M[5, -2:, -2:] = [[0, 1], [0, 1]]
     found, hard = work(M, q)
-    print(easy, hard, found.iterations[5])
     assert found.iterations[5] > 100 and 1024 <= easy < hard <= 5 * easy

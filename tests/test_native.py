@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import perpax as px
+from experiments.benchmarks import workloads
 from perpax._auto import native
 from perpax._linalg.native import NativeDense
 from perpax._linalg.xla import XlaCpuDense, XlaDense
@@ -105,6 +106,16 @@ def test_the_first_stage_agrees_with_its_twin(name):
     np.testing.assert_array_equal(native.x, host(px.solve_lcp(jnp.array(M), q)).x)
 
 
+@needs_kernel
+def test_ties_are_broken_alike_on_numpy_and_jax(data):
+    """Ratios of exactly zero abound here, and XLA runs with subnormal numbers flushed."""
+    problem = np.load(data / "lcp/bowl_23_dynamics.npz")
+    M, q = workloads.copies(problem["M"], problem["q"], 270, seed=1)
+    on_numpy, on_jax = px.solve_lcp(M, q), px.solve_lcp(jnp.array(M), q)
+    assert_solved(M, q, on_jax)
+    np.testing.assert_array_equal(on_numpy.iterations, on_jax.iterations)
+
+
 def test_the_setting_turns_it_off():
     assert "pure JAX" in python("-m", "perpax", "info", PERPAX_KERNEL="0")
 
@@ -138,7 +149,7 @@ def check_rough_input(dtype):
         M[1, -1, 0], M[4, 0, -1], q[7, 0], x0[8] = np.nan, np.inf, -np.inf, 1e30
         M, q, x0 = (a.astype(dtype)[: 12 if n < 99 else 3] for a in (M, q, x0))
         A, b = rng.integers(-1, 2, (2 * n, n)).astype(dtype), np.ones(2 * n, dtype)
-        box, free = {"lower": -b[:n], "upper": b[:n]}, {"lower": -np.inf * b[:n]}
+        box, free = ({"lower": -k * b[:n], "upper": k * b[:n]} for k in (1, np.inf))
         for extra in ({}, {"x0": x0}, box, free, {"A": A, "b": b}, {"A": A, "b": b} | free):
             batched = {k: a if k == "x0" else a[None] for k, a in extra.items()}
             inputs, rows = native.Inputs(M, q, **batched), 2 * n * ("A" in extra)
@@ -148,7 +159,6 @@ def check_rough_input(dtype):
                     inputs,
                     shape,
                     inequalities=rows,
-                    multipliers=rows,
                     variational=bool(rows),
                     task=task,
                 )

@@ -46,11 +46,12 @@ def test_full_newton_predicts_and_corrects():
 def test_wide_neighbourhood_takes_both_steps_and_widens():
     def search(x, s, dx, ds, beta):
         alpha = min(1, 0.99 * to_boundary(x, s, dx, ds))
-        while True:
+        for _ in range(60):
             p = (x + alpha * dx) * (s + alpha * ds)
             if np.maximum(p.mean() / 4 - p, 0).sum() <= beta * p.mean() / 4:
-                return x + alpha * dx, s + alpha * ds
+                break
             alpha /= 2
+        return x + alpha * dx, s + alpha * ds
 
     def points(widen=True, x=30 * e, s=30 * e, beta=0.001):
         while True:

@@ -44,6 +44,8 @@ class Pivoting : Vectors<T> {
   }
 
  private:
+  // A tagged zero would be subnormal, and XLA's threads flush those, tag and all.
+  static constexpr T kLeastTagged = ByPrecision(0x1p-1000, 0);
   static constexpr T kMargin = ByPrecision(1, 1e-2), kNoPrice = ByPrecision(1e-12, 1e-5);
   enum Outcome { kGoesOn, kArrived, kRay };
 
@@ -152,7 +154,7 @@ class Pivoting : Vectors<T> {
       const Mask blocks = rate * At(tab.weights + i) > negligible,
                  better = blocks & (ratio < least);
       if constexpr (kTagged) {
-        const Mask tagged = ((Mask)ratio & ~255) | (Mask{0, 1, 2, 3} + i);
+        const Mask tagged = ((Mask)Max(ratio, All(kLeastTagged)) & ~255) | (Mask{0, 1, 2, 3} + i);
         least = Min(blocks ? (V)tagged : All(kInf), least);
       } else {
         least = better ? ratio : least, where = better ? index : where;
@@ -161,7 +163,8 @@ class Pivoting : Vectors<T> {
     if constexpr (kTagged) {
       least = Min(least, Base::template Swapped<2>(least, Each{}));
       least = Min(least, Base::template Swapped<1>(least, Each{}));
-      return {((Mask)least)[0] & 255, ((V)((Mask)least & ~255))[0]};
+      const T length = ((V)((Mask)least & ~255))[0];
+      return {((Mask)least)[0] & 255, length > kLeastTagged ? length : 0};
     }
     const V length = -Greatest(-least);
     return {int(Greatest(Only(least == length, where))[0]), length[0]};
