@@ -6,7 +6,7 @@ TESTS ?= -n auto --maxprocesses 4
 
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard src/perpax/_native/*.cc src/perpax/_native/*.h)
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs
 
 demo: $(DEMO_VENV)/ready
 	$(DEMO_VENV)/bin/perpax sweep --method KernelWeighted
@@ -18,6 +18,9 @@ lint: $(TEST_VENV)/ready
 	$(TEST_VENV)/bin/ruff check .
 	$(TEST_VENV)/bin/ruff format --check .
 	$(TEST_VENV)/bin/mypy
+
+docs: $(TEST_VENV)/ready
+	NO_MKDOCS_2_WARNING=1 $(TEST_VENV)/bin/mkdocs build --strict
 
 $(DEMO_VENV)/ready: EXTRA = plots
 $(TEST_VENV)/ready: EXTRA = dev

@@ -6,6 +6,7 @@ checks that the target or module exists.
 """
 
 import doctest
+import inspect
 import re
 import shlex
 import subprocess
@@ -17,7 +18,7 @@ import perpax as px
 from perpax._cli import main
 from tests.conftest import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def run_line(line):
@@ -44,11 +45,24 @@ def test_page(page, tmp_path, monkeypatch):
             exec(compile(code, page.name, "exec"), names)
         for line in code.splitlines() if language == "sh" else ():
             run_line(line)
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w-]", "", t.lower().replace(" ", "-")) for t in titles]
 
 
-@pytest.mark.parametrize("function", [px.solve_lcp, px.solve_avi])
+def test_every_public_name_is_in_the_reference():
+    listed = re.findall(r"^::: (\S+)", (ROOT / "docs/reference.md").read_text(), re.MULTILINE)
+    for module in (px, px.io, px.matrices, px.methods, px.plot, px.problems):
+        for name in module.__all__:
+            if not inspect.ismodule(getattr(module, name)):
+                assert {f"{module.__name__}.{name}", f"perpax.{name}"} & set(listed), name
+
+
+@pytest.mark.parametrize("function", [px.solve_lcp, px.solve_avi, px.solve_qp, px.check_method])
 def test_docstring(function):
     (example,) = doctest.DocTestFinder().find(function)
-    assert doctest.DocTestRunner().run(example) == (0, 2)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed

@@ -3,29 +3,34 @@
 from __future__ import annotations
 
 import weakref
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
-from perpax._arrays.ops import Array, is_traced, record, to_numpy
+from perpax._arrays.ops import is_traced, record, to_numpy
 from perpax._core.advice import advice, cause
 from perpax._core.status import Status
+
+#: An array of the library that the problem came in. The last case is PyTorch's and the others'.
+Result: TypeAlias = jax.Array | np.ndarray | Any
+#: Such an array or, for named unknowns, the structure of `x0`.
+Unknowns: TypeAlias = Any
 
 
 class Trace(NamedTuple):
     """Entry k describes the point after iteration k + 1. Entries after the last are NaN."""
 
-    gap: Array
-    residual: Array
-    step_length: Array
+    gap: Result
+    residual: Result
+    step_length: Result
 
 
 class Iterates(NamedTuple):
     """Row k of each is the point after iteration k + 1. Rows after the last are NaN."""
 
-    x: Array
-    s: Array
+    x: Unknowns
+    s: Unknowns
 
 
 #: Solutions known to come from another method than `Auto`. A pytree has no room for that fact.
@@ -52,20 +57,20 @@ class Solution:
         iterates: With `trace="iterates"`, the x and s of each iteration. Otherwise None.
     """
 
-    x: Array
-    s: Array
-    y: Array
-    y_eq: Array
-    status: Array
-    iterations: Array
-    residual: Array
-    certificate: Array
-    kappa: Array
+    x: Unknowns
+    s: Unknowns
+    y: Result
+    y_eq: Result
+    status: Result
+    iterations: Result
+    residual: Result
+    certificate: Result
+    kappa: Result
     trace: Trace | None
     iterates: Iterates | None = None
 
     @property
-    def success(self) -> Array:
+    def success(self) -> Result:
         return self.status == int(Status.SOLVED)
 
     def __repr__(self) -> str:

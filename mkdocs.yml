@@ -1,0 +1,54 @@
+site_name: perpax
+site_description: Complementarity problems and variational inequalities on JAX
+exclude_docs: "*.py*"
+hooks: [docs/typeset.py]
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, search.highlight]
+markdown_extensions:
+  - pymdownx.superfences
+  - toc: { permalink: true }
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [src]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_if_no_docstring: true
+            separate_signature: true
+            show_signature_annotations: true
+            members_order: source
+            filters: ["!^_"]
+nav:
+  - Home: index.md
+  - tutorial.md
+  - solving.md
+  - variational.md
+  - derivatives.md
+  - troubleshooting.md
+  - gallery.md
+  - Methods:
+      - methods/README.md
+      - Auto and Mehrotra: methods/auto.md
+      - PredictorCorrector: methods/predictor-corrector.md
+      - KernelWeighted: methods/kernel-weighted.md
+      - FullNewton: methods/full-newton.md
+      - WideNeighborhood: methods/wide-neighborhood.md
+      - CompositeNewton: methods/composite-newton.md
+      - methods/custom.md
+  - sweeps.md
+  - matrices.md
+  - files.md
+  - backends.md
+  - benchmarks.md
+  - reference.md
+  - architecture.md
