@@ -8,6 +8,6 @@ from latex2mathml.converter import convert
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
     def typeset(match: re.Match[str]) -> str:
-        return f'<div style="overflow-x: auto">{convert(match[1], display="block")}</div>'
+        return f'<div style="overflow: auto hidden">{convert(match[1], display="block")}</div>'
 
     return re.sub(r"^\$\$(.+)\$\$$", typeset, markdown, flags=re.MULTILINE)

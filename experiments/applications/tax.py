@@ -1,4 +1,4 @@
-"""A general equilibrium with a tax, and the marginal excess burden of that tax."""
+"""A general equilibrium with a tax, and what a little more of that tax costs."""
 
 from __future__ import annotations
 

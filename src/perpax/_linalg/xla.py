@@ -1,4 +1,4 @@
-"""Dense matrices in plain JAX: what runs on accelerators, and on a CPU without the kernel."""
+"""Dense matrices in plain JAX: what runs on accelerators, and on a CPU without native code."""
 
 from __future__ import annotations
 
