@@ -174,3 +174,8 @@ def test_format_2_opens(suffix):
     found = px.io.read_solution(ROOT / f"tests/stored/solution-2{suffix}")
     assert found.success and found.iterates.x["output"].shape == (12, 2)
     np.testing.assert_allclose([found.x["price"], *found.x["output"]], [3, 1, 0], atol=1e-8)
+
+
+def test_infinity_in_the_first_column(tmp_path):
+    (tmp_path / "a.csv").write_text("upper,x1,x2,q\ninf,2,1,-1\n3,1,2,1\n")
+    assert px.io.read(tmp_path / "a.csv")["upper"].tolist() == [np.inf, 3]

@@ -105,7 +105,7 @@ class _Table:
         )
         one_too_many = numbering and not fits(height, width) and fits(height - 1, width)
         # A small square table may as well be M alone, unless only its first row is whole.
-        if one_too_many and (surely or width > 3 or (self.values % 1).any()):
+        if one_too_many and (surely or width > 3 or _has_fractions(self.values)):
             self.values, self.line = self.values[1:], first.line
             self.names = first.cells
         while self.values.shape[1] > 1 and self._starts_with_index(fits):
@@ -116,7 +116,7 @@ class _Table:
         (height, width), column, (name, *others) = self.values.shape, self.values[:, 0], self.names
         if _plain(name) in _COLUMNS:
             return False
-        whole = not (column % 1).any() and len(set(column)) == height
+        whole = not _has_fractions(column) and len(set(column)) == height
         if self.line and _INDEX(name.lower()) and (name or all(others)):
             unnamed = not name or name.lower().startswith("unnamed")
             return counts(column) or (whole and (unnamed or fits(height, width - 1)))
@@ -236,7 +236,7 @@ def _vectors(table: _Table, n: int) -> Contents:
     if not table.line and grid.values.shape == (n, 2) and n > 2 and counts(grid.values[:, 0]):
         # "0,5", "1,5" could be labelled rows or decimal commas, unless something else tells.
         second = grid.values[:, 1]
-        if not ((second % 1).any() or (second < 0).any() or "." in grid.first.cells[1]):
+        if not (_has_fractions(second) or (second < 0).any() or "." in grid.first.cells[1]):
             raise ReadError(
                 table.path, "this may be q with row numbers or with decimal commas; add a header"
             )
@@ -251,3 +251,7 @@ def _vectors(table: _Table, n: int) -> Contents:
         raise ReadError(table.path, cause, grid.last_line)
     table.labels = table.names if all(table.names) else None
     return table.contents({"q": values[0]})
+
+
+def _has_fractions(values: Array) -> bool:
+    return bool((values != values.round()).any())
