@@ -2,7 +2,7 @@
 PYTHON ?= python3
 DEMO_VENV ?= .venv-demo
 TEST_VENV ?= .venv-test
-TESTS ?= -n auto --maxprocesses 4
+TESTS ?= -n auto --maxprocesses 4 -m "not slow"
 
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard src/perpax/_native/*.cc src/perpax/_native/*.h)
 

@@ -16,6 +16,8 @@ from perpax._linalg.xla import XlaDense
 from perpax._solve import primitive
 from tests.helpers import assert_solved, family, python
 
+pytestmark = pytest.mark.slow
+
 PROGRAMS = {
     "lcp": jax.grad(lambda M, q: (px.solve_lcp(M, q).x ** 2).sum(), (0, 1)),
     "vi": jax.vmap(

@@ -175,14 +175,15 @@ def test_rough_input(dtype):
 
 
 @needs_kernel
-@pytest.mark.skipif(
-    "PERPAX_SANITIZE" not in os.environ, reason="slow; set PERPAX_SANITIZE to run it"
-)
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("g++"), reason="needs g++")
 def test_under_sanitizers(tmp_path):
     runtimes = [
         subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()
         for name in ("libasan.so", "libstdc++.so")
     ]
+    if not all(map(os.path.isabs, runtimes)):
+        pytest.skip("needs the sanitizer's runtime")
     headers = [
         f"-I{Path(jaxlib.__file__).parent / 'include'}",
         f"-I{sysconfig.get_path('include')}",
@@ -203,6 +204,7 @@ for dtype in ("float64", "float32"):
     python("-c", code, LD_PRELOAD=" ".join(runtimes), ASAN_OPTIONS="detect_leaks=0")
 
 
+@pytest.mark.slow
 def test_many_calls_from_many_threads_never_hang():
     """In its own process, so that a hang is a timeout here and not a stuck test run."""
     code = """

@@ -59,7 +59,7 @@ def test_a_list_of_matrices_is_a_list_of_problems():
 def test_a_changed_run_is_noticed(tmp_path):
     px.sweep(lambda p, a: p * a, np.arange(1.0, 4), {"a": [2]}, checkpoint=tmp_path)
     with pytest.warns(UserWarning, match="now gives another"):
-        px.sweep(lambda p, a: p + a + 1, np.arange(1.0, 4), {"a": [2]}, checkpoint=tmp_path)
+        px.sweep(lambda p, a: p + a, np.arange(1.0, 4), {"a": [2]}, checkpoint=tmp_path)
 
 
 def widest_batch(seen):

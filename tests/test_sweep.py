@@ -167,7 +167,7 @@ px.sweep(run, np.arange(10.0), grid, chunk_size=4, devices=1, checkpoint={str(tm
         return cheap(problem, a)
 
     found = px.sweep(run, np.arange(10.0), {"a": [1.0, 2.0]}, checkpoint=tmp_path)
-    assert seen == {2, 3, 6, 7, 8, 9}
+    assert seen == {1, 2, 3, 6, 7, 8, 9}  # 1 is the stored call that is checked
     np.testing.assert_array_equal(found.values["value"], np.arange(10.0)[:, None] * [1, 2] + 1)
 
 
@@ -196,7 +196,9 @@ def test_a_format_1_checkpoint_still_opens(tmp_path):
     def run(problem, theta):  # other numbers, so the result can only come from the folder
         return px.solve_lcp(jnp.eye(2), 0 * problem, method=px.FullNewton(theta=theta))
 
-    found = px.sweep(run, np.array([[-1.0, 2], [3, -4]]), {"theta": [0.1, 0.2]}, checkpoint=folder)
+    problems = np.array([[-1.0, 2], [3, -4]])
+    with pytest.warns(UserWarning, match="now gives another"):
+        found = px.sweep(run, problems, {"theta": [0.1, 0.2]}, checkpoint=folder)
     np.testing.assert_allclose(found.values.x[:, 1], [[1, 0], [0, 4]], atol=1e-5)
 
 

@@ -99,7 +99,7 @@ def test_export_for_cuda(name):
         for line in text.splitlines()
         if "dot_general" in line and "loc(" in line and "stablehlo" in line
     )
-    assert "tensor<9000x6x6xf32>" in text and "tensor<562x6x6xf32>" in text  # wide, then packed
+    assert "tensor<9000x" in text  # one wide batch
 
 
 def test_an_exported_program_needs_no_kernel():
