@@ -95,7 +95,6 @@ def stencil(u, load, side=12):
 
 
 def test_a_pattern_is_found_or_given():
-    pytest.importorskip("asdex")
     load, pattern = np.sin(np.arange(144.0) / 9), px.problems.obstacle(12)[0]
 
     def run(**options):
@@ -117,7 +116,6 @@ def test_a_pattern_is_found_or_given():
 
 
 def test_a_wrong_pattern_is_detected():
-    pytest.importorskip("asdex")
 
     def solve(load):
         return px.solve_vi(stencil, jnp.zeros(144), args=load, sparsity=sp.eye_array(144))

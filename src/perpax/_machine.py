@@ -14,6 +14,9 @@ def require(module: str, extra: str, feature: str) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
+        if not isinstance(error, ModuleNotFoundError):
+            text = f"{feature} needs {package}, which is installed but does not load: {error}"
+            raise ImportError(text) from error
         raise ImportError(
             f"{feature} needs {package}, from perpax's extra `{extra}`: pip install {package}"
         ) from error

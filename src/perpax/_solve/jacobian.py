@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import importlib
 import math
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -163,4 +164,12 @@ def _digest(a: Array) -> bytes:
 
 
 def _asdex() -> Any:
-    return require("asdex", "sparse", "`sparsity`")
+    """asdex 0.5 imports a private name that JAX 0.12 merged into `Jaxpr`, so we lend it that."""
+    core = vars(importlib.import_module("jax._src.core"))
+    lent = "ClosedJaxpr" not in core
+    core.setdefault("ClosedJaxpr", core["Jaxpr"])
+    try:
+        return require("asdex", "sparse", "`sparsity`")
+    finally:
+        if lent:
+            core.pop("ClosedJaxpr", None)
