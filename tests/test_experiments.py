@@ -16,6 +16,8 @@ from experiments.applications import (
 from experiments.learning import braess, cournot, tolls
 from perpax.io import ReadError
 
+pytestmark = pytest.mark.slow
+
 NET = """<NUMBER OF NODES> 4
 <NUMBER OF LINKS> 5
 <FIRST THRU NODE> {}

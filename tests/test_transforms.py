@@ -86,6 +86,7 @@ PROGRAMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_export_for_cuda(name):
     shapes = [jax.ShapeDtypeStruct(shape, jnp.float32) for shape in ((9000, 6, 6), (9000, 6))]
