@@ -199,9 +199,9 @@ def test_a_start_on_an_equilibrium_stays(backend, method):
 
 
 @both_methods
-@pytest.mark.parametrize("active", [2, 4, 7])
+@pytest.mark.parametrize("active", [2, 4, 7, 9])
 def test_a_planted_solution_stays(active, method):
-    """M is indefinite, so there are others. With 7 active rows the multipliers are not unique."""
+    """M is indefinite, so there are others. From 5 active rows on, the multipliers are not unique."""
     rng = np.random.default_rng(active)
     M, A = rng.standard_normal((100, 5, 5)), rng.standard_normal((100, 9, 5))
     x, binds = rng.random((100, 5)) * (np.arange(5) > 0), np.arange(9) < active
@@ -213,8 +213,19 @@ def test_a_planted_solution_stays(active, method):
     b = np.einsum("bkj,bj->bk", A, x) + rng.random((100, 9)) * ~binds
     found = px.solve_avi(M, q, A=A, b=b, upper=3, x0=x, method=method)
     assert found.success.all()
-    stayed = abs(found.x - x).max(axis=1) <= 1e-7
-    assert stayed.all() if active < 5 else stayed.mean() >= 0.9  # a documented limit
+    np.testing.assert_allclose(found.x, x, atol=1e-7)
+    plain = px.solve_avi(M, q, A=A, b=b, upper=3, x0=x, method=method, trace=True)
+    np.testing.assert_allclose(plain.x, x, atol=1e-7)
+    for i in range(20):
+        found = px.solve_vi(
+            lambda z, i=i: M[i] @ z + q[i] + (z - x[i]) ** 3,
+            x[i],
+            jac=lambda z, i=i: M[i] + np.diag(3 * (z - x[i]) ** 2),
+            A=A[i],
+            b=b[i],
+            method=method,
+        )
+        np.testing.assert_allclose(found.x, x[i], atol=1e-7)
 
 
 @pytest.mark.parametrize("form", [np.array, sp.csc_matrix, jnp.array, list])

@@ -6,7 +6,8 @@ from perpax._arrays.control import when_any
 from perpax._arrays.ops import Array
 from perpax._auto import farkas, native
 from perpax._auto.first_stage import first_stage, last_resort, pivots
-from perpax._auto.interior_point import Attempt, in_attempts, interior_point, try_start
+from perpax._auto.interior_point import Attempt, in_attempts, interior_point
+from perpax._auto.start import try_start, with_multipliers
 from perpax._core.bounds import Orthant
 from perpax._core.loop import MOST_ITERATIONS, Answer
 from perpax._core.method import EVERYTHING, Method
@@ -30,6 +31,7 @@ class Auto(Method):
         return MOST_ITERATIONS  # each stage has its own limit
 
     def solve(self, problem: Problem, answer: Answer) -> Answer:
+        problem = with_multipliers(problem)
         if problem.w is None and problem.nonlinear is None:
             return in_attempts(problem, first_stage(problem, answer), _attempt, problem.widths.rare)
         return in_attempts(problem, try_start(problem, answer), _attempt, problem.widths.many)

@@ -20,7 +20,7 @@ from perpax._arrays.ops import (
     static,
     where,
 )
-from perpax._auto.guess import pressure_at_start
+from perpax._auto.start import pressure_at_start
 from perpax._core.loop import Answer, Iterate, iterate
 from perpax._core.method import Stage
 from perpax._core.problem import Problem

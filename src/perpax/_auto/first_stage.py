@@ -9,6 +9,7 @@ from perpax._arrays.ops import every
 from perpax._auto.block_steps import block_steps
 from perpax._auto.enumeration import enumerate_sets
 from perpax._auto.pivoting import COVERS, pivot
+from perpax._auto.start import try_start
 from perpax._core.loop import Answer, settle
 from perpax._core.problem import Problem
 from perpax._linalg.dense import Dense
@@ -32,6 +33,8 @@ def first_stage(problem: Problem, answer: Answer) -> Answer:
         worth = 0 if problem.primal < n else min(n * n // 16000, 60)
     else:
         worth = 4 if problem.primal < n else 12
+    if problem.limited and problem.x0 is None:  # there may be no iteration to find a point in
+        answer = try_start(problem, answer)
     if problem.x0 is not None:
         answer = block_steps(problem, answer, max(worth, 12 if problem.primal < n else 8))
     elif worth >= 30 or not dense:

@@ -10,7 +10,7 @@ from perpax._arrays.control import look_up, on_subset, while_any
 from perpax._arrays.ops import Array, isfinite, max_norm, minimum, per_problem, select, where
 from perpax._auto.central_path import advance, excess, start
 from perpax._auto.finish import finish
-from perpax._auto.guess import pressure_at_start
+from perpax._auto.start import pressure_at_start
 from perpax._auto.strategies import Strategy, strategies
 from perpax._core.loop import UNKNOWN, Answer, Iterate, iterate, settle
 from perpax._core.method import Stage
@@ -24,19 +24,6 @@ class Attempt(NamedTuple):
     number: Array
     strategy: Strategy
     scaled: Scaled
-
-
-def try_start(problem: Problem, answer: Answer) -> Answer:
-    """Perhaps `x0`, or the point nearest to zero, is a solution already."""
-    if problem.nonlinear is not None and not problem.limited:
-        return answer  # the first iteration will see to it, which is less to compile
-    x = problem.bounds.project(0 * problem.q if problem.x0 is None else problem.x0)
-    s = problem.value(x)
-    error = problem.error(x, s)
-    x, s, error = select(problem.live, (x, s, error), (answer.x, answer.s, answer.residual))
-    return answer._replace(x=x, s=s, residual=error).marked(
-        problem.live & (error <= problem.tol), Status.SOLVED
-    )
 
 
 def in_attempts(

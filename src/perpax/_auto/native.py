@@ -76,8 +76,9 @@ def call(
     else:
         arrays = [None if a is None else np.require(a, dtype, ["C", "A"]) for a in inputs]
         outputs, flags = [np.empty(*kind) for kind in kinds], map(int, settings.values())
-        if library.compiled().stage(*arrays, *outputs, *flags, library.usable_cores()) < 0:
-            raise ValueError(f"a dense problem may have at most 46,000 unknowns, not {shape[-1]:,}")
+        fault = library.compiled().stage(*arrays, *outputs, *flags, library.usable_cores())
+        if isinstance(fault, str):
+            raise ValueError(fault)
         left = np.flatnonzero(outputs[4] >= int(Status.STALLED))
     x, s, certificate, residual, status, iterations = outputs
     kappa = full(residual, one, 0)

@@ -45,4 +45,4 @@ NONLINEAR = (
 def strategies(problem: Problem) -> tuple[Strategy, ...]:
     """Small problems can afford more tries than large ones."""
     table = AFFINE if problem.nonlinear is None else NONLINEAR
-    return table if problem.n <= 300 else table[: max(len(table) // 2, 4)]
+    return table if problem.n <= 300 else table[:5]

@@ -12,7 +12,7 @@ class BlockSteps : Vectors<T> {
         judge_(judge),
         matrix_(matrix),
         order_{arena.Take<int32_t>(2 * p_.n + 2), p_.n} {
-    arena.Zeros(p_.padded(), x_, s_, next_x_, next_s_, stiffness_, d_, rhs_, work_, inside_);
+    arena.Zeros(p_.padded(), x_, s_, next_x_, next_s_, stiffness_, d_, rhs_, work_, unit_, inside_);
   }
 
   bool DiagonalIsPositive() const {
@@ -23,7 +23,7 @@ class BlockSteps : Vectors<T> {
 
   // With `wary`, gives up at once unless the projected steps have made progress.
   void Run(int limit, bool wary) {
-    constexpr T kMargin = 1e-2, kTouch = ByPrecision(1e-12, 1e-6);
+    constexpr T kMargin = 1e-2;
     const int n = p_.n;
     const bool positive = DiagonalIsPositive();
     std::fill_n(stiffness_, p_.padded(), T{1});
@@ -37,6 +37,7 @@ class BlockSteps : Vectors<T> {
     if (!(scale_ > 0)) scale_ = 1;
     if (p_.warm()) {
       if (judge_.Offer(p_.x0, kMargin)) return;
+      if (!p_.knows_multipliers() && FindMultipliers() && judge_.Offer(x_, kMargin)) return;
       std::copy_n(judge_.x, n, x_), std::copy_n(judge_.s, n, s_);
     }
     for (int step = 0; step < 8 && positive && !p_.warm(); ++step) {
@@ -89,6 +90,7 @@ class BlockSteps : Vectors<T> {
 
  private:
   static constexpr T kWorthJudging = ByPrecision(1e-6, 1e-2);  // a relative residual
+  static constexpr T kTouch = ByPrecision(1e-12, 1e-6), kNear = ByPrecision(1e-6, 1e-4);
 
   void ValueAtCorner(const T* x, T* s) const {
     const bool zero = p_.plain || std::all_of(x, x + p_.n, [](T v) { return v == 0; });
@@ -107,9 +109,9 @@ class BlockSteps : Vectors<T> {
     return std::sqrt(sum);
   }
 
-  // As in _auto/guess.py. The judge has just measured this point.
+  // This and the next are as in _auto/start.py. The judge has just measured the point.
   void PressureAtStart() {
-    constexpr T kNear = ByPrecision(1e-6, 1e-4), kPush = 1e30;
+    constexpr T kPush = 1e30;
     T margin = 0;
     for (int i = 0; i < p_.n; ++i) margin = std::max(margin, kNear * std::abs(x_[i]));
     for (int i = 0; i < p_.primal; ++i)
@@ -118,6 +120,61 @@ class BlockSteps : Vectors<T> {
       const bool slack = s_[i] > kNear * (judge_.terms[i] + std::abs(p_.q[i]));
       s_[i] = p_.lower[i] == -kInf ? 0 : slack ? s_[i] : -kPush;
     }
+  }
+
+  // Makes x_ the start with its multipliers. False if that start cannot be a solution.
+  bool FindMultipliers() {
+    const int n = p_.n, primal = p_.primal;
+    std::copy_n(judge_.x, n, x_), std::copy_n(judge_.s, n, s_);
+    for (int i = primal; i < n; ++i)
+      if (std::abs(std::min(-p_.lower[i], std::max(-p_.upper[i], s_[i]))) >
+          kNear * (judge_.terms[i] + std::abs(p_.q[i])))
+        return false;
+    PressureAtStart();
+    const auto falls = [&](int i) {
+      return p_.lower[i] < p_.upper[i] && (i < primal ? s_[i] <= 0 : s_[i] == 0);
+    };
+    const auto rises = [&](int i) {
+      return p_.lower[i] < p_.upper[i] && (i < primal ? s_[i] >= 0 : s_[i] <= 0);
+    };
+    const auto force = [&](int i) { return i < primal ? judge_.s[i] : 0; };
+
+    T largest = 0, size = 0, last_miss = kInf, *u = next_x_, *v = next_s_;
+    for (int i = 0; i < n; ++i) u[i] = i < primal;
+    p_.Across(u, v), p_.Down(u, rhs_);
+    for (int i = 0; i < primal; ++i) largest = std::max(largest, v[i] += rhs_[i]);
+    for (int i = 0; i < n; ++i) {
+      unit_[i] = u[i] / std::sqrt(4 * (i < primal && v[i] > 0 ? v[i] : largest > 0 ? largest : 1));
+      size = std::max(size, unit_[i] * std::abs(force(i)));
+      inside_[i] = rises(i) && (falls(i) || i >= primal);
+    }
+    p_.Across(unit_, v);
+    for (int i = 0; i < n; ++i)
+      d_[i] = i < primal ? 1 / (unit_[i] * unit_[i]) : kTouch * (v[i] > 0 ? v[i] * v[i] : 1);
+
+    for (int count = 0; count <= 60; ++count) {
+      for (int i = 0; i < n; ++i) u[i] = 0, rhs_[i] = i < primal ? -force(i) : d_[i] * x_[i];
+      SolveInside();
+      for (int i = 0; i < n; ++i) {
+        const bool moves = count == 0 && !(unit_[i] * d_[i] * std::abs(u[i]) <= T(1e-2) * size);
+        if (moves || !(std::abs(u[i]) < kInf)) return count > 0;
+      }
+      Base::template Multiply<false>(p_.M, u, nullptr, v, n);
+      bool changed = false;
+      for (int i = 0; i < n; ++i) {
+        const T push = i < primal ? -force(i) - v[i] : d_[i] / kTouch * u[i] - v[i];
+        const bool inside = push > 0 ? rises(i) : push < 0 ? falls(i) : rises(i) && falls(i);
+        changed |= inside != inside_[i], inside_[i] = inside;
+        u[i] = i < primal ? 0 : x_[i] = falls(i) ? u[i] : std::max(u[i], T{0});
+      }
+      Base::template Multiply<false>(p_.M, u, judge_.s, v, n);
+      T miss = 0;
+      for (int i = 0; i < primal; ++i)
+        if (v[i] > 0 ? falls(i) : rises(i)) miss = std::max(miss, unit_[i] * std::abs(v[i]));
+      if (!((changed || miss < last_miss / 2) && miss > 100 * kEps * size)) break;
+      last_miss = miss;
+    }
+    return true;
   }
 
   void Step(T damping) {
@@ -159,7 +216,7 @@ class BlockSteps : Vectors<T> {
 
   Problem<T, kRegisters>& p_;
   Judge<T, kRegisters>& judge_;
-  T *matrix_, *x_, *s_, *next_x_, *next_s_, *stiffness_, *d_, *rhs_, *work_, scale_;
+  T *matrix_, *x_, *s_, *next_x_, *next_s_, *stiffness_, *d_, *rhs_, *work_, *unit_, scale_;
   bool* inside_;
   Order order_;
 };

@@ -72,8 +72,8 @@ struct Stage {
     const char type = in[M].type;
     if (type != 'd' && type != 'f') return "M must be float32 or float64";
     const int64_t n = in[M].last(), m = in[A] ? in[A].last(2) : 0;
-    if (in[M].rank < 2 || in[M].last(2) != n || n < 1 || n + m > 46000)
-      return "M has a wrong shape";
+    if (in[M].rank < 2 || in[M].last(2) != n || n < 1) return "M has a wrong shape";
+    if (n + m > 46000) return "a dense problem may have at most 46,000 unknowns and constraints";
     if (!in[q] || in[q].rank < 1 || in[q].last() != n) return "q does not fit M";
     if (bool(in[A]) != bool(in[b]) || bool(in[lower]) != bool(in[upper])) return "half of a pair";
     if (in[A] && (in[A].rank < 2 || in[A].last() != n || in[b].last() != m))

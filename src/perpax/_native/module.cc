@@ -63,7 +63,7 @@ class Borrowed {
 };
 
 // stage(*inputs, *outputs, inequalities, multipliers, variational, task, threads) returns
-// how many problems are left, or -1 if the arrays do not fit together.
+// how many problems are left, or as text why the arrays cannot be taken.
 PyObject* RunStage(PyObject*, PyObject* const* arguments, Py_ssize_t count) {
   constexpr int kArrays = int{Stage::kInputs} + Stage::kOutputs;
   if (count != kArrays + 5)
@@ -74,14 +74,14 @@ PyObject* RunStage(PyObject*, PyObject* const* arguments, Py_ssize_t count) {
     const bool output = i >= Stage::kInputs;
     View& view = output ? stage.out[i - Stage::kInputs] : stage.in[i];
     if (!borrowed.Take(arguments[i], view, stage.in[Stage::M], output))
-      return PyErr_Clear(), PyLong_FromLong(-1);
+      return PyErr_Clear(), PyUnicode_FromString("an array is not aligned and row-major");
   }
   long settings[5];
   for (int i = 0; i < 5; ++i) settings[i] = PyLong_AsLong(arguments[kArrays + i]);
   if (PyErr_Occurred()) return nullptr;
   stage.inequalities = settings[0], stage.multipliers = settings[1];
   stage.variational = settings[2], stage.task = settings[3];
-  if (stage.Fault()) return PyLong_FromLong(-1);
+  if (const char* fault = stage.Fault()) return PyUnicode_FromString(fault);
 
   // Starting a thread costs as much as waking several, so a call must be larger to be shared.
   const int64_t batch = stage.batch();

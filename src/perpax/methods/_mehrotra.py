@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from perpax._arrays.ops import Array
-from perpax._auto.interior_point import in_attempts, interior_point, try_start
+from perpax._auto.interior_point import in_attempts, interior_point
+from perpax._auto.start import try_start, with_multipliers
 from perpax._core.loop import Answer
 from perpax._core.method import EVERYTHING, Method
 from perpax._core.problem import Problem
@@ -24,4 +25,5 @@ class Mehrotra(Method):
         return 2000
 
     def solve(self, problem: Problem, answer: Answer) -> Answer:
+        problem = with_multipliers(problem)
         return in_attempts(problem, try_start(problem, answer), interior_point, problem.widths.many)

@@ -1,0 +1,116 @@
+"""What can be read from the caller's start: whether it is a solution, its active set, and its
+multipliers. The twin is in `_native/block_steps.h`.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from perpax._arrays.control import while_any
+from perpax._arrays.ops import (
+    Array,
+    by_precision,
+    eps,
+    every,
+    full,
+    isfinite,
+    max_norm,
+    per_problem,
+    positive_or,
+    select,
+    some,
+    sqrt,
+    where,
+)
+from perpax._core.bounds import Box
+from perpax._core.loop import Answer
+from perpax._core.problem import Problem
+from perpax._core.status import Status
+
+_MOST_STEPS = 60
+
+
+def try_start(problem: Problem, answer: Answer) -> Answer:
+    """Perhaps `x0`, or the point nearest to zero, is a solution already."""
+    if problem.nonlinear is not None and not problem.limited:
+        return answer  # the first iteration will see to it, which is less to compile
+    x = problem.bounds.project(0 * problem.q if problem.x0 is None else problem.x0)
+    s = problem.value(x)
+    error = problem.error(x, s)
+    x, s, error = select(problem.live, (x, s, error), (answer.x, answer.s, answer.residual))
+    return answer._replace(x=x, s=s, residual=error).marked(
+        problem.live & (error <= problem.tol), Status.SOLVED
+    )
+
+
+def pressure_at_start(problem: Problem, x: Array, s: Array) -> Array:
+    """What to give `bounds.guess` in place of s, at the caller's start.
+
+    That start has no multipliers, so its s says nothing. Its position does: a constraint or a bound
+    is active if x lies on it.
+    """
+    if problem.knows_multipliers:
+        return s
+    near, (lower, upper) = by_precision(x, 1e-6, 1e-4), problem.bounds.limits(x)
+    margin, push = near * max_norm(x), full(x, x.shape, 1e30)
+    on_bound = where(x - lower <= margin, push, where(upper - x <= margin, -push, 0.0))
+    slack = s > near * (problem.times(abs(x), absolute=True) + abs(problem.q))
+    return where(problem.is_primal(), on_bound, where(isfinite(lower), where(slack, s, -push), 0.0))
+
+
+def with_multipliers(problem: Problem) -> Problem:
+    """If `x0` is a solution, complete it with multipliers.
+
+    Where active constraints depend on each other, Newton's multipliers can have the wrong sign, and
+    its next step would leave x0. So they are taken from the projection of −F(x0) on the directions
+    that stay feasible. That problem is strictly monotone, and block steps solve it.
+    """
+    if problem.knows_multipliers:
+        return problem
+    x, primal = problem.bounds.project(problem.x0), problem.is_primal()
+    s, near = problem.value(x), by_precision(x, 1e-6, 1e-4)
+    force, cone = problem.primal_part(s), _cone(problem, pressure_at_start(problem, x, s))
+
+    # The metric outweighs M. A multiplier is weighed by how far it moves its own constraint.
+    ones = problem.primal_part(full(x, x.shape, 1))
+    sums = problem.times(ones, absolute=True) + problem.times(ones, absolute=True, transposed=True)
+    unit = ones / sqrt(4 * positive_or(sums, positive_or(max_norm(ones * sums), 1.0)))
+    stiffness = where(primal, 1 / unit, positive_or(problem.times(unit, absolute=True), 1.0)) ** 2
+    d, size = where(primal, 1.0, by_precision(x, 1e-12, 1e-6)) * stiffness, max_norm(unit * force)
+
+    def step(last: _Search) -> _Search:
+        u = problem.M.solve(d, last.inside, last.going, where(primal, -force, d * last.y))
+        y = where(primal, 0.0, cone.project(u))
+        miss = max_norm(unit * cone.residual(0 * u, force + problem.times(y), 1.0))
+        inside, _ = cone.guess(u, force + problem.times(u) + ones * d * u, stiffness)
+        # If x moves even with every active constraint held, it is no solution.
+        stays = (last.count > 0) | (max_norm(unit * d * u) <= 1e-2 * size)
+        usable = last.going & stays & isfinite(miss)
+        pays = (some(inside != last.inside) | (miss < last.miss / 2)) & (miss > 100 * eps(x) * size)
+        going = usable & pays & (last.count < _MOST_STEPS)
+        return _Search(going, inside, where(usable, y, last.y), miss, last.count + 1)
+
+    violation = where(primal, 0.0, problem.bounds.residual(x, s, 1.0))
+    terms = problem.times(abs(x), absolute=True) + abs(problem.q)
+    inside = (~primal | (cone.lower == -cone.upper)) & cone.movable(x)
+    going = problem.live & every(abs(violation) <= near * terms)
+    start = _Search(going, inside, 0 * x, per_problem(x, math.inf), per_problem(x, 0))
+    return problem.but(x0=x + while_any(lambda search: search.going, step, start).y)
+
+
+class _Search(NamedTuple):
+    going: Array
+    inside: Array
+    y: Array
+    miss: Array  # how much of the force y leaves unbalanced
+    count: Array
+
+
+def _cone(problem: Problem, pressure: Array) -> Box:
+    """The bounds on a feasible direction, and on the multipliers of the active constraints."""
+    primal, fixed = problem.is_primal(), ~problem.bounds.movable(pressure)
+    free = full(pressure, pressure.shape, math.inf)
+    rises = where(primal, pressure >= 0, pressure <= 0)
+    falls = where(primal, pressure <= 0, pressure == 0)
+    return Box(where(falls & ~fixed, -free, 0.0), where(rises & ~fixed, free, 0.0))
