@@ -201,7 +201,7 @@ def test_a_start_on_an_equilibrium_stays(backend, method):
 @both_methods
 @pytest.mark.parametrize("active", [2, 4, 7, 9])
 def test_a_planted_solution_stays(active, method):
-    """M is indefinite, so there are others. From 5 active rows on, the multipliers are not unique."""
+    """M is indefinite, so there are others. From 5 active rows on, y is not unique."""
     rng = np.random.default_rng(active)
     M, A = rng.standard_normal((100, 5, 5)), rng.standard_normal((100, 9, 5))
     x, binds = rng.random((100, 5)) * (np.arange(5) > 0), np.arange(9) < active

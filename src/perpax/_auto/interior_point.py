@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from perpax._arrays.control import look_up, on_subset, while_any
-from perpax._arrays.ops import Array, isfinite, max_norm, minimum, per_problem, select, where
+from perpax._arrays.ops import Array, irregular, isfinite, max_norm, minimum, per_problem, select, where
 from perpax._auto.central_path import advance, excess, start
 from perpax._auto.finish import finish
 from perpax._auto.start import pressure_at_start
@@ -45,7 +45,7 @@ def in_attempts(
             strategy, centre = look_up(table, number), left
             if problem.nonlinear is not None:
                 x0 = where(strategy.resumes, answer.x, problem.x0)
-                centre = left.but(x0=where(strategy.from_ones, 1.0, x0))
+                centre = left.but(x0=where(strategy.from_ones, _ones(left, strategy, number), x0))
             scaled = Scaled.of(centre, strategy.trims, None if lean else strategy.by_logarithms)
             return number + 1, work(left, Attempt(number, strategy, scaled), answer)
 
@@ -57,6 +57,13 @@ def in_attempts(
     stalled = answer.undecided(problem)
     answer = answer.marked(answer.status == int(Status.STALLED), Status.MAX_ITER)
     return answer.marked(stalled, Status.STALLED)
+
+
+def _ones(problem: Problem, strategy: Strategy, seed: Array) -> Array:
+    """Ones, or scattered numbers of that size. Those take either sign where the bounds allow."""
+    size, (lower, _) = irregular(problem.q, seed), problem.bounds.limits(problem.q)
+    sign = where((lower < -2) & (size * 37 % 1 < 0.5), -1.0, 1 + 0 * size)
+    return where(strategy.scattered, sign * (size / 1.4) ** 2, 1.0)
 
 
 def interior_point(problem: Problem, attempt: Attempt, answer: Answer) -> Answer:

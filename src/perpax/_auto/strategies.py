@@ -15,7 +15,7 @@ class Strategy(NamedTuple):
     by_logarithms: Array = False  # whether to disregard the caller's units; see `Scaled`
     # The rest is for a nonlinear F. It starts from x0 unless it resumes or starts from ones.
     resumes: Array = False  # from the best point so far
-    from_ones: Array = False
+    from_ones: Array = False  # or, if scattered, from numbers of that size
     downhill: Array = True  # whether to treat F as a gradient, and so avoid maxima and saddles
 
 
@@ -38,7 +38,10 @@ NONLINEAR = (
     Strategy(by_logarithms=True, resumes=True, distance=10.0, downhill=False),
     Strategy(by_logarithms=True, scattered=True, distance=10.0, downhill=False),
     Strategy(from_ones=True),
+    Strategy(from_ones=True, scattered=True),
     Strategy(scattered=True, distance=10.0, downhill=False),
+    Strategy(by_logarithms=True, from_ones=True, scattered=True, downhill=False),
+    Strategy(from_ones=True, scattered=True),  # each attempt scatters in its own way
 )
 
 
