@@ -2,27 +2,12 @@
 #define Py_LIMITED_API 0x030B0000
 #include <Python.h>
 
-#include <system_error>
-
 #include "interface.h"
 
 extern "C" void perpax_stage(), perpax_multiply(), perpax_factor(), perpax_substitute();
 
 namespace perpax {
 namespace {
-
-// Threads for one call. One that cannot be started leaves its share to the others.
-struct Threads {
-  int64_t count;
-  int64_t num_threads() const { return count; }
-  void Schedule(void (*task)()) {
-    try {
-      std::thread(task).detach();
-    } catch (const std::system_error&) {
-      task();
-    }
-  }
-};
 
 // Borrows the memory of the arguments for the length of a call.
 class Borrowed {
@@ -83,13 +68,11 @@ PyObject* RunStage(PyObject*, PyObject* const* arguments, Py_ssize_t count) {
   stage.variational = settings[2], stage.task = settings[3];
   if (const char* fault = stage.Fault()) return PyUnicode_FromString(fault);
 
-  // Starting a thread costs as much as waking several, so a call must be larger to be shared.
   const int64_t batch = stage.batch();
-  Threads threads{std::min<int64_t>(settings[4], 1 + batch * stage.cycles() / 200000)};
   bool failed = false;
   Py_BEGIN_ALLOW_THREADS;
   try {
-    Parallel(threads, batch, stage.cycles(), stage, For(stage.in[Stage::M].type).stage);
+    Parallel(settings[4], batch, stage.cycles(), stage, For(stage.in[Stage::M].type).stage);
   } catch (const std::bad_alloc&) {
     failed = true;
   }

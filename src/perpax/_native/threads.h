@@ -1,82 +1,55 @@
-// Sharing a loop with XLA's thread pool, without ever waiting for the pool.
+// Sharing a loop with helper threads, without ever waiting for one to start.
 #pragma once
+
+#include <pthread.h>
+#include <sched.h>
 
 #include <algorithm>
 #include <atomic>
+#include <cfenv>
 #include <chrono>
+#include <condition_variable>
 #include <cstdint>
 #include <functional>
 #include <memory>
+#include <mutex>
+#include <system_error>
 #include <thread>
+#include <vector>
 
 namespace perpax {
 
-// The caller works on its own job, and waits only for ranges that a helper has already begun. So a
-// pool that is busy, even with the caller itself, makes a job slower but cannot deadlock it.
+// The caller works on its own job, and waits only for ranges that a helper has already begun. So
+// helpers that are busy, or could not be started, make a job slower but cannot deadlock it.
 class Job {
  public:
   using Body = std::function<void(int64_t, int64_t)>;
 
-  // Runs body(begin, end) over [0, count) in ranges of `step`, on up to `threads` threads.
-  template <class Pool>
-  static void Run(Pool& pool, int64_t threads, int64_t count, int64_t step, Body body) {
-    const auto job = std::make_shared<Job>(count, step, std::move(body));
-    Board& board = TheBoard();
-    board.Post(job);
-    for (int64_t idle = threads - 1 - board.helpers.load(); idle > 0; --idle) {
-      board.helpers++;
-      pool.Schedule([] { Help(); });
-    }
-    job->Work(/*from_end=*/false);
-    while (job->done_.load() < job->ranges_) std::this_thread::yield();
-    if (job->failed_) throw std::bad_alloc();
+  // body(begin, end) is to run over [0, count) in ranges of `step`.
+  Job(int64_t count, int64_t step, int64_t helpers, Body body)
+      : count_(count),
+        step_(step),
+        ranges_((count + step - 1) / step),
+        body_(std::move(body)),
+        seats_(helpers) {
+    std::fegetenv(&arithmetic_);
   }
 
-  Job(int64_t count, int64_t step, Body body)
-      : count_(count), step_(step), ranges_((count + step - 1) / step), body_(std::move(body)) {}
+  void Finish() {
+    Work(/*from_end=*/false);
+    while (done_.load() < ranges_) std::this_thread::yield();
+    if (failed_) throw std::bad_alloc();
+  }
+
+  // A helper starts from the far end, so that a thread meets the same problems, in its own cache.
+  // It rounds as the caller does: XLA flushes subnormal numbers, and NumPy does not.
+  bool Join() {
+    if (seats_-- <= 0) return false;
+    std::fesetenv(&arithmetic_), Work(/*from_end=*/true);
+    return true;
+  }
 
  private:
-  // The latest job. Helpers hold it by shared pointer, because they may outlive its call.
-  struct Board {
-    std::atomic<int64_t> helpers{0}, posted{0};
-    std::atomic<bool> locked{false};
-    std::shared_ptr<Job> job;
-
-    void Post(const std::shared_ptr<Job>& next) {
-      Locked([&] { job = next; });
-      posted++;
-    }
-    template <class F>
-    void Locked(const F& f) {
-      while (locked.exchange(true, std::memory_order_acquire)) std::this_thread::yield();
-      f();
-      locked.store(false, std::memory_order_release);
-    }
-  };
-
-  static Board& TheBoard() {
-    static Board& board = *new Board;  // never destroyed: a helper may still run at exit
-    return board;
-  }
-
-  // Waking a thread takes as long as a small job, so a helper stays a moment for the next one.
-  static void Help() {
-    using Clock = std::chrono::steady_clock;
-    constexpr auto kLinger = std::chrono::microseconds(100);
-    Board& board = TheBoard();
-    int64_t seen = 0;
-    for (auto last = Clock::now(); Clock::now() - last < kLinger;) {
-      if (board.posted.load() == seen) continue;
-      seen = board.posted.load();
-      std::shared_ptr<Job> job;
-      board.Locked([&] { job = board.job; });
-      job->Work(/*from_end=*/true);
-      last = Clock::now();
-    }
-    board.helpers--;
-  }
-
-  // Helpers start from the far end, so that a thread meets the same problems, in its own cache.
   void Work(bool from_end) {
     while (claimed_++ < ranges_) {
       const int64_t begin = step_ * (from_end ? ranges_ - ++back_ : front_++);
@@ -91,8 +64,72 @@ class Job {
 
   const int64_t count_, step_, ranges_;
   const Body body_;
-  std::atomic<int64_t> claimed_{0}, front_{0}, back_{0}, done_{0};
+  std::fenv_t arithmetic_;
+  std::atomic<int64_t> seats_, claimed_{0}, front_{0}, back_{0}, done_{0};
   std::atomic<bool> failed_{false};
+};
+
+// The process's helper threads. They start with the first job that is worth sharing.
+class Helpers {
+ public:
+  // Helpers hold the job by shared pointer, because they may come to it after its call has ended.
+  static void Offer(const std::shared_ptr<Job>& job, size_t wanted) {
+    // Never destroyed, as a helper may still run at exit. A forked child has none of the threads.
+    static Helpers* helpers;
+    [[maybe_unused]] static const int once =
+        (helpers = new Helpers, pthread_atfork(nullptr, nullptr, [] { helpers = new Helpers; }));
+    helpers->Post(job, wanted);
+  }
+
+ private:
+  void Post(const std::shared_ptr<Job>& job, size_t wanted) {
+    std::unique_lock lock(mutex_);
+    try {
+      for (; threads_.size() < wanted; avoided_ = -1) threads_.emplace_back([this] { Help(); });
+    } catch (const std::system_error&) {
+    }
+    KeepOffThisCore();
+    job_ = job, posted_++;
+    const size_t awake = threads_.size() - asleep_;
+    lock.unlock();
+    for (size_t i = awake; i < wanted; ++i) wake_.notify_one();
+  }
+
+  // In a virtual machine, Linux often queues a thread behind the one that woke it, while other
+  // cores idle. That costs most where there are few helpers.
+  void KeepOffThisCore() {
+#ifdef __linux__
+    const int core = sched_getcpu();
+    cpu_set_t others;
+    if (core < 0 || core == avoided_ || sched_getaffinity(0, sizeof others, &others)) return;
+    CPU_CLR(avoided_ = core, &others);
+    for (size_t i = 0; i < std::min<size_t>(threads_.size(), 4) && CPU_COUNT(&others); ++i)
+      pthread_setaffinity_np(threads_[i].native_handle(), sizeof others, &others);
+#endif
+  }
+
+  // Waking a thread takes as long as a small job, so a helper stays a moment for the next one.
+  void Help() {
+    using Clock = std::chrono::steady_clock;
+    constexpr auto kLinger = std::chrono::microseconds(300);
+    auto last = Clock::now();
+    for (int64_t seen = 0;;) {
+      while (posted_ == seen && Clock::now() - last < kLinger) std::this_thread::yield();
+      std::unique_lock lock(mutex_);
+      ++asleep_, wake_.wait(lock, [&] { return posted_ != seen; }), --asleep_;
+      const std::shared_ptr<Job> job = job_;
+      seen = posted_, lock.unlock();
+      if (job->Join()) last = Clock::now();
+    }
+  }
+
+  std::mutex mutex_;
+  std::condition_variable wake_;
+  std::vector<std::thread> threads_;
+  std::shared_ptr<Job> job_;  // the latest
+  std::atomic<int64_t> posted_{0};
+  size_t asleep_ = 0;
+  int avoided_ = -1;
 };
 
 }  // namespace perpax

@@ -27,7 +27,7 @@ template <class Work>
 ffi::Error Run(ffi::ThreadPool& pool, int64_t count, int64_t cycles, const Work& work,
                void (*routine)(const Work&, int64_t, int64_t)) {
   try {
-    Parallel(pool, count, cycles, work, routine);
+    Parallel(count > 1 ? pool.num_threads() : 1, count, cycles, work, routine);
   } catch (const std::bad_alloc&) {
     return ffi::Error(ffi::ErrorCode::kResourceExhausted, "perpax: out of memory");
   }
