@@ -22,6 +22,8 @@ setup(
                 "-w",
                 "-ffp-contract=fast",
                 "-fno-math-errno",
+                "-fno-wrapv",  # Python's own flags turn on wrapping, which slows every loop
+                "-fstrict-overflow",
             ],
             py_limited_api=True,
             language="c++",

@@ -20,11 +20,8 @@ class Judge : Vectors<T> {
 
   // Projects and measures `point`. Says whether its error is within `margin` times the tolerance.
   bool Offer(const T* point, T margin) {
-    for (int i = 0; i < p_.padded(); i += kWidth) {
-      At(x + i) = p_.Project(At(point + i), i);
-      At(u_ + i) = Abs(At(x + i));
-    }
-    p_.Value(x, s);
+    for (int i = 0; i < p_.padded(); i += kWidth) At(x + i) = p_.Project(At(point + i), i);
+    p_.ValueAndTerms(x, s, terms);
     const T goal = std::min(std::max(margin * p_.tol, 50 * kEps), p_.tol), error = Error(goal);
     if (error < best || best == kInf) {
       best = error;
@@ -53,7 +50,6 @@ class Judge : Vectors<T> {
     measured_ = true;
     T whole = constrained ? 0 : WholeOfLcp();
     if (whole > p_.tol) return whole;
-    p_.Across(u_, terms);
     const V length = 100 * Explained();
     if (constrained) whole = WholeOfKkt(length);
 
@@ -119,9 +115,8 @@ class Judge : Vectors<T> {
     V length{};
     for (int i = 0; i < p_.padded(); i += kWidth) {
       const V given = Abs(At(p_.q + i)), here = At(x + i);
-      const Mask held = (here <= At(p_.lower + i)) | (here >= At(p_.upper + i));
       length = Max(length, Max(Only(Abs(At(s + i)) <= T(0.9) * given, given * At(p_.rows + i)),
-                               Only(held, Abs(here))));
+                               Only(Held(i), Abs(here))));
     }
     return Greatest(length);
   }
@@ -144,32 +139,38 @@ class Judge : Vectors<T> {
   }
 
   void AddFloors() {
-    const int n = p_.n;
     const T* column_sums = p_.ColumnSums();
-    T pushed = 0, push = 0, any = 0;
-    for (int i = 0; i < n; ++i) {
-      const bool held = x[i] <= p_.lower[i] || x[i] >= p_.upper[i];
-      u_[i] = held ? 0 : p_.rows[i] * (p_.rows[i] * size_[i]);
-      const T size = std::abs(p_.q[i]) * p_.rows[i];
-      if (p_.q[i] < 0 ? p_.upper[i] > 0 : p_.lower[i] < 0)
-        pushed = std::max(pushed, size), push = std::max(push, std::abs(p_.q[i]));
-      any = std::max(any, size);
+    V pushed{}, push{}, any{};
+    for (int i = 0; i < p_.padded(); i += kWidth) {
+      const V rows = At(p_.rows + i), q = At(p_.q + i), size = Abs(q) * rows;
+      const Mask pushes = q < 0 ? At(p_.upper + i) > 0 : At(p_.lower + i) < 0;
+      At(u_ + i) = Only(~Held(i), rows * (rows * At(size_ + i)));
+      pushed = Max(pushed, Only(pushes, size)), push = Max(push, Only(pushes, Abs(q)));
+      any = Max(any, size);
     }
-    const T length = PositiveOr(pushed, PositiveOr(any, 1)),
-            least = 1 / std::max(MaxNorm(x), length);
+    pushed = Greatest(pushed), push = Greatest(push);
+    const T length = PositiveOr(pushed[0], PositiveOr(Greatest(any)[0], 1));
+    const V least = All(1 / std::max(MaxNorm(x), length));
     const auto has_data = [&](int i) {
-      return std::abs(p_.q[i]) > T(1e-15) * std::min(p_.row_sums[i] * pushed, push);
+      return Abs(At(p_.q + i)) > T(1e-15) * Min(At(p_.row_sums + i) * pushed, push);
     };
     p_.Down(u_, v_);
-    for (int j = 0; j < n; ++j)
-      u_[j] = column_sums[j] > 0 ? v_[j] / column_sums[j] / column_sums[j] : 0;
+    for (int j = 0; j < p_.padded(); j += kWidth) {
+      const V sums = At(column_sums + j);
+      At(u_ + j) = Only(sums > 0, At(v_ + j) / sums / sums);
+    }
     p_.Across(u_, v_);
-    for (int i = 0; i < n; ++i) unit_[i] += T(1e-3) * v_[i], u_[i] = has_data(i) ? 1 / unit_[i] : 0;
+    for (int i = 0; i < p_.padded(); i += kWidth)
+      At(u_ + i) = Only(has_data(i), 1 / (At(unit_ + i) += T(1e-3) * At(v_ + i)));
     p_.Down(u_, v_);
-    std::fill_n(weight_, p_.padded(), T{1});
-    for (int j = 0; j < n; ++j) weight_[j] = std::max(v_[j], least), u_[j] = 1 / weight_[j];
+    for (int j = 0; j < p_.padded(); j += kWidth)
+      At(u_ + j) = 1 / (At(weight_ + j) = Max(At(v_ + j), least));
     p_.Across(u_, v_);
-    for (int i = 0; i < n; ++i) unit_[i] += has_data(i) ? 0 : v_[i];
+    for (int i = 0; i < p_.padded(); i += kWidth) At(unit_ + i) += Only(~has_data(i), At(v_ + i));
+  }
+
+  PERPAX_INLINE Mask Held(int i) const {
+    return (At(x + i) <= At(p_.lower + i)) | (At(x + i) >= At(p_.upper + i));
   }
 
   Problem<T, kRegisters>& p_;

@@ -9,10 +9,13 @@ const T* MatrixOf(const Algebra& work, int64_t b) {
 template <class T>
 void MultiplyBatch(const Algebra& work, int64_t begin, int64_t end) {
   using V = Vectors<T>;
-  const auto multiply =
-      work.transposed ? (work.absolute ? V::template MultiplyTransposed<true>
-                                       : V::template MultiplyTransposed<false>)
-                      : (work.absolute ? V::template Multiply<true> : V::template Multiply<false>);
+  const auto multiply = [&](auto... arguments) {
+    if (work.transposed)
+      return work.absolute ? V::template MultiplyTransposed<true>(arguments...)
+                           : V::template MultiplyTransposed<false>(arguments...);
+    return work.absolute ? V::template Multiply<true>(arguments...)
+                         : V::template Multiply<false>(arguments...);
+  };
   const T *x = static_cast<const T*>(work.vectors), *q = static_cast<const T*>(work.offsets);
   for (int64_t i = begin; i < end; ++i) {
     const int64_t b = (*work.live)[i], at = b * work.n;

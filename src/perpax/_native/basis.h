@@ -100,9 +100,8 @@ class Basis : public Vectors<T> {
   // in row r, is to be subtracted from that column once the entry is cleared.
   PERPAX_INLINE void Enter(int entering, int r, T value) {
     const T inverse = 1 / column[r];
-    for (int i = 0; i < p_.padded(); i += kWidth)
-      At(column + i) = (Base::Lanes() == T(r - i) ? All(1) : At(column + i)) * inverse;
-    Put(values, r, value), Place(entering, r);
+    for (int i = 0; i < p_.padded(); i += kWidth) At(column + i) *= inverse;
+    Put(column, r, inverse), Put(values, r, value), Place(entering, r);
   }
 
   Problem<T, kRegisters>& p_;

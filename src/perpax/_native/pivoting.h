@@ -141,6 +141,7 @@ class Pivoting : Vectors<T> {
     // search finds both.
     const Tableau<T, kRegisters>& tab = tableau_;
     V largest{}, least = All(kInf), where{}, index = Base::Lanes();
+    const Mask lanes = __builtin_convertvector(index, Mask);
     for (int i = 0; i < p_.padded(); i += kWidth)
       largest = Max(largest, Abs(At(tab.column + i)) * At(tab.weights + i));
     const V negligible = ByPrecision(1e-11, 1e-6) * Greatest(largest);
@@ -154,19 +155,18 @@ class Pivoting : Vectors<T> {
       const Mask blocks = rate * At(tab.weights + i) > negligible,
                  better = blocks & (ratio < least);
       if constexpr (kTagged) {
-        const Mask tagged = ((Mask)Max(ratio, All(kLeastTagged)) & ~255) | (Mask{0, 1, 2, 3} + i);
+        const Mask tagged = ((Mask)Max(ratio, All(kLeastTagged)) & ~255) | (lanes + i);
         least = Min(blocks ? (V)tagged : All(kInf), least);
       } else {
         least = better ? ratio : least, where = better ? index : where;
       }
     }
     if constexpr (kTagged) {
-      least = Min(least, Base::template Swapped<2>(least, Each{}));
-      least = Min(least, Base::template Swapped<1>(least, Each{}));
+      least = Base::Least(least);
       const T length = ((V)((Mask)least & ~255))[0];
       return {((Mask)least)[0] & 255, length > kLeastTagged ? length : 0};
     }
-    const V length = -Greatest(-least);
+    const V length = Base::Least(least);
     return {int(Greatest(Only(least == length, where))[0]), length[0]};
   }
 

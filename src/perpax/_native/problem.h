@@ -54,8 +54,13 @@ struct Problem : Vectors<T> {
   int padded() const { return kRegisters ? kRegisters * kWidth : Base::Padded(n); }
   bool warm() const { return bool(stage.in[Stage::x0]); }
   bool knows_multipliers() const { return stage.in[Stage::x0].last() == n; }
-  void Value(const T* x, T* s) const { Base::template Multiply<false>(M, x, q, s, n); }
-  void Across(const T* v, T* y) const { Base::template Multiply<true>(M, v, nullptr, y, n); }
+  void Value(const T* x, T* s) const { Base::template Multiply<false, kRegisters>(M, x, q, s, n); }
+  void ValueAndTerms(const T* x, T* s, T* terms) const {
+    Base::template Multiply<false, kRegisters, true>(M, x, q, s, n, terms);
+  }
+  void Across(const T* v, T* y) const {
+    Base::template Multiply<true, kRegisters>(M, v, nullptr, y, n);
+  }
   void Down(const T* v, T* y) const {
     Base::template MultiplyTransposed<true>(M, v, nullptr, y, n);
   }

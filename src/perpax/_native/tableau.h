@@ -143,7 +143,7 @@ class Tableau<T, 0> : public Basis<T, 0> {
       const Change change{entries, kExchange ? entries[r] : 0, is_x ? of_M[owners_[c] * n_] : 0};
       if (kExchange) entries[r] = 0;
       changes_[count] = change;
-      count += (change.pivot_row != 0) | (change.of_M != 0);
+      count += std::abs(change.pivot_row) + std::abs(change.of_M) > 0;
     }
     const T own = kExchange && owner >= 0 && is_x ? of_M[owner * n_] : 0;
     if (kExchange && owner >= 0) columns_[owner] = kept_, owners_[kept_++] = owner;

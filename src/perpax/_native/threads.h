@@ -111,7 +111,7 @@ class Helpers {
   // Waking a thread takes as long as a small job, so a helper stays a moment for the next one.
   void Help() {
     using Clock = std::chrono::steady_clock;
-    constexpr auto kLinger = std::chrono::microseconds(300);
+    constexpr auto kLinger = std::chrono::microseconds(500);
     auto last = Clock::now();
     for (int64_t seen = 0;;) {
       while (posted_ == seen && Clock::now() - last < kLinger) std::this_thread::yield();

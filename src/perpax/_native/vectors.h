@@ -50,6 +50,13 @@ struct Vectors {
     return v;
   }
 
+  template <int kSpan = kWidth / 2>
+  static PERPAX_INLINE V Least(V v) {
+    v = Min(v, Swapped<kSpan>(v, Each{}));
+    if constexpr (kSpan > 1) return Least<kSpan / 2>(v);
+    return v;
+  }
+
   template <int kSpan, int... l>
   static PERPAX_INLINE V AddPairs(V a, V b, std::integer_sequence<int, l...>) {
     return PERPAX_SHUFFLE(a, b, (l & kSpan ? kWidth + l : l)...) +
@@ -78,25 +85,36 @@ struct Vectors {
     return kAbsolute ? Abs(At(from)) : At(from);
   }
 
-  // y = Mx + q, or |M|x + q. q may be null. Where n is not a whole number of vectors, the last one
-  // overlaps the one before it, so nothing is read or written beyond n.
-  template <bool kAbsolute>
-  static void Multiply(const T* M, const T* x, const T* q, T* y, int64_t n) {
-    if (n < kWidth) return MultiplySmall<kAbsolute>(M, n, 1, x, q, y, n);
-    const int64_t last = n - kWidth, whole = (n - 1) / kWidth * kWidth;
+  // y = Mx + q, or |M|x + q. q may be null. With kTerms, also terms = |M||x|. Where n is not a
+  // whole number of vectors, the last one overlaps the one before it, so nothing beyond n is
+  // touched.
+  template <bool kAbsolute, int kRegisters = 0, bool kTerms = false>
+  static void Multiply(const T* M, const T* x, const T* q, T* y, int64_t n, T* terms = nullptr) {
+    if (n < kWidth) {
+      for (int64_t i = 0; kTerms && i < n; ++i) y[i] = std::abs(x[i]);
+      if (kTerms) MultiplySmall<true>(M, n, 1, y, nullptr, terms, n);
+      return MultiplySmall<kAbsolute>(M, n, 1, x, q, y, n);
+    }
+    const int64_t last = n - kWidth,
+                  whole = (kRegisters ? kRegisters - 1 : (n - 1) / kWidth) * kWidth;
     const Mask fresh = Lanes() >= T(whole - last);
     const V tail = Only(fresh, At(x + last));
-    for (int64_t next = 0; next < n; next += kWidth) {
+    for (int64_t next = 0; next <= whole; next += kWidth) {
       const int64_t i = std::min(next, last);
       const T* rows = M + i * n;
-      V sums[kWidth];
+      V sums[kWidth] = {}, sizes[kWidth] = {};
+      const auto add = [&](int64_t j, V part) __attribute__((always_inline)) {
 #pragma GCC unroll 8
-      for (int r = 0; r < kWidth; ++r) sums[r] = Load<kAbsolute>(rows + r * n + last) * tail;
-      for (int64_t j = 0; j < whole; j += kWidth) {
-#pragma GCC unroll 8
-        for (int r = 0; r < kWidth; ++r) sums[r] += Load<kAbsolute>(rows + r * n + j) * At(x + j);
-      }
+        for (int r = 0; r < kWidth; ++r) {
+          const V entries = Load<kAbsolute>(rows + r * n + j);
+          sums[r] += entries * part;
+          if (kTerms) sizes[r] += Abs(entries) * Abs(part);
+        }
+      };
+      add(last, tail);
+      for (int64_t j = 0; j < whole; j += kWidth) add(j, At(x + j));
       At(y + i) = q ? AddAcross(sums) + At(q + i) : AddAcross(sums);
+      if (kTerms) At(terms + i) = AddAcross(sizes);
     }
   }
 
