@@ -7,7 +7,16 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from perpax._arrays.control import look_up, on_subset, while_any
-from perpax._arrays.ops import Array, irregular, isfinite, max_norm, minimum, per_problem, select, where
+from perpax._arrays.ops import (
+    Array,
+    irregular,
+    isfinite,
+    max_norm,
+    minimum,
+    per_problem,
+    select,
+    where,
+)
 from perpax._auto.central_path import advance, excess, start
 from perpax._auto.finish import finish
 from perpax._auto.start import pressure_at_start

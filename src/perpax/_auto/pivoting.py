@@ -24,10 +24,12 @@ from perpax._arrays.ops import (
     max_norm,
     maximum,
     minimum,
+    namespace,
     per_problem,
     pick,
     positive_or,
     select,
+    static,
     where,
 )
 from perpax._auto.certificate import polished
@@ -64,17 +66,22 @@ _ITERATIONS = 64  # for one cover
 
 def pivot(problem: Problem, answer: Answer, covers: range) -> Answer:
     """Try these rows of `COVERS` in turn, on the problems that are still undecided."""
-    weights = label_weights(problem)
+    weights, watchful = label_weights(problem), problem.limited or answer.trace is not None
 
     def waiting(state: tuple[Array, Answer]) -> Array:
         return state[1].undecided(problem) & (state[0] < covers.stop)
 
     def attempt(state: tuple[Array, Answer]) -> tuple[Array, Answer]:
         (number, answer), left = state, problem.but(live=waiting(state))
-        stage, margin = _Lemke(weights, number), by_precision(weights, 1.0, 1e-2)
+        stage, margin = _Lemke(weights, number, watchful), _margin(weights)
         return number + 1, iterate(stage, left, answer, limit=_ITERATIONS, margin=margin)
 
     return while_any(waiting, attempt, (per_problem(weights, covers.start), answer))[1]
+
+
+def _margin(like: Array) -> float:
+    """The share of the tolerance to aim for. In float32 the tolerance itself is loose."""
+    return by_precision(like, 1.0, 1e-2)
 
 
 class _Path(NamedTuple):
@@ -85,6 +92,7 @@ class _Path(NamedTuple):
     rounds: Array
     simplex: Array  # whether the path has met a ray
     ended: Array
+    left: Array  # iterations
 
 
 class _Lemke(Stage):
@@ -96,6 +104,7 @@ class _Lemke(Stage):
 
     weights: Array
     number: Array
+    watchful: bool = static()  # whether to measure each iteration's point, or only a round's last
 
     def init(self, problem: Problem) -> Iterate:
         assert isinstance(problem.M, Dense)
@@ -116,14 +125,20 @@ class _Lemke(Stage):
         return Iterate(x, problem.q, when_any(game, as_game, path) if plain else path)
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
+        each = math.ceil(problem.n / 8)
+        most = each * (1 if self.watchful else point.memory.left)
+
         def going(state: tuple[_Path, Array]) -> Array:
-            return problem.live & ~state[0].ended & (state[1] < problem.n / 8)
+            return problem.live & ~state[0].ended & (state[1] < most)
 
         def advance(state: tuple[_Path, Array]) -> tuple[_Path, Array]:
-            return self._pivot(problem, state[0], going(state)), state[1] + 1
+            on = going(state)
+            return self._pivot(problem, state[0], on), state[1] + cast(on, state[1])
 
         free = cast(point.memory.entering == 2 * problem.n, point.x)  # t enters for free
-        path, _ = while_any(going, advance, (point.memory, -free))
+        path, pivots = while_any(going, advance, (point.memory, -free))
+        count = maximum(namespace(pivots).ceil(pivots / each), 1)
+        path = path._replace(left=path.left - count)
         arrived = problem.live & path.ended & ~path.simplex
         failed = path.ended & (path.simplex | (path.rounds >= _ROUNDS))
         tableau, x = path.tableau, path.tableau.point()
@@ -136,8 +151,12 @@ class _Lemke(Stage):
                 problem, tableau, problem.live & failed & path.simplex
             )
             stop = {Status.UNBOUNDED if problem.variational else Status.INFEASIBLE: proved, **stop}
-        path = self._set_out(problem, exact, path.rounds, arrived, path)
-        return Iterate(x, s, path, 1.0, stop, proof, error=problem.error(x, s))
+        error = problem.error(x, s)
+        again = arrived & ~(error <= problem.tol * _margin(x))
+        path = when_any(
+            again, lambda old: self._set_out(problem, exact, old.rounds, again, old), path
+        )
+        return Iterate(x, s, path, 1.0, stop, proof, error=error, iterations=count)
 
     def _set_out(
         self, problem: Problem, tableau: Tableau, rounds: Array, on: Array, old: _Path | None = None
@@ -170,9 +189,9 @@ class _Lemke(Stage):
         values = values + nudge + where(on, top, 0.0) * column
         in_t = (on & (tableau.nonbasic == t))[:, None, :]
         entries = where(in_t, column[:, :, None], tableau.entries)
-        path = _Path(
-            tableau._replace(entries=entries, values=values), t, t, top, rounds + 1, no, no
-        )
+        tableau = tableau._replace(entries=entries, values=values)
+        left = per_problem(top, _ITERATIONS) if old is None else old.left
+        path = _Path(tableau, t, t, top, rounds + 1, no, no, left)
         if old is None:
             return path
         return select(on, path, old._replace(tableau=old.tableau._replace(entries=entries)))
@@ -209,12 +228,15 @@ class _Lemke(Stage):
         simplex = path.simplex | (on & ~moves)
         done = (leaving == path.driver) | ((leaving == path.driver + n) & (path.driver < n))
         ended, entering = where(moves, done, on), where(moves, tableau.partner(leaving), entering)
-        if isinstance(bounds, Orthant):
+
+        def by_prices() -> tuple[Array, Array]:
             prices = self._prices(tableau)
             lowest = every(prices >= -by_precision(size, 1e-12, 1e-5) * max_norm(prices))
-            entering = where(simplex, pick(tableau.nonbasic, arg_greatest(-prices)), entering)
             stuck = lowest | (path.simplex & ~moves) | (path.driver < n) | (path.rounds > 1)
-            ended = where(simplex, (moves & done) | stuck, ended)
+            return (moves & done) | stuck, pick(tableau.nonbasic, arg_greatest(-prices))
+
+        if isinstance(bounds, Orthant):
+            ended, entering = if_any(on & simplex, by_prices, (ended, entering))
         ended = where(on, ended, path.ended)
         return path._replace(tableau=tableau, entering=entering, simplex=simplex, ended=ended)
 

@@ -45,6 +45,7 @@ class Iterate(NamedTuple):
         certificate: The vector behind such a status.
         kappa: A local κ. The solution keeps the largest.
         error: `problem.error(x)`, if the step has already computed it.
+        iterations: How many the step counts as, if not one.
     """
 
     x: Array
@@ -55,6 +56,7 @@ class Iterate(NamedTuple):
     certificate: Array | None = None
     kappa: Array | None = None
     error: Array | None = None
+    iterations: Array | None = None
 
 
 class Steps(Protocol):
@@ -159,7 +161,8 @@ def _step(method: Steps, problem: Problem, run: Run, margin: float) -> Run:
     live = _running(run)
     problem = problem.but(live=live)
     point = method.step(problem, run.point)
-    answer = run.answer._replace(iterations=run.answer.iterations + cast(live, run.last))
+    count = live if point.iterations is None else where(live, point.iterations, 0)
+    answer = run.answer._replace(iterations=run.answer.iterations + cast(count, run.last))
     return _judge(method, problem, point, answer, run.last, margin, traced=True)
 
 
