@@ -86,12 +86,12 @@ def find_mark(path: object, lines: Lines, delimiter: str | None, least: int) -> 
     evidence: dict[str, tuple[int, str]] = {}
     doubtful: dict[str, tuple[int, str]] = {}
     # Dots are decimal unless a comma is, or semicolons hint at a locale that groups with them.
-    telling = ('"',) if delimiter == "," else (",", ".") if delimiter == ";" else (",",)
+    sign, other_sign = '""' if delimiter == "," else ",." if delimiter == ";" else ",,"
     for number, line in lines:
         if evidence and number > least:
             break
-        tells = any(sign in line for sign in telling)
-        if is_comment(line) or not (tells or (number <= least and len(line) < 2000)):
+        tells = sign in line or other_sign in line or (number <= least and len(line) < 2000)
+        if not tells or is_comment(line):
             continue
         for cell in Dialect(delimiter).cells(path, number, line):
             if _THOUSANDS(cell):

@@ -25,7 +25,9 @@ _LOOKS_NUMERIC = re.compile(r"[-+(]?[.,]?[0-9][0-9.,eEdD+\-%/) ]*|#.*[!?A]").ful
 _FACTOR = re.compile(
     rf"\s*(?:({NUMBER})\s*[*x×]|common scale factor is ({NUMBER}))\s*", re.IGNORECASE
 ).fullmatch
-_HEAD, _BATCH = 2**15, 2**18  # characters
+_ONLY_NUMBERS = re.compile(r"[-+0-9.,;eE\s]+").fullmatch
+_HEAD, _TYPICAL_LINES = 2**15, 200  # the first in characters
+_BATCH_CELLS, _BATCH_LINES = 2**14, 2**10
 
 
 class Grid(NamedTuple):
@@ -52,7 +54,8 @@ def read_grid(
     `read` gives the lines anew each time. `is_name` knows the words that may stand among column
     numbers in a header. `one_column` says that a comma splits no cells.
     """
-    stream = ((number, line) for number, line in read() if line.strip())
+    all_lines = iter(read())
+    stream = ((number, line) for number, line in all_lines if line.strip())
     head = _take(stream, _HEAD)
     head += (more := list(itertools.islice(stream, 3)))
     whole = not more
@@ -67,7 +70,7 @@ def read_grid(
     head = head[1:] if declared else head
     # Titles are few and short, so the end of the head shows what the table is like.
     typical = len(head) if whole else len(_take(reversed(head), _HEAD // 2))
-    lines = [line for _, line in head[-min(typical, 200) :]]
+    lines = [line for _, line in head[-min(typical, _TYPICAL_LINES) :]]
     delimiter = declared[1] if declared else find_delimiter(lines, decimal == "," or one_column)
     for number, line in head if length is None else ():
         side = (
@@ -96,7 +99,8 @@ def read_grid(
         raise ReadError(path, "has a scale factor that is not above all the numbers", max(factors))
     body.add(rows[first:])
     most = body.width + 2 if length is None else length + 2
-    while body.height <= most and (batch := _take(stream, _BATCH)):
+    size = min(_BATCH_CELLS // body.width + 1, _BATCH_LINES)
+    while body.height <= most and (batch := list(itertools.islice(all_lines, size))):
         body.add_lines(batch)
     if body.height > most and next(stream, None):
         raise ReadError(
@@ -113,6 +117,7 @@ def read_grid(
     ]
     notes = [number for number, _ in comments] + body.notes
     factor, values = math.prod(factors.values()), np.concatenate(body.blocks)
+    body.blocks.clear()
     values *= factor
     return Grid(
         values, body.labels, rows[:first], above_rows, notes, rows[first], body.last_line, factor
@@ -120,10 +125,12 @@ def read_grid(
 
 
 def _take(lines: Lines, characters: int) -> list[tuple[int, str]]:
-    taken = []
+    """So many characters, or fewer once enough lines in a row hold only numbers."""
+    taken, run = [], 0
     for pair in lines:
         taken.append(pair)
-        if (characters := characters - len(pair[1])) < 0:
+        run = run + 1 if _ONLY_NUMBERS(pair[1][:99]) else 0
+        if (characters := characters - len(pair[1])) < 0 or run >= _TYPICAL_LINES:
             break
     return taken
 
@@ -190,10 +197,11 @@ class _Body:
     def add_lines(self, lines: list[tuple[int, str]]) -> None:
         """By NumPy if it can take every line, and otherwise cell by cell, which finds the fault."""
         delimiter, mark, margin = self.dialect
-        texts, labels = (
-            [line.rstrip(f" {delimiter}" if delimiter else None) for _, line in lines],
-            [],
-        )
+        ends, labels = f" {delimiter}" if delimiter else None, []
+        texts = [line.rstrip(ends) for _, line in lines]
+        if not all(texts):
+            lines = [pair for pair in lines if pair[1].strip()]
+            texts = [line.rstrip(ends) for _, line in lines]
         with contextlib.suppress(ValueError):
             if self.labels is not None:
                 parts = (text.split(delimiter, 1) for text in texts)
@@ -203,6 +211,7 @@ class _Body:
             )
             if not (
                 suspect
+                or not texts
                 or margin
                 or self._below
                 or not all(texts)

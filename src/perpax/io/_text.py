@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import codecs
+import itertools
 import os
 import re
 from collections.abc import Iterator
-from functools import partial
 
 from perpax.io._errors import ReadError
 from perpax.io._source import MAX_BYTES
@@ -14,7 +14,7 @@ from perpax.io._source import MAX_BYTES
 NUMBER = r"[-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[ed][-+]?[0-9]+)?|inf(?:inity)?|nan)"
 is_number = re.compile(NUMBER, re.IGNORECASE).fullmatch
 
-_LONGEST_LINE = 2**27
+_BLOCK, _LONGEST_LINE = 2**14, 2**27  # characters
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -43,6 +43,11 @@ def to_float(token: str) -> float:
 
 def numbered_lines(path: os.PathLike[str]) -> Iterator[tuple[int, str]]:
     """The file's lines one at a time, with plain minus signs and spaces."""
+    return enumerate(itertools.chain.from_iterable(_blocks_of_lines(path)), 1)
+
+
+def _blocks_of_lines(path: os.PathLike[str]) -> Iterator[list[str]]:
+    """Checking each line apart would take longer than reading a column of numbers does."""
     if os.path.getsize(path) > MAX_BYTES:
         raise ReadError(path, "is larger than the limit of 2 GiB for a text file")
     with open(path, "rb") as binary:
@@ -53,19 +58,28 @@ def numbered_lines(path: os.PathLike[str]) -> Iterator[tuple[int, str]]:
     errors = "strict" if encoding else "surrogateescape"
     with open(path, encoding=encoding or "utf-8", errors=errors) as file:
         try:
-            for number, line in enumerate(iter(partial(file.readline, _LONGEST_LINE), ""), 1):
-                if len(line) == _LONGEST_LINE:
-                    raise ReadError(
-                        path, f"is longer than the limit of {_LONGEST_LINE:,} characters", number
-                    )
-                if "\0" in line and "\0" in (line := line.rstrip("\0")):
+            count = 0
+            while text := file.read(_BLOCK) + file.readline(_LONGEST_LINE):
+                lines = text.removesuffix("\n").split("\n")
+                count += len(lines)
+                if len(lines[-1]) >= _LONGEST_LINE:
+                    cause = f"is longer than the limit of {_LONGEST_LINE:,} characters"
+                    raise ReadError(path, cause, count)
+                if "\0" in text and "\0" in "".join(lines := [s.rstrip("\0") for s in lines]):
                     raise ReadError(
                         path, "is not text; use .npz, .npy, .mat, .mtx, .dat or a text table"
                     )
-                plain = line.isascii() and "\x1a" not in line
-                yield number, (line if plain else line.translate(_PLAIN)).rstrip("\n")
+                yield (
+                    lines
+                    if _is_plain(text)
+                    else [s if _is_plain(s) else s.translate(_PLAIN) for s in lines]
+                )
         except UnicodeError as error:
             raise ReadError(path, f"is not whole {encoding} text: {error}") from None
+
+
+def _is_plain(text: str) -> bool:
+    return text.isascii() and "\x1a" not in text
 
 
 def read_lines(path: os.PathLike[str]) -> list[str]:
