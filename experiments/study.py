@@ -40,7 +40,7 @@ def run(methods=METHODS, sizes=(10, 20, 40), count=100, folder: Path = RESULTS) 
     table = result.to_pandas(summary=True)[["solved", "median"]].unstack("kappa")
     print(table.to_string(float_format="{:g}".format))
 
-    profile, paths = figure(2, 4.2)
+    profile, paths = figure(2, 5.2)
     px.plot.performance_profile(result, ax=profile).set_title("Iterations to an error of 1e-8")
     M, q = jax.device_get(px.problems.with_handicap(jax.random.key(0), 10, 1e2))
     traced = [px.solve_lcp(M, q, method=m, stop="error", trace="iterates") for m in methods]

@@ -103,6 +103,21 @@ def fuzz(folder, count, seed=0):
             assert found["M"].shape[-2:] == 2 * found["q"].shape[-1:]
 
 
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r", "\n\n", "\n \n"])
+def test_a_long_column(end, tmp_path):
+    n, matrix, column = 9000, tmp_path / "M.mtx", tmp_path / "q.csv"
+    matrix.write_text(f"%%MatrixMarket matrix coordinate real general\n{n} {n} 1\n1 1 1\n")
+    q = np.random.default_rng(0).integers(-99, 99, n) / 4
+    lines = ["q", *map(str, q)]
+    column.write_text(end.join(lines) + end * 3000, newline="")
+    np.testing.assert_array_equal(px.io.read(matrix, column)["q"], q)
+    lines[7000] = "1..5"
+    column.write_text(end.join(lines), newline="")
+    line = 7000 * max(end.count("\n"), 1) + 1
+    with pytest.raises(px.io.ReadError, match=f"line {line}: column 1 is '1..5'"):
+        px.io.read(matrix, column)
+
+
 def test_damaged_text_gives_a_problem_or_a_read_error(tmp_path):
     fuzz(tmp_path, 3000)
 

@@ -46,6 +46,20 @@ def test_a_steep_function_keeps_its_progress():
     assert found.success and found.x == pytest.approx(1)
 
 
+def test_starts_where_neither_x0_nor_ones_will_do():
+    """The KKT system of Hock and Schittkowski's problem 80. Its Jacobian is singular at ones."""
+
+    def lagrangian(z):
+        a, b, c, d, e = x = z[:5]
+        rows = jnp.array([x @ x - 10, b * c - 5 * d * e, a**3 + b**3 + 1])
+        return jnp.exp(x.prod()) - z[5:] @ rows
+
+    F, jac = jax.jit(jax.grad(lagrangian)), jax.jit(jax.hessian(lagrangian))
+    for x0 in np.random.default_rng(0).uniform(-20, 20, (6, 8)):
+        found = px.solve_vi(F, x0, jac=jac, lower=-inf)
+        assert found.success and abs(F(found.x)).max() <= 1e-6
+
+
 def test_josephy_from_its_listed_starts():
     F = px.problems.mcp("josephy").F
     starts = [[0] * 4, [1] * 4, [100] * 4, [1, 0, 1, 0], [1, 0, 0, 0], [0, 1, 1, 0], [0, 1, 0, 1]]

@@ -106,6 +106,43 @@ def test_the_first_stage_agrees_with_its_twin(name):
     np.testing.assert_array_equal(native.x, host(px.solve_lcp(jnp.array(M), q)).x)
 
 
+@pytest.mark.parametrize("name", px.problems.FAMILIES)
+@needs_kernel
+def test_the_twin_agrees_with_and_without_a_limit(name, monkeypatch):
+    """Without a limit or a trace, the twin follows a whole path in one step."""
+    M, q = family(name, 20, 40)
+    limits = (None, 0, 1, 3)
+    natives = [px.solve_lcp(M, q, max_iter=limit) for limit in limits]
+    monkeypatch.setattr(kernel, "compiled", lambda: None)
+    for limit, expected in zip(limits, natives, strict=True):
+        twin = px.solve_lcp(M, q, max_iter=limit)
+        np.testing.assert_array_equal(twin.status, expected.status)
+        np.testing.assert_array_equal(twin.iterations, expected.iterations)
+        np.testing.assert_allclose(twin.residual, expected.residual, rtol=1e-6, atol=1e-8)
+
+
+@needs_kernel
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_child_solves_batches_too():
+    code = """
+import os, numpy as np, perpax as px
+q = np.random.default_rng(0).standard_normal((5000, 8))
+right = lambda: np.allclose(px.solve_lcp(np.eye(8), q).x, np.maximum(-q, 0))
+for _ in range(20):
+    assert right()
+    if os.fork() == 0:
+        os._exit(0 if right() else 1)
+    assert os.wait()[1] == 0
+"""
+    python("-c", code, timeout=60)
+
+
+@needs_kernel
+def test_too_large_a_problem_is_refused_with_the_limit():
+    with pytest.raises(ValueError, match="at most 46,000 unknowns and constraints"):
+        px.solve_avi(np.eye(1), np.ones(1), A=np.ones((46_000, 1)), b=np.ones(46_000))
+
+
 @needs_kernel
 def test_ties_are_broken_alike_on_numpy_and_jax(data):
     """Ratios of exactly zero abound here, and XLA runs with subnormal numbers flushed."""
@@ -150,10 +187,11 @@ def check_rough_input(dtype):
         M, q, x0 = (a.astype(dtype)[: 12 if n < 99 else 3] for a in (M, q, x0))
         A, b = rng.integers(-1, 2, (2 * n, n)).astype(dtype), np.ones(2 * n, dtype)
         box, free = ({"lower": -k * b[:n], "upper": k * b[:n]} for k in (1, np.inf))
-        for extra in ({}, {"x0": x0}, box, free, {"A": A, "b": b}, {"A": A, "b": b} | free):
+        sets, vertex = {"A": A, "b": b}, {"A": A, "b": 0 * b, "x0": 0 * x0}
+        for extra in ({}, {"x0": x0}, box, free, sets, sets | free, vertex):
             batched = {k: a if k == "x0" else a[None] for k, a in extra.items()}
             inputs, rows = native.Inputs(M, q, **batched), 2 * n * ("A" in extra)
-            for task in native.Task if "x0" in extra else [native.Task.FIRST_STAGE]:
+            for task in native.Task if extra.keys() == {"x0"} else [native.Task.FIRST_STAGE]:
                 shape = (len(q), n + rows)
                 found, _ = native.call(
                     inputs,

@@ -81,7 +81,8 @@ def one_at_a_time(M: Any, q: Any) -> dict[str, float]:
 
 
 def singles() -> None:
-    times = {n: one_at_a_time(*workloads.random_batch("monotone", n, 200)) for n in (8, 32, 128)}
+    counts = {8: 2000, 32: 1000, 128: 200}  # enough that starting the scan does not count
+    times = {n: one_at_a_time(*workloads.random_batch("monotone", n, k)) for n, k in counts.items()}
     rows = [(n, *(f"{t:.1f}" for t in row.values())) for n, row in times.items()]
     show("One monotone problem at a time, in µs", ("n", *times[8]), rows)
 

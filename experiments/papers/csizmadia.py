@@ -52,7 +52,7 @@ def iterations(variant: str, n: int) -> int | None:
 
 
 def report(folder: Path) -> None:
-    rows, ax = [], figure()
+    rows, ax = [], figure(height=5)
     for variant, (*_, reference) in VARIANTS.items():
         counts = [iterations(variant, n) for n in SIZES]
         pairs = zip(counts, reference, strict=True)
@@ -60,5 +60,6 @@ def report(folder: Path) -> None:
         ax.loglog(SIZES, np.array(counts, float), "o-", label=variant)
     show("Iterations (reference in brackets; – is failure)", ("n", *map(str, SIZES)), rows)
     ax.set(xlabel="n", ylabel="iterations", title="Mehrotra's method on Csizmadia's problem")
-    ax.legend(fontsize=8, ncols=2)
+    key = "The weight ω of the second-order term, or the start. A line ends at a failure."
+    ax.figure.legend(title=key, title_fontsize=9, fontsize=8, ncols=3, loc="outside lower center")
     save(ax, "csizmadia", folder)

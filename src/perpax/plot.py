@@ -49,7 +49,10 @@ def _tidy(ax: Any, x: str, y: str) -> Any:
     ax.set(xlabel=x, ylabel=y)
     ax.grid(alpha=0.25)
     ax.spines[["top", "right"]].set_visible(False)
-    if ax.get_legend_handles_labels()[0]:
+    entries = len(ax.get_legend_handles_labels()[0])
+    if entries > 5:  # so many would cover the curves
+        ax.legend(frameon=False, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.17))
+    elif entries:
         ax.legend(frameon=False)
     return ax
 

@@ -41,7 +41,8 @@ NONLINEAR = (
     Strategy(from_ones=True, scattered=True),
     Strategy(scattered=True, distance=10.0, downhill=False),
     Strategy(by_logarithms=True, from_ones=True, scattered=True, downhill=False),
-    Strategy(from_ones=True, scattered=True),  # each attempt scatters in its own way
+    # Each attempt scatters in its own way.
+    *[Strategy(from_ones=True, scattered=True, downhill=d) for d in (False, True, False, False)],
 )
 
 
