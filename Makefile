@@ -26,5 +26,5 @@ $(DEMO_VENV)/ready: EXTRA = plots
 $(TEST_VENV)/ready: EXTRA = dev
 %/ready: $(BUILD_INPUTS)
 	$(PYTHON) -m venv $*
-	$*/bin/python -m pip install --quiet --editable ".[$(EXTRA)]"
+	$*/bin/python -m pip install --quiet --no-compile --editable ".[$(EXTRA)]"
 	touch $@

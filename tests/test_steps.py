@@ -109,11 +109,12 @@ def test_kernel_weighted_follows_its_kernel():
 
 @pytest.mark.parametrize("kind", [px.WideNeighborhood, px.CompositeNewton])
 def test_rates(kind):
-    def last_ratio(superlinear):
+    def best_ratio(superlinear):
+        """Not the last, since the last step may end at the level of rounding."""
         residuals = rates.last_residuals(kind(superlinear=superlinear))
-        return residuals[-1] / residuals[-2]
+        return min(residuals[1:] / residuals[:-1])
 
-    assert last_ratio(True) < 1e-4 < last_ratio(False)
+    assert best_ratio(True) < 1e-4 < best_ratio(False)
 
 
 def test_table_2_is_a_minimum_over_theta():
