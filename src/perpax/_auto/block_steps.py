@@ -44,7 +44,7 @@ def block_steps(problem: Problem, answer: Answer, limit: int, wary: bool = False
 
 
 class _BlockSteps(Stage):
-    """Once a step fails to lower the residual, later ones are damped by the relative residual.
+    """Once a step fails to lower the residual, later ones are damped, less as the residual falls.
 
     That is Levenberg and Marquardt's rule. It gets past singular blocks and most cycles.
     """
@@ -74,7 +74,9 @@ class _BlockSteps(Stage):
         bounds, (last, damped) = problem.bounds, point.memory
         # Contact matrices are singular. A touch of damping keeps a warm start near its solution.
         touch = by_precision(last, 1e-12, 1e-6)
-        d = where(damped, clip(last, touch, 0.3), 0.0 if problem.x0 is None else touch)
+        # Without a positive diagonal only the damping stops cycles, so it must fade slowly.
+        d = where(self.positive, last / 10, 0.4 * last ** (2 / 3))
+        d = where(damped, clip(d, touch, 0.3), 0.0 if problem.x0 is None else touch)
         d = d * self.stiffness
         inside, corner = bounds.guess(point.x, point.s, self.stiffness)
         rhs = d * bounds.project(point.x) - problem.value(corner)

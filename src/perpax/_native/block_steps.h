@@ -53,7 +53,8 @@ class BlockSteps : Vectors<T> {
     bool damped = !positive && !p_.warm();
     for (; limit > 0 && !judge_.spent(); --limit) {
       ++judge_.iterations;
-      Step(damped ? std::clamp<T>(last, kTouch, 0.3) : p_.warm() ? kTouch : 0);
+      const T damping = positive ? last / 10 : T(0.4) * std::cbrt(last * last);
+      Step(damped ? std::clamp<T>(damping, kTouch, 0.3) : p_.warm() ? kTouch : 0);
       const T residual = Residual(next_x_, next_s_);
       if (!damped && !(residual < 1000 * last)) {  // the block was singular
         damped = true;

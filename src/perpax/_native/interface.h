@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <climits>
 #include <cmath>
 #include <cstdint>
 #include <cstdio>
@@ -59,6 +60,7 @@ struct Stage {
   bool variational = false;
   enum Task : int64_t { kFirstStage, kLastResort, kMeasure, kProve };  // the last two judge x0
   int64_t task = kFirstStage;
+  int64_t cores = 1;
 
   static int OwnAxes(int input) { return input == M || input == A ? 2 : 1; }
   int64_t size() const { return out[x].last(); }

@@ -24,11 +24,13 @@ struct Lapack : LapackRoutines<T> {
   static bool MayBeDefinite(const T* a, int64_t k) {
     // Scaling leaves a symmetric matrix so only up to rounding, which LU would add too.
     constexpr T kSlack = 32 * std::numeric_limits<T>::epsilon();
-    for (int64_t i = 0; i < k; ++i) {
-      if (!(a[i * k + i] > 0)) return false;
-      for (int64_t j = 0; j < i; ++j) {
-        if (std::abs(a[i * k + j] - a[j * k + i]) > kSlack * std::abs(a[i * k + j])) return false;
-      }
+    for (int64_t tile = 0; tile < k; tile += 8) {
+      bool alike = true;
+      for (int64_t j = 0; j < std::min(k, tile + 8); ++j)
+        for (int64_t i = tile; i < std::min(k, tile + 8); ++i)
+          alike &= std::abs(a[i * k + j] - a[j * k + i]) <= kSlack * std::abs(a[i * k + j]);
+      for (int64_t i = tile; i < std::min(k, tile + 8); ++i) alike &= a[i * k + i] > 0;
+      if (!alike) return false;
     }
     return true;
   }

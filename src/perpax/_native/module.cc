@@ -65,14 +65,14 @@ PyObject* RunStage(PyObject*, PyObject* const* arguments, Py_ssize_t count) {
   for (int i = 0; i < 5; ++i) settings[i] = PyLong_AsLong(arguments[kArrays + i]);
   if (PyErr_Occurred()) return nullptr;
   stage.inequalities = settings[0], stage.multipliers = settings[1];
-  stage.variational = settings[2], stage.task = settings[3];
+  stage.variational = settings[2], stage.task = settings[3], stage.cores = settings[4];
   if (const char* fault = stage.Fault()) return PyUnicode_FromString(fault);
 
   const int64_t batch = stage.batch();
   bool failed = false;
   Py_BEGIN_ALLOW_THREADS;
   try {
-    Parallel(settings[4], batch, stage.cycles(), stage, For(stage.in[Stage::M].type).stage);
+    Parallel(stage.cores, batch, stage.cycles(), stage, For(stage.in[Stage::M].type).stage);
   } catch (const std::bad_alloc&) {
     failed = true;
   }

@@ -54,13 +54,9 @@ struct Problem : Vectors<T> {
   int padded() const { return kRegisters ? kRegisters * kWidth : Base::Padded(n); }
   bool warm() const { return bool(stage.in[Stage::x0]); }
   bool knows_multipliers() const { return stage.in[Stage::x0].last() == n; }
-  void Value(const T* x, T* s) const { Base::template Multiply<false, kRegisters>(M, x, q, s, n); }
-  void ValueAndTerms(const T* x, T* s, T* terms) const {
-    Base::template Multiply<false, kRegisters, true>(M, x, q, s, n, terms);
-  }
-  void Across(const T* v, T* y) const {
-    Base::template Multiply<true, kRegisters>(M, v, nullptr, y, n);
-  }
+  void Value(const T* x, T* s) const { Multiply<false, false>(x, q, s, nullptr); }
+  void ValueAndTerms(const T* x, T* s, T* terms) const { Multiply<false, true>(x, q, s, terms); }
+  void Across(const T* v, T* y) const { Multiply<true, false>(v, nullptr, y, nullptr); }
   void Down(const T* v, T* y) const {
     Base::template MultiplyTransposed<true>(M, v, nullptr, y, n);
   }
@@ -104,6 +100,22 @@ struct Problem : Vectors<T> {
   }
 
  private:
+  // Large problems are solved one at a time, so the cores share their rows.
+  template <bool kAbsolute, bool kTerms>
+  void Multiply(const T* x, const T* offset, T* y, T* terms) const {
+    if (kRegisters || n < kLapackFrom)
+      return Base::template Multiply<kAbsolute, kRegisters, kTerms>(M, x, offset, y, n, terms);
+    // The last vector overlaps the one before it, so both go to one thread.
+    const int64_t strips = n / kWidth;
+    const auto rows = [&](int64_t begin, int64_t end) {
+      Base::template Multiply<kAbsolute, 0, kTerms>(M, x, offset, y, n, terms, begin * kWidth,
+                                                    end == strips ? n : end * kWidth);
+    };
+    Parallel<decltype(rows)>(
+        stage.cores, strips, n * kWidth / 2, rows,
+        [](decltype(rows)& rows, int64_t begin, int64_t end) { rows(begin, end); });
+  }
+
   PERPAX_INLINE const T* Input(int input, int64_t b) const {
     const View& view = stage.in[input];
     if (steps_[input] >= 0) return view.as<T>() + b * steps_[input];

@@ -89,7 +89,8 @@ struct Vectors {
   // whole number of vectors, the last one overlaps the one before it, so nothing beyond n is
   // touched.
   template <bool kAbsolute, int kRegisters = 0, bool kTerms = false>
-  static void Multiply(const T* M, const T* x, const T* q, T* y, int64_t n, T* terms = nullptr) {
+  static void Multiply(const T* M, const T* x, const T* q, T* y, int64_t n, T* terms = nullptr,
+                       int64_t begin = 0, int64_t end = INT_MAX) {
     if (n < kWidth) {
       for (int64_t i = 0; kTerms && i < n; ++i) y[i] = std::abs(x[i]);
       if (kTerms) MultiplySmall<true>(M, n, 1, y, nullptr, terms, n);
@@ -99,7 +100,7 @@ struct Vectors {
                   whole = (kRegisters ? kRegisters - 1 : (n - 1) / kWidth) * kWidth;
     const Mask fresh = Lanes() >= T(whole - last);
     const V tail = Only(fresh, At(x + last));
-    for (int64_t next = 0; next <= whole; next += kWidth) {
+    for (int64_t next = begin; next <= whole && next < end; next += kWidth) {
       const int64_t i = std::min(next, last);
       const T* rows = M + i * n;
       V sums[kWidth] = {}, sizes[kWidth] = {};

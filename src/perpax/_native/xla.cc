@@ -47,7 +47,7 @@ ffi::Error FirstStage(ffi::ThreadPool pool, int64_t given, int64_t inequalities,
     if (given >> i & 1) stage.in[i] = ViewOf(*arguments.get<Any>(next++));
   for (int o = 0; o < Stage::kOutputs; ++o) stage.out[o] = ViewOf(**results.get<Any>(o));
   stage.inequalities = inequalities, stage.multipliers = multipliers;
-  stage.variational = variational, stage.task = task;
+  stage.variational = variational, stage.task = task, stage.cores = pool.num_threads();
   if (const char* fault = stage.Fault()) return Refusal(fault);
   const View list = ViewOf(**results.get<Any>(Stage::kOutputs));
   const int64_t batch = stage.batch();
