@@ -242,6 +242,20 @@ def test_a_planted_solution_stays(active, method):
         np.testing.assert_allclose(found.x, x[i], atol=1e-7)
 
 
+@pytest.mark.parametrize("backend", ["numpy", "jax", "torch", "array_api_strict"])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_degenerate_vertex_stays_on_every_backend(backend, dtype):
+    """Four rows meet at (1, 1), and the shortest multipliers there have a negative entry."""
+    M, A = -np.eye(2), np.array([[1, 0], [0, 1], [1, 1], [-1, 3]])
+    arrays = {"M": M, "q": [-9, 0.9], "A": A, "b": A.sum(axis=1), "x0": [1, 1]}
+    given = on(backend, {name: np.array(a, dtype) for name, a in arrays.items()})
+    for method in (px.Auto(), px.Mehrotra()):
+        found = host(px.solve_avi(**given, lower=-5, method=method))
+        assert found.x.dtype == dtype and found.x.tolist() == [1, 1] and found.iterations == 0
+        assert found.y.min() >= 0
+        np.testing.assert_allclose(A.T @ found.y, [10, 0.1], atol=1e-4)
+
+
 @pytest.mark.parametrize("form", [np.array, sp.csc_matrix, jnp.array, list])
 def test_solve_qp(form):
     P, G = np.array([[2.0, 2], [0, 2]]), np.array([[1.0, 0]])  # only P's symmetric part counts

@@ -77,7 +77,8 @@ def with_multipliers(problem: Problem) -> Problem:
     sums = problem.times(ones, absolute=True) + problem.times(ones, absolute=True, transposed=True)
     unit = ones / sqrt(4 * positive_or(sums, positive_or(max_norm(ones * sums), 1.0)))
     stiffness = where(primal, 1 / unit, positive_or(problem.times(unit, absolute=True), 1.0)) ** 2
-    d, size = where(primal, 1.0, by_precision(x, 1e-12, 1e-6)) * stiffness, max_norm(unit * force)
+    d = where(primal, stiffness, by_precision(x, 1e-12, 1e-6) * stiffness)
+    size = max_norm(unit * force)
 
     def step(last: _Search) -> _Search:
         u = problem.M.solve(d, last.inside, last.going, where(primal, -force, d * last.y))

@@ -33,8 +33,7 @@ def solve_as_layer(platform: Platform, request: Request, depth: int) -> Answer:
 
     solve = partial(solve_batch, platform, depth=depth)
     with torch.no_grad():
-        answer: Answer = solve(request)
-    answer = jax.tree.map(torch.Tensor.detach, answer)
+        answer: Answer = jax.tree.map(torch.Tensor.detach, solve(request))
     data, n = request.data, request.data.size
     batch = math.prod(answer.x.shape[:depth])
 
@@ -42,19 +41,14 @@ def solve_as_layer(platform: Platform, request: Request, depth: int) -> Answer:
         rows = arange(answer.x, batch, torch.int64)
         return fetch((data, answer.x), depth, rows, platform.dense, whole=True)[0].problem(batch)
 
-    # F may close over parameters, which shows only in its values.
-    tracked = any(a.requires_grad for a in jax.tree.leaves(data))
-    if not (
-        n
-        and torch.is_grad_enabled()
-        and (
-            tracked
-            or (
-                data.field is not None
-                and problem_of(data).value(answer.x.reshape(batch, n)).requires_grad
-            )
-        )
-    ):
+    def tracked() -> bool:
+        if any(a.requires_grad for a in jax.tree.leaves(data)):
+            return True
+        # F may close over parameters, which shows only in its values.
+        x = answer.x.reshape(batch, n)
+        return data.field is not None and bool(problem_of(data).value(x).requires_grad)
+
+    if not (n and torch.is_grad_enabled() and tracked()):
         return answer
     with torch.no_grad():
         at, x, s = linearisation_point(solve, request, answer)
