@@ -149,8 +149,10 @@ def _fold(a: Array, start: float, combine: Callable[[Array, Array], Array]) -> A
     if a.shape[-1] <= 32:
         return jax.lax.reduce(a, first, combine, axis)[..., None]
     # XLA splits a longer reduction into several operations to compile, unless it has two operands.
-    twice = jax.lax.reduce((a, a), (first, first), lambda u, v: tuple(map(combine, u, v)), axis)
-    return twice[0][..., None]
+    even = jnp.pad(a, [(0, 0)] * axis[0] + [(0, a.shape[-1] % 2)], constant_values=first)
+    halves = tuple(jnp.split(even, 2, -1))
+    ends = jax.lax.reduce(halves, (first, first), lambda u, v: tuple(map(combine, u, v)), axis)
+    return combine(*ends)[..., None]
 
 
 def total(a: Array) -> Array:

@@ -48,21 +48,29 @@ def solve_directly(
     if stacked is None:
         return None
     A, b, inequalities, m = stacked
-    x, s, proof = (np.empty((*batch, n + m), dtype) for _ in range(3))
-    residual, status, iterations = (
-        np.empty(batch, dtype),
-        np.empty(batch, "i"),
-        np.empty(batch, "i"),
-    )
+    shape = (*batch, n + m)
+    x, s, proof = np.empty(shape, dtype), np.empty(shape, dtype), np.empty(shape, dtype)
+    status, iterations = np.empty(batch, "i"), np.empty(batch, "i")
+    residual = np.empty(batch, dtype)
     inputs = (M, q, lower, upper, x0, A, b, tol, max_iter)
     settings = (inequalities, 0, constraints is not None, 0, library.usable_cores())
     if compiled.stage(*inputs, x, s, proof, residual, status, iterations, *settings):
         return None
-    y, y_eq = x[..., n : n + inequalities], x[..., n + inequalities :]
-    x, s = (x[..., :n], s[..., :n]) if m else (x, s)
-    return Solution(
-        x, s, y, y_eq, status, iterations, residual, proof, np.zeros(batch, dtype), None
+    solution = object.__new__(Solution)  # a frozen class's __init__ takes as long as a small solve
+    vars(solution).update(
+        x=x[..., :n] if m else x,
+        s=s[..., :n] if m else s,
+        y=x[..., n : n + inequalities],
+        y_eq=x[..., n + inequalities :],
+        status=status,
+        iterations=iterations,
+        residual=residual,
+        certificate=proof,
+        kappa=np.zeros(batch, dtype),
+        trace=None,
+        iterates=None,
     )
+    return solution
 
 
 def _stacked(A: Any, b: Any, A_eq: Any, b_eq: Any) -> tuple[Any, Any, int, int] | None:
