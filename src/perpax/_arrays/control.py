@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import statistics
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -12,7 +13,7 @@ from perpax._arrays.ops import (
     Array,
     anywhere,
     arange,
-    cast,
+    full,
     is_jax,
     maximum,
     namespace,
@@ -121,10 +122,14 @@ def _on_packed(mask: Array, work: Callable[[D, S, Array], S], data: D, state: S)
 
 def look_up(table: Sequence[S], number: Array) -> S:
     """Row `number` of a table of records. Numbers take the dtype of `number`, flags stay flags."""
+    is_row = [number == i for i in range(len(table))]
 
     def column(*entries: Any) -> Array:
-        chosen = sum(cast(number == i, number) * float(entry) for i, entry in enumerate(entries))
-        return chosen > 0 if isinstance(entries[0], bool) else chosen
+        usual = statistics.mode(entries)  # only the others cost an operation
+        chosen = full(number, number.shape, float(usual))
+        for here, entry in zip(is_row, entries, strict=True):
+            chosen = chosen if entry == usual else where(here, float(entry), chosen)
+        return chosen > 0 if isinstance(usual, bool) else chosen
 
     row: S = jax.tree.map(column, *table)
     return row
