@@ -76,8 +76,9 @@ def draw(real: list[Cell], random: list[Cell]) -> None:
             xlabel="unknowns",
             ylabel="times as fast as QuantEcon's Lemke",
         )
-        ax.set_yticks([0.5, 1, 2, 5, 10, 20, 50], ["0.5", "1", "2", "5", "10", "20", "50"])
-        ax.legend(fontsize=8, ncols=2)
+        ticks = [t for t in (0.5, 1, 2, 5, 10, 20, 50, 200, 1000) if t < 2 * ax.get_ylim()[1]]
+        ax.set_yticks(ticks, map(str, ticks))
+        ax.legend(fontsize=8, ncols=1 + (ax is axes[1]), loc="upper left")
     save(ax, "speed")
 
 
