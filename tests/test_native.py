@@ -3,6 +3,7 @@
 import os
 import shutil
 import subprocess
+import sys
 import sysconfig
 from pathlib import Path
 
@@ -212,6 +213,38 @@ def test_rough_input(dtype):
     check_rough_input(dtype)
 
 
+def check_another_build(build, folder, **environment):
+    headers = [
+        f"-I{Path(jaxlib.__file__).parent / 'include'}",
+        f"-I{sysconfig.get_path('include')}",
+    ]
+    command = [*build.split(), "-std=c++17", "-w", "-fPIC", *headers]
+    objects = [folder / f"{Path(source).stem}.o" for source in SOURCES]
+    jobs = [
+        subprocess.Popen([*command, "-c", source, "-o", target])
+        for source, target in zip(SOURCES, objects, strict=True)
+    ]
+    assert {job.wait() for job in jobs} == {0}
+    subprocess.run([*command, "-shared", *objects, "-o", folder / "_compiled.so"], check=True)
+    code = f"""
+import jax, perpax._native
+jax.config.update("jax_enable_x64", True)
+perpax._native.__path__.insert(0, {str(folder)!r})
+from tests.test_native import check_kernel, check_rough_input, kernel
+assert kernel.compiled().__file__.startswith({str(folder)!r})
+for dtype in ("float64", "float32"):
+    check_kernel(dtype), check_rough_input(dtype)
+"""
+    python("-c", code, **environment)
+
+
+@needs_kernel
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux" or not shutil.which("clang++"), reason="needs clang++")
+def test_built_by_clang(tmp_path):
+    check_another_build("clang++ -O2", tmp_path)
+
+
 @needs_kernel
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("g++"), reason="needs g++")
@@ -222,24 +255,10 @@ def test_under_sanitizers(tmp_path):
     ]
     if not all(map(os.path.isabs, runtimes)):
         pytest.skip("needs the sanitizer's runtime")
-    headers = [
-        f"-I{Path(jaxlib.__file__).parent / 'include'}",
-        f"-I{sysconfig.get_path('include')}",
-    ]
-    build = "g++ -std=c++17 -O1 -w -shared -fPIC -fsanitize=address,undefined -fno-sanitize-recover"
-    subprocess.run(
-        [*build.split(), *headers, *SOURCES, "-o", tmp_path / "_compiled.so"], check=True
+    build = "g++ -O1 -fsanitize=address,undefined -fno-sanitize-recover"
+    check_another_build(
+        build, tmp_path, LD_PRELOAD=" ".join(runtimes), ASAN_OPTIONS="detect_leaks=0"
     )
-    code = f"""
-import jax, perpax._native
-jax.config.update("jax_enable_x64", True)
-perpax._native.__path__.insert(0, {str(tmp_path)!r})
-from tests.test_native import check_kernel, check_rough_input, kernel
-assert kernel.compiled().__file__.startswith({str(tmp_path)!r})
-for dtype in ("float64", "float32"):
-    check_kernel(dtype), check_rough_input(dtype)
-"""
-    python("-c", code, LD_PRELOAD=" ".join(runtimes), ASAN_OPTIONS="detect_leaks=0")
 
 
 @pytest.mark.slow

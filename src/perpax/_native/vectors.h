@@ -3,6 +3,10 @@
 
 #define PERPAX_INLINE inline __attribute__((always_inline))
 
+// The vector that starts at p, aligned or not. A function would have to return a reference, and
+// Clang takes every reference to a vector for aligned.
+#define At(p) (*Address(p))
+
 template <class T>
 struct Vectors {
   static constexpr int kWidth = kVectorBytes / sizeof(T);
@@ -17,8 +21,8 @@ struct Vectors {
     return sizeof(T) == 8 ? wide : narrow;
   }
   static int Padded(int n) { return (n + kWidth - 1) & -kWidth; }
-  static PERPAX_INLINE V& At(T* p) { return *reinterpret_cast<V*>(p); }
-  static PERPAX_INLINE V At(const T* p) { return *reinterpret_cast<const V*>(p); }
+  static PERPAX_INLINE V* Address(T* p) { return reinterpret_cast<V*>(p); }
+  static PERPAX_INLINE const V* Address(const T* p) { return reinterpret_cast<const V*>(p); }
   static PERPAX_INLINE V All(T value) { return value - V{}; }
   static PERPAX_INLINE V Abs(V v) { return (V)((Mask)v & ~(Mask)(-V{})); }
   static PERPAX_INLINE V Only(Mask where, V v) { return (V)(where & (Mask)v); }
@@ -158,8 +162,8 @@ struct Vectors {
 };
 
 // Brings the names of Vectors<T> into a class template, which inheriting from it would not.
-#define PERPAX_USE_VECTORS                                                               \
-  using Base = Vectors<T>;                                                               \
-  using typename Base::V, typename Base::Mask, typename Base::Bits, typename Base::Each; \
-  using Base::kWidth, Base::kInf, Base::kEps, Base::ByPrecision, Base::At, Base::All;    \
+#define PERPAX_USE_VECTORS                                                                 \
+  using Base = Vectors<T>;                                                                 \
+  using typename Base::V, typename Base::Mask, typename Base::Bits, typename Base::Each;   \
+  using Base::kWidth, Base::kInf, Base::kEps, Base::ByPrecision, Base::Address, Base::All; \
   using Base::Abs, Base::Only, Base::Max, Base::Min, Base::Greatest, Base::Build
