@@ -148,7 +148,8 @@ def _fold(a: Array, start: float, combine: Callable[[Array, Array], Array]) -> A
     first, axis = np.array(start, a.dtype), (a.ndim - 1,)
     if a.shape[-1] <= 32:
         return jax.lax.reduce(a, first, combine, axis)[..., None]
-    # XLA splits a longer reduction into several operations to compile, unless it has two operands.
+    # XLA splits a longer reduction into several operations to compile, unless it has two operands
+    # whose results are both used.
     even = jnp.pad(a, [(0, 0)] * axis[0] + [(0, a.shape[-1] % 2)], constant_values=first)
     halves = tuple(jnp.split(even, 2, -1))
     ends = jax.lax.reduce(halves, (first, first), lambda u, v: tuple(map(combine, u, v)), axis)

@@ -200,16 +200,14 @@ class Scratch {
   Memory& kept_;
 };
 
-// Runs routine(work, begin, end) over [0, count), where an item takes about `cycles`.
-template <class Work>
-void Parallel(int64_t cores, int64_t count, int64_t cycles, const Work& work,
-              void (*routine)(const Work&, int64_t, int64_t)) {
+// Runs body(begin, end) over [0, count), where an item takes about `cycles`.
+template <class Body>
+void Parallel(int64_t cores, int64_t count, int64_t cycles, const Body& body) {
   constexpr int64_t kRangeCycles = 8000;
   const int64_t threads = std::min({cores, count, count * cycles / (2 * kRangeCycles)});
-  if (threads <= 1) return routine(work, 0, count);
+  if (threads <= 1) return body(0, count);
   const int64_t step = std::max({int64_t{1}, kRangeCycles / cycles, count / (16 * threads)});
-  const auto job = std::make_shared<Job>(
-      count, step, threads - 1, [&](int64_t begin, int64_t end) { routine(work, begin, end); });
+  const auto job = std::make_shared<Job>(count, step, threads - 1, std::cref(body));
   Helpers::Offer(job, threads - 1);
   job->Finish();
 }

@@ -72,7 +72,9 @@ PyObject* RunStage(PyObject*, PyObject* const* arguments, Py_ssize_t count) {
   bool failed = false;
   Py_BEGIN_ALLOW_THREADS;
   try {
-    Parallel(stage.cores, batch, stage.cycles(), stage, For(stage.in[Stage::M].type).stage);
+    Parallel(stage.cores, batch, stage.cycles(), [&](int64_t begin, int64_t end) {
+      For(stage.in[Stage::M].type).stage(stage, begin, end);
+    });
   } catch (const std::bad_alloc&) {
     failed = true;
   }

@@ -107,13 +107,10 @@ struct Problem : Vectors<T> {
       return Base::template Multiply<kAbsolute, kRegisters, kTerms>(M, x, offset, y, n, terms);
     // The last vector overlaps the one before it, so both go to one thread.
     const int64_t strips = n / kWidth;
-    const auto rows = [&](int64_t begin, int64_t end) {
+    Parallel(stage.cores, strips, n * kWidth / 2, [&](int64_t begin, int64_t end) {
       Base::template Multiply<kAbsolute, 0, kTerms>(M, x, offset, y, n, terms, begin * kWidth,
                                                     end == strips ? n : end * kWidth);
-    };
-    Parallel<decltype(rows)>(
-        stage.cores, strips, n * kWidth / 2, rows,
-        [](decltype(rows)& rows, int64_t begin, int64_t end) { rows(begin, end); });
+    });
   }
 
   PERPAX_INLINE const T* Input(int input, int64_t b) const {

@@ -89,9 +89,9 @@ struct Vectors {
     return kAbsolute ? Abs(At(from)) : At(from);
   }
 
-  // y = Mx + q, or |M|x + q. q may be null. With kTerms, also terms = |M||x|. Where n is not a
-  // whole number of vectors, the last one overlaps the one before it, so nothing beyond n is
-  // touched.
+  // The rows [begin, end) of y = Mx + q, or |M|x + q. q may be null. With kTerms, also of
+  // terms = |M||x|. Where n is not a whole number of vectors, the last one overlaps the one before
+  // it, so nothing beyond n is touched.
   template <bool kAbsolute, int kRegisters = 0, bool kTerms = false>
   static void Multiply(const T* M, const T* x, const T* q, T* y, int64_t n, T* terms = nullptr,
                        int64_t begin = 0, int64_t end = INT_MAX) {

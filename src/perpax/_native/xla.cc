@@ -27,7 +27,8 @@ template <class Work>
 ffi::Error Run(ffi::ThreadPool& pool, int64_t count, int64_t cycles, const Work& work,
                void (*routine)(const Work&, int64_t, int64_t)) {
   try {
-    Parallel(count > 1 ? pool.num_threads() : 1, count, cycles, work, routine);
+    Parallel(pool.num_threads(), count, cycles,
+             [&](int64_t begin, int64_t end) { routine(work, begin, end); });
   } catch (const std::bad_alloc&) {
     return ffi::Error(ffi::ErrorCode::kResourceExhausted, "perpax: out of memory");
   }

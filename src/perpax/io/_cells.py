@@ -86,11 +86,12 @@ def find_mark(path: object, lines: Lines, delimiter: str | None, least: int) -> 
     evidence: dict[str, tuple[int, str]] = {}
     doubtful: dict[str, tuple[int, str]] = {}
     # Dots are decimal unless a comma is, or semicolons hint at a locale that groups with them.
-    sign, other_sign = '""' if delimiter == "," else ",." if delimiter == ";" else ",,"
+    sign, dots_tell = '"' if delimiter == "," else ",", delimiter == ";"
     for number, line in lines:
         if evidence and number > least:
             break
-        tells = sign in line or other_sign in line or (number <= least and len(line) < 2000)
+        early = number <= least and len(line) < 2000
+        tells = early or sign in line or (dots_tell and "." in line)
         if not tells or is_comment(line):
             continue
         for cell in Dialect(delimiter).cells(path, number, line):

@@ -117,7 +117,6 @@ def read_grid(
     ]
     notes = [number for number, _ in comments] + body.notes
     factor, values = math.prod(factors.values()), np.concatenate(body.blocks)
-    body.blocks.clear()
     values *= factor
     return Grid(
         values, body.labels, rows[:first], above_rows, notes, rows[first], body.last_line, factor
