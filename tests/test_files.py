@@ -71,6 +71,8 @@ WRITERS = {
     "european.csv": lambda f, M, q: _frame(M, q).to_csv(f, sep=";", decimal=",", encoding="utf-16"),
     "frame.xlsx": lambda f, M, q: _frame(M, q).to_excel(f),
     "python.txt": lambda f, M, q: f.write_text(f"M = np.array({M.tolist()})\nq = {q.tolist()}"),
+    "lists.py": lambda f, M, q: f.write_text(f"M = {M.tolist()}\nq = {list(q)}\n"),
+    "echoed.m": lambda f, M, q: f.write_text(f"n = {len(q)}\nM = {_matlab(M)}\nq = {q.tolist()}'"),
     "matlab.m": lambda f, M, q: f.write_text(f"M = {_matlab(M)};\nq = {_matlab(q[:, None])};"),
 }
 
@@ -83,6 +85,39 @@ def test_random_problems_come_back(name, tmp_path):
             M, q = size * rng.standard_normal((n, n)), size * rng.standard_normal(n)
             WRITERS[name](tmp_path / name, M, q)
             assert_reads({"M": M, "q": q}, tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "M = [2 1\n0 3]\n\nq = [1\n-1]",
+        "clear all\nclose all\nclc; M = ...\n [2 1; ... % first\n 0 3];\nq = [1 -1]';",
+        "M = [2 1; 0 3];\n%{\nub = [1 1];\n%}\nq = [1 -1];",
+        "M = np.array(\n[\n[2, 1],\n[0, 3],\n],\ndtype=float,\n)\nq = np.array([1, -1], float)",
+        "M = Array([[2, 0], [1, 3]], dtype=float32, weak_type=True).T\nq = torch.tensor([1, -1])",
+    ],
+)
+def test_pasted_code(text, tmp_path):
+    (tmp_path / "a.txt").write_text(text)
+    assert_reads({"M": [[2, 1], [0, 3]], "q": [1, -1]}, tmp_path / "a.txt")
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("M = inv([2 1; 0 3]);\nq = [1 -1];", "line 1: calls inv"),
+        ("M = np.transpose([[2, 1], [0, 3]])\nq = [1, -1]", "line 1: calls np.transpose"),
+        ("%{\n\n%}\nM = [2 1; 0 3];\nq = ones([2, 1]);", "line 5: calls ones"),
+        ("M = [2 1; 0 3];\nq = -[1 -1];", "line 2: 'q = -"),
+        ("from cvxopt import matrix\nM = matrix([[2, 0], [1, 3]])\nq = [1, -1]", "list columns"),
+        ("M = [[2, 0] [1, 3]]\nq = [1, -1]", "rows or columns"),
+        ("x1,x2,-q\n2,1,-1\n0,3,1", "line 1: has a column -q"),
+    ],
+)
+def test_numbers_that_stand_for_others_are_refused(text, cause, tmp_path):
+    (tmp_path / "a.txt").write_text(text)
+    with pytest.raises(px.io.ReadError, match=cause):
+        px.io.read(tmp_path / "a.txt")
 
 
 def fuzz(folder, count, seed=0):

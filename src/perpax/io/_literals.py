@@ -18,14 +18,26 @@ from perpax.io._source import Source
 from perpax.io._text import numbered_lines, read_lines
 
 _STATEMENT = re.compile(
-    r"""[\s;,]*+(?:(?P<name>[A-Za-z_]\w*+)\s*+=\s*+)?(?:[A-Za-z_.]++\(\s*+)?
-    (?P<value>\[[^=()]*\]|(?(name)[-+.\w]++|(?!)))
-    (?:,\s*+dtype\s*+=\s*+[\w.'"]++)?\s*+\)?(?P<transposed>\.?'|\.T\b)?[ \t]*+(?=[;,\n]|\Z)""",
+    r"""[\s;,]*+(?:(?P<name>[A-Za-z_]\w*+)\s*+=\s*+(?:\.\.\.\s*+)?)?
+    (?:(?P<function>[A-Za-z_][\w.]*+)\(\s*+)?
+    (?P<value>\[[^=()]*\]|(?(name)[-+./\w]++|(?!)))
+    (?(function)(?:\s*+,\s*+(?:(?:dtype|device|requires_grad|weak_type)\s*+=\s*+[\w.:'"]++
+        |(?:np\.)?float\d*+))*+[\s,]*+\))
+    (?P<transposed>\.?'|\.T\b)?[ \t]*+(?=[;,\n]|\Z)""",
     re.VERBOSE,
 )
-_NO_DATA = re.compile(r"[#%].*|^[ \t]*(?:import |from \w+ import |clear\b|clc\b).*", re.MULTILINE)
+# The functions that leave their argument's numbers as they are.
+_MAKES_ARRAY = re.compile(
+    r"(\w+\.)*((as_?|c[so][cor]_)?(array|matrix|tensor)|dataframe|series|sparse|double|float\d+)",
+    re.IGNORECASE,
+).fullmatch
+_NO_DATA = re.compile(
+    r"^[ \t]*[#%]\{[ \t]*\n(?s:.*?)(?:^[ \t]*[#%]\}|\Z)|[#%].*"
+    r"|^[ \t]*(?:import |from [\w.]+ import |(?:clear|clc|close|format)\b)[^=\n]*(?:;|$)",
+    re.MULTILINE,
+)
 _OPENING = re.compile(
-    r"^[ \t]*(?:[A-Za-z_]\w*\s*=\s*(?:[A-Za-z_.]+\()?\[|[A-Za-z_.]+\(\["
+    r"^[ \t]*(?:[A-Za-z_]\w*\s*=[\s.]*(?:[A-Za-z_][\w.]*\(\s*)?\[|[A-Za-z_.]+\(\["
     r"|\[\s*\[|\[\s*[-+.\d][^]]*?(?:[ ,;]\s*[-+.\d]|\Z))",
     re.MULTILINE,
 )
@@ -34,20 +46,32 @@ _SINGLE = re.compile(r"\s*\[[^][]*\][\s;']*").fullmatch
 
 def looks_like_literal(head: str) -> bool:
     """R's labels, such as [1] and [1,], and titles such as [M | q] do not."""
-    head = _NO_DATA.sub("", head)
+    head = _only_data(head)
     return bool(_OPENING.search(head) or (_SINGLE(head) and re.search(r"\d", head)))
+
+
+def _only_data(text: str) -> str:
+    """Without comments and imports, but with every line still in its place."""
+    text = _NO_DATA.sub(lambda match: "\n" * match[0].count("\n"), text)
+    return re.sub(r"\bnp\.(?:float\d\d|int\d\d)\(([-+.\w]+)\)", r"\1", text)  # as NumPy 2 prints
 
 
 def read_literals(path: Source, unnamed: str) -> Variables:
     """`unnamed` is what an array with no name is expected to be."""
-    text = _NO_DATA.sub("", "\n".join(read_lines(path))).rstrip("; \t\n")
+    whole = "\n".join(read_lines(path))
+    text, by_columns = _only_data(whole).rstrip("; \t\n"), "cvxopt" in whole
     arrays, position, line = {}, 0, 1
     while position < len(text):
         match = _STATEMENT.match(text, position)
         rest = text[position : match.end() if match else position + 200]
         first = line + rest.count("\n", 0, len(rest) - len(rest.lstrip("; \t\n")))
         if not match:
-            raise ReadError(path, f"{rest.strip()[:30]!r} is not a plain array of numbers", first)
+            shown = rest.lstrip("; \t\n").partition("\n")[0][:30]
+            raise ReadError(path, f"{shown!r} is not a plain array of numbers", first)
+        if (function := match["function"]) and not _MAKES_ARRAY(function):
+            raise ReadError(path, f"calls {function}, which is not run; save its result", first)
+        if function and by_columns and not function.endswith("array"):
+            raise ReadError(path, "has CVXOPT's matrices, which list columns; use arrays", first)
         if (name := match["name"] or "") in arrays:
             raise ReadError(path, f"holds a second array {name or 'with no name'}", first)
         array = _literal(path, name or unnamed, match["value"], first)
@@ -64,6 +88,8 @@ def _literal(path: Source, name: str, text: str, line: int) -> Array:
         rows = re.findall(r"\[([^][]*)\]", inner)
         if re.sub(r"\[[^][]*\]|[\s,;]", "", inner):
             raise ReadError(path, "has brackets that do not make a matrix", line)
+        if "," in inner and re.search(r"\][ \t]+\[", inner):
+            raise ReadError(path, "has lists side by side, which may be rows or columns", line)
     else:
         rows = [row for row in re.split(r"[;\n]", inner) if row.strip()]
     cells = [re.sub(r"\b(?:np|numpy|math)\.", "", row).replace(",", " ").split() for row in rows]

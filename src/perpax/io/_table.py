@@ -72,6 +72,9 @@ class _Table:
         numbered = [line for line in plain if _series(fitting[line][1:])]
         self.line = max(telling or numbered or plain, default=0)
         self.names = fitting.get(self.line, [""] * width)
+        for name in map(_plain, self.names):
+            if name.startswith("-") and name.lstrip("- ") in _COLUMNS:
+                raise ReadError(path, f"has a column {name}; give it without the minus", self.line)
         for row in () if telling else grid.headings + grid.comments:
             words = [_plain(cell).strip("[]") for cell in row.cells if cell]
             if (
