@@ -234,10 +234,8 @@ def path(
                 (mu, (x * s).min(axis=1) / mu) if M is None else (x[:, 0], x[:, 1 % x.shape[1]])
             )
         ax.plot(*points[name], ".-", label=name, zorder=3)
-    central, band = (
-        {"color": "black", "linestyle": "--", "label": "central path"},
-        f"xs ≥ {gamma:g}μ",
-    )
+    central = {"color": "black", "linestyle": "--", "label": "central path"}
+    band = f"xs ≥ {gamma:g}μ"
     if M is None:
         ax.axhline(1, **central)
         ax.axhspan(gamma, 1, color="0.9", label=band)

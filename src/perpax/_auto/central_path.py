@@ -47,10 +47,7 @@ def start(problem: Problem, strategy: Strategy, seed: Array) -> Point:
     if problem.nonlinear is None:
         z = bounds.inside(z, away)
     else:
-        z = bounds.inside(
-            problem.x0,
-            where(problem.is_primal() & (margin <= 1), 0.1, away),
-        )
+        z = bounds.inside(problem.x0, where(problem.is_primal() & (margin <= 1), 0.1, away))
     gap, value = bounds.gaps(z), problem.value(z)
     s = bounds.real(margin**2 / gap)
     if problem.nonlinear is not None:

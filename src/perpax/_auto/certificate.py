@@ -51,10 +51,8 @@ def polished(problem: Problem, v: Array) -> tuple[Array, Array]:
     Conjugate gradients find the relative changes to v that cancel the entries of Mᵀv near zero.
     """
     v = v / positive_or(max_norm(v), 1.0)
-    size, nearly = (
-        problem.times(abs(v), transposed=True, absolute=True),
-        by_precision(v, 1e-9, 1e-3),
-    )
+    size = problem.times(abs(v), transposed=True, absolute=True)
+    nearly = by_precision(v, 1e-9, 1e-3)
     slope = problem.times(v, transposed=True)
     rows = where(abs(slope) <= nearly * size, reciprocal(size), 0.0)
 
@@ -68,9 +66,8 @@ def polished(problem: Problem, v: Array) -> tuple[Array, Array]:
         direction = steepness / last * direction - gradient
         image = rows * problem.times(v * direction, transposed=True)
         length = steepness / dot(image, image)
-        going = going & every(
-            abs(eps(v) * length * direction) < 1 / _STEPS
-        )  # so no entry changes its sign
+        keeps_signs = every(abs(eps(v) * length * direction) < 1 / _STEPS)
+        going = going & keeps_signs
         y = where(going, y + eps(v) * length * v * direction, y)
         return going, proved, y, miss + length * image, direction, steepness, count + 1
 

@@ -5,13 +5,7 @@ The twin is in `_native/block_steps.h`.
 
 from __future__ import annotations
 
-from perpax._arrays.ops import (
-    full,
-    isfinite,
-    namespace,
-    per_problem,
-    where,
-)
+from perpax._arrays.ops import full, isfinite, namespace, per_problem, where
 from perpax._core.loop import UNKNOWN, Answer, Iterate, iterate
 from perpax._core.method import Stage
 from perpax._core.problem import Problem

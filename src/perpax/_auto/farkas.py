@@ -118,8 +118,6 @@ class _ByPivoting(_Search):
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
         game = self._game(problem).but(tol=per_problem(point.x, default_tolerance(point.x)))
-        z, noise = (
-            native.on_problem(game, native.Task.LAST_RESORT, 2000).x,
-            by_precision(point.x, 1e-12, 1e-5),
-        )
+        z = native.on_problem(game, native.Task.LAST_RESORT, 2000).x
+        noise = by_precision(point.x, 1e-12, 1e-5)
         return self._verdict(problem, point, z, noise, problem.live, problem.live)

@@ -36,10 +36,7 @@ class Attempt(NamedTuple):
 
 
 def in_attempts(
-    problem: Problem,
-    answer: Answer,
-    work: Callable[[Problem, Attempt, Answer], Answer],
-    width: int,
+    problem: Problem, answer: Answer, work: Callable[[Problem, Attempt, Answer], Answer], width: int
 ) -> Answer:
     """Try each strategy on the undecided problems, `width` at a time, until none is left."""
     table = strategies(problem)

@@ -140,11 +140,9 @@ def run(arguments: argparse.Namespace) -> int:
         )
         print(f"perpax: interrupted. {advice}.", file=sys.stderr)
         raise
-    seconds, solved, calls = (
-        time.perf_counter() - start,
-        result.summary().solved.any(),
-        np.prod(result.shape),
-    )
+    seconds = time.perf_counter() - start
+    solved = result.summary().solved.any()
+    calls = np.prod(result.shape)
 
     names, size = ", ".join(arguments.method), f"n = {', '.join(map(str, arguments.n))}"
     print(f"{names} on {arguments.count:,} {arguments.family} problems, {size}")

@@ -45,9 +45,8 @@ def checked(problem: Problem, x0: Array | None, s0: Array | None) -> tuple[Probl
         faults = where(holds, faults, float(fault))
     problem = problem.but(live=every(faults == 0), x0=x0, s0=s0)
     if problem.nonlinear is None:
-        return problem.but(
-            gauge=LcpGauge.of(problem, row_sums) if problem.primal == n else KktGauge()
-        ), faults
+        gauge = LcpGauge.of(problem, row_sums) if problem.primal == n else KktGauge()
+        return problem.but(gauge=gauge), faults
     x0, undefined = _defined_start(problem, x0)
     faults = where(problem.live & undefined, float(Fault.UNDEFINED), faults)
     return problem.but(live=every(faults == 0), x0=x0, gauge=KktGauge()), faults

@@ -5,16 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from perpax._arrays.ops import (
-    Array,
-    arange,
-    broadcast,
-    full,
-    join,
-    record,
-    static,
-    where,
-)
+from perpax._arrays.ops import Array, arange, broadcast, full, join, record, static, where
 from perpax._core.bounds import Box, Orthant
 from perpax._core.field import Field
 from perpax._core.problem import Nonlinear, Problem

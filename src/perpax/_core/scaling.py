@@ -41,16 +41,12 @@ def balance_logarithms(M: Matrix, x: Array, s: Array, live: Array) -> tuple[Arra
         """The best logarithms of one side's scales, as a function of the other side's."""
         count = pattern.times(one, live, transposed=transposed) + weight * cast(known > 0, x)
         aim = (weight if transposed else -weight) * log(positive_or(known, 1.0))
-        fixed, count = (
-            aim - logarithms.times(one, live, transposed=transposed),
-            positive_or(count, 1.0),
-        )
+        fixed = aim - logarithms.times(one, live, transposed=transposed)
+        count = positive_or(count, 1.0)
         return lambda other: (fixed - pattern.times(other, live, transposed=transposed)) / count
 
-    of_rows, of_columns = (
-        fit(False, abs(s), 1e-3),
-        fit(True, abs(x), 1.0),
-    )
+    of_rows = fit(False, abs(s), 1e-3)
+    of_columns = fit(True, abs(x), 1.0)
     columns = repeat(30, lambda columns: of_columns(of_rows(columns)), 0 * one)
     return math.e ** of_rows(columns), math.e**columns
 

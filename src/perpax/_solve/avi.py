@@ -134,9 +134,7 @@ def _symmetric_part(P: Any) -> Any:
     if P.ndim < 2 or P.shape[-1] != P.shape[-2] or getattr(P.dtype, "kind", "f") not in "fiub":
         return P
     if is_sparse(P):
-        return (
-            P * 0.5
-            + (P.T if P.ndim == 2 else P.transpose((*range(P.ndim - 2), P.ndim - 1, P.ndim - 2)))
-            * 0.5
-        )
+        batch = range(P.ndim - 2)
+        transpose = P.transpose((*batch, P.ndim - 1, P.ndim - 2)) if batch else P.T
+        return P * 0.5 + transpose * 0.5
     return P / 2 + P.mT / 2

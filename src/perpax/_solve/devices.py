@@ -99,10 +99,8 @@ def _batch_mesh(result: Any, depth: int) -> tuple[Any, list[Any]]:
     if isinstance(sharding, NamedSharding):
         return sharding.mesh, [*sharding.spec, *[None] * depth][:depth]
     # With no mesh in the caller's context, the compiler gives a plain tiling of its devices.
-    devices, tiling = (
-        np.array(sharding._device_assignment),
-        sharding._to_xla_hlo_sharding(result.ndim),
-    )
+    devices = np.array(sharding._device_assignment)
+    tiling = sharding._to_xla_hlo_sharding(result.ndim)
     counts = tiling.tile_assignment_dimensions()[:depth] if tiling.is_tiled() else [1] * depth
     # The mesh must list the devices in their own order, so tiles in another order are moved.
     sizes = [math.gcd(count, length) for count, length in zip(counts, result.shape, strict=False)]

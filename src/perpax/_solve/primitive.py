@@ -114,10 +114,8 @@ def _lower(cpu: bool, ctx: Any, *leaves: Any, function: Any, shapes: Any, depth:
             return function(platform, depth, *leaves)
 
     wide = double or jax.config.read("jax_enable_x64")
-    devices, mesh = (
-        getattr(ctx.module_context.axis_context, "num_devices", 1),
-        ctx.avals_out[0].sharding.mesh,
-    )
+    devices = getattr(ctx.module_context.axis_context, "num_devices", 1)
+    mesh = ctx.avals_out[0].sharding.mesh
     splits = math.prod(batch_shape(inputs, depth)) > 1 and not function.whole
     with jax.enable_x64(wide):
         if splits and mesh.explicit_axes:

@@ -59,10 +59,8 @@ def solve_as_layer(platform: Platform, request: Request, depth: int) -> Answer:
     terms = Terms.at(problem, x)
     with torch.no_grad():
         J = jax.tree.map(torch.Tensor.detach, jacobian_at(problem, x))
-    solved, (carrier, solve_linear) = (
-        answer.status.reshape(batch, 1) == int(Status.SOLVED),
-        _functions(),
-    )
+    solved = answer.status.reshape(batch, 1) == int(Status.SOLVED)
+    carrier, solve_linear = _functions()
     held, change = Terms(*map(torch.Tensor.detach, terms)), Terms(*map(carrier, terms))
     dx, ds = (
         a.reshape(answer.x.shape) for a in tangent(solve_linear, J, x, s, solved, held, change)

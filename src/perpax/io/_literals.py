@@ -153,20 +153,13 @@ def _octave_array(
         return None
     numbers = np.array(_numbers(path, words, line), float)
     if "ndims" in keys:
-        shape, numbers = (
-            tuple(map(int, numbers[: int(keys["ndims"])])),
-            numbers[int(keys["ndims"]) :],
-        )
+        shape = tuple(map(int, numbers[: int(keys["ndims"])]))
+        numbers = numbers[int(keys["ndims"]) :]
     else:
         shape = int(keys.get("rows", 1)), int(keys.get("columns", 1))
     check_size(path, shape, int(keys["nnz"]) if "sparse" in kind else None, line)
-    count = (
-        3 * int(keys["nnz"])
-        if "sparse" in kind
-        else min(shape)
-        if "diagonal" in kind
-        else math.prod(shape)
-    )
+    count = min(shape) if "diagonal" in kind else math.prod(shape)
+    count = 3 * int(keys["nnz"]) if "sparse" in kind else count
     if len(numbers) != count:
         raise ReadError(
             path,

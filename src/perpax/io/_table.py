@@ -48,10 +48,8 @@ class _Table:
 
     def __init__(self, path: object, grid: Grid) -> None:
         self.path, self.grid, self.values, self.labels = path, grid, grid.values, grid.labels
-        width, self.remarks = (
-            grid.values.shape[1],
-            [f"scaled by {grid.factor:g}"] * (grid.factor != 1),
-        )
+        width = grid.values.shape[1]
+        self.remarks = [f"scaled by {grid.factor:g}"] * (grid.factor != 1)
         comments = [row for row in grid.comments if not any(_PROSE(c.lower()) for c in row.cells)]
         fitting = {
             row.line: names for row in grid.headings + comments if (names := self._names(row))
@@ -93,11 +91,8 @@ class _Table:
         for size in (width + labelled, width):
             if len(row.cells) <= size <= row.span:
                 return (row.cells + [""] * size)[size - width : size]
-        return (
-            ["row", *row.cells]
-            if len(row.cells) == width - 1 > 1 and row.line not in self.grid.notes
-            else None
-        )  # as R writes it
+        as_r_writes = len(row.cells) == width - 1 > 1 and row.line not in self.grid.notes
+        return ["row", *row.cells] if as_r_writes else None
 
     def drop_numbering(self, fits: Callable[[int, int], bool], surely: bool = True) -> None:
         """Take out a first row of column numbers, and first columns of row numbers."""

@@ -54,19 +54,14 @@ def choose(path: object, file: Variables, wanted: str, n: int = 0) -> Contents:
     if missing := [argument for argument in wanted if argument not in names]:
         found = ", ".join(list(shapes)[:12]) or "nothing"
         raise ReadError(path, f"has no variable {' or '.join(missing)}; it holds {found}")
-    if (
-        names.get("q") == "Q"
-        and min((shapes["Q"] or (1,))[-2:]) > 1
-        and len(set(shapes["Q"] or ())) == 1 < len(shapes["Q"] or ())
-    ):
+    Q = (shapes["Q"] or ()) if names.get("q") == "Q" else ()
+    if len(Q) > 1 and len(set(Q)) == 1 and Q[0] > 1:
         raise ReadError(path, "has no vector q: Q is a square matrix")
     arrays = {argument: real(path, name, file.load(name)) for argument, name in names.items()}
     if file.from_matlab:
         arrays = _batch_first(path, arrays, n)
-    n, used = (
-        arrays["M"].shape[-1] if "M" in arrays and arrays["M"].ndim else n,
-        set(names.values()),
-    )
+    n = arrays["M"].shape[-1] if "M" in arrays and arrays["M"].ndim else n
+    used = set(names.values())
     contents = Contents(arrays)
     _add_constraints(path, file, shapes, n, is_qp, contents, used)
     if is_qp:
@@ -116,16 +111,12 @@ def _batch_first(path: object, arrays: dict[str, Array], n: int) -> dict[str, Ar
                 f"{name} has shape {a.shape}, so its batch could be the first axis or the last; "
                 f"save it as .npz",
             )
-    return {
-        name: np.moveaxis(a, -1, 0)
-        if (
-            pages
-            if name == "M"
-            else a.ndim == 2 and a.shape[0] == n > 1 < a.shape[1] and not sp.issparse(a)
-        )
-        else a
-        for name, a in arrays.items()
-    }
+
+    def has_batch_last(name: str, a: Array) -> bool:
+        columns = a.ndim == 2 and a.shape[0] == n > 1 < a.shape[1] and not sp.issparse(a)
+        return bool(pages if name == "M" else columns)
+
+    return {k: np.moveaxis(a, -1, 0) if has_batch_last(k, a) else a for k, a in arrays.items()}
 
 
 def _add_constraints(
@@ -158,10 +149,8 @@ def _add_constraints(
 
     if ranged := load("A", "l", "u"):
         A, low, high = ranged
-        low, high = (
-            np.where(low <= -0.9 * _INFINITY, -np.inf, low),
-            np.where(high >= 0.9 * _INFINITY, np.inf, high),
-        )
+        low = np.where(low <= -0.9 * _INFINITY, -np.inf, low)
+        high = np.where(high >= 0.9 * _INFINITY, np.inf, high)
         if np.isnan(low).any() or np.isnan(high).any():
             raise ReadError(path, "l or u holds NaN")
         A = sp.csr_array(A)

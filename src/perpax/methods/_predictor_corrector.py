@@ -23,6 +23,7 @@ from perpax._arrays.ops import (
     norm,
     per_problem,
     pick,
+    select,
     some,
     sqrt,
     where,
@@ -90,12 +91,8 @@ class PredictorCorrector(Method):
         problem = problem.but(live=problem.live & undecided)
         dx, ds = Newton(problem, x, s)(problem.value(x) - s, self.sigma * mean(x * s) - x * s)
         alpha = self.rho * self._corrector_length(x, s, dx, ds, problem.live)
-        verdict, proof, kappa = (
-            where(undecided, new, old)
-            for new, old in zip(
-                self._check(problem, x, s, dx, kappa), (verdict, proof, kappa), strict=True
-            )
-        )
+        second = self._check(problem, x, s, dx, kappa)
+        verdict, proof, kappa = select(undecided, second, (verdict, proof, kappa))
         stop = {status: verdict == int(status) for status in _VERDICTS}
         return Iterate(
             x + alpha * dx, s + alpha * ds, (first_gap, kappa), alpha, stop, proof, kappa
