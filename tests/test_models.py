@@ -1,6 +1,7 @@
 """Models as people write them: named unknowns, any units, any start, and games."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -141,6 +142,45 @@ def test_a_pytree_class_with_constraints(tmp_path):
         np.testing.assert_array_equal(stored.iterates.s["total"], found.iterates.s.total)
 
 
+class Pair(NamedTuple):
+    a: object
+    b: object
+
+
+def test_a_named_tuple():
+    def solve(F, x0, **options):
+        return px.solve_vi(F, x0, jac="differences", **options).x
+
+    found = solve(lambda x: Pair(x.a - 1, x.b + 2), Pair(5.0, 5.0), lower=Pair(0, -1))
+    np.testing.assert_allclose([found.a, found.b], [1, -1])
+    found = solve(lambda x: Pair(x[0] - 1, x[1] - 2), Pair(np.ones(2), np.ones(2)))
+    np.testing.assert_allclose([found.a, found.b], [[1, 1], [2, 2]])
+    with pytest.raises(ValueError, match=r"F.x.\.b must have shape \(3,\)"):
+        solve(lambda x: Pair(x.a, x.a), Pair(np.ones(2), np.ones(3)))
+    # With an F for vectors, it is a vector or a batch, as any tuple is.
+    for x0, right in ((Pair(5.0, 5.0), [1, 2]), (Pair(np.ones(2), np.ones(2)), [[1, 2], [1, 2]])):
+        found = solve(lambda x: x - np.array([1, 2]), x0)
+        assert type(found) is np.ndarray
+        np.testing.assert_allclose(found, right)
+
+
+def test_names_that_would_collide_in_a_file(tmp_path):
+    found = px.solve_vi(lambda x: x, {"a.b": 1.0, "a": {"b": 1.0}}, jac="differences")
+    with pytest.raises(ValueError, match=r"both be saved as x\.a\.b"):
+        px.io.write(tmp_path / "a.npz", found)
+
+
+def test_other_libraries_need_a_jacobian():
+    xp = pytest.importorskip("array_api_strict")
+    with pytest.raises(TypeError, match="give jac"):
+        px.solve_vi(lambda x: x, xp.ones(2))
+
+
+def test_a_dataclass_must_be_registered():
+    with pytest.raises(TypeError, match="register_dataclass"):
+        px.solve_vi(lambda x: x, dataclasses.make_dataclass("Loose", ["a"])(1.0))
+
+
 @pytest.mark.parametrize(
     ("F", "options", "text"),
     [
@@ -275,6 +315,20 @@ def test_solve_qp_has_free_variables_and_its_own_names():
         px.solve_qp(np.eye(2), [1, 1], [[1, 1]])
     with pytest.raises(ValueError, match="P must be square"):
         px.solve_qp(np.ones((2, 3)), [1, 1])
+    assert "calls it G" in str(px.solve_qp(np.eye(2), [1, 1], [[np.nan, 1]], [1]))
+    assert "calls it b" in str(px.solve_qp(np.eye(2), [1, 1], [1, 1], 1, [1, 1], np.nan))
+
+
+@pytest.mark.parametrize("P", [[[2, 2], [0, 2]], np.array([[2, 2], [0, 2]])], ids=["list", "array"])
+def test_whole_numbers_in_p_leave_the_precision_alone(P):
+    x = px.solve_qp(P, np.float32([-4, 1])).x
+    assert x.dtype == np.float32
+    np.testing.assert_allclose(x, [3, -2], rtol=1e-5)
+
+
+def test_solve_qp_takes_lists_of_traced_numbers():
+    slope = jax.grad(lambda a: px.solve_qp(np.eye(2), [1, -2], [[0, a]], [1]).x[1])(2.0)
+    assert slope == pytest.approx(-1 / 4)
 
 
 def test_pandas():
@@ -285,3 +339,9 @@ def test_pandas():
     np.testing.assert_allclose(px.solve_vi(lambda x: x - 2, q, jac="differences").x, 2)
     with pytest.raises(ValueError, match="q has the labels of M in another order"):
         px.solve_lcp(M, q[::-1])
+    with pytest.raises(ValueError, match="q has the labels of P in another order"):
+        px.solve_qp(M, q[::-1])
+    with pytest.raises(ValueError, match="G has the labels of P in another order"):
+        px.solve_qp(M, q, q[::-1], 1)
+    with pytest.raises(ValueError, match=r"upper\['u'\] has the labels of x0\['u'\] in another"):
+        px.solve_vi(lambda x: x, {"u": q}, upper={"u": q[::-1]})

@@ -51,6 +51,11 @@ def test_labels_reach_files_and_checkpoints(tmp_path):
         px.sweep(labelled, np.arange(3.0), GRID | {"n": [1, 4]}, static=("n",), checkpoint=folder)
 
 
+def test_an_axis_may_be_the_values_of_a_dict():
+    result = px.sweep(lambda problem, f: f(problem), np.array([3.0]), {"f": GRID["f"].values()})
+    assert result.values.tolist() == [[9, -3]]
+
+
 def test_a_list_of_matrices_is_a_list_of_problems():
     result = px.sweep(lambda M, a: a * jnp.trace(M), [np.eye(3), 2 * np.eye(3)], {"a": [1]})
     assert result.values.tolist() == [[3], [6]]

@@ -49,6 +49,7 @@ def cause(faults: Array, n: int, inequalities: int) -> str:
     i = int(next((i for i in rows if i >= n and faults[i] <= Fault.VECTOR), rows[0]))
     if i < n:
         return _FAULTS[Fault(int(faults[i]))].format(i=i)
-    name = "A" if faults[i] == Fault.MATRIX else "b"
-    suffix, i = ("", i - n) if i < n + inequalities else ("_eq", i - n - inequalities)
-    return f"{name}{suffix} holds NaN or a misplaced inf in row {i}"
+    name, in_qp = ("A", "G") if faults[i] == Fault.MATRIX else ("b", "h")
+    if (row := i - n) >= inequalities:
+        name, in_qp, row = f"{name}_eq", name, row - inequalities
+    return f"{name} holds NaN or a misplaced inf in row {row} (`solve_qp` calls it {in_qp})"

@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 import math
+import operator
 import re
+from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
+from perpax._arrays.ops import Array
 from perpax._auto.auto import AUTO
+from perpax._core.data import Data
 from perpax._core.method import Method
 from perpax._core.solution import Solution
+from perpax._linalg.matrix import Matrix
+from perpax._linalg.sparse import Sparse
 from perpax._linalg.tridiagonal import Tridiagonal
 from perpax._solve.constraints import with_constraints
 from perpax._solve.direct import solve_directly
 from perpax._solve.dispatch import solve
-from perpax._solve.inputs import Reader, as_array, is_sparse, unlabelled
+from perpax._solve.inputs import Reader
 from perpax._solve.types import ArrayLike, MatrixLike, Number, Options, StopOption, TraceOption
 
 
@@ -51,12 +58,18 @@ def solve_avi(
     if found := solve_directly(M, q, lower, upper, x0, options, (A, b, A_eq, b_eq)):
         return found
     sets = {"A": A, "b": b, "A_eq": A_eq, "b_eq": b_eq, "lower": lower, "upper": upper}
-    if isinstance(M, Tridiagonal) and (A is not None or A_eq is not None):
+    return solve(*_read(M, q, sets, x0, options))
+
+
+def _read(
+    M: Any, q: Any, sets: dict[str, Any], x0: Any, options: Options
+) -> tuple[Reader, Data, Options, Array | None]:
+    if isinstance(M, Tridiagonal) and (sets["A"] is not None or sets["A_eq"] is not None):
         raise TypeError("a Tridiagonal M takes bounds only; with A or A_eq, use a sparse matrix")
     reader = Reader({"M": M, "q": q, "x0": x0, **sets}, options.arrays())
     matrix, n = reader.matrix(M)
     data = with_constraints(reader, matrix, reader.vector("q", q, n, scalar=False), sets)
-    return solve(reader, data, options, reader.optional("x0", x0, n))
+    return reader, data, options, reader.optional("x0", x0, n)
 
 
 _QP_NAMES = {"M": "P", "A": "G", "b": "h", "A_eq": "A", "b_eq": "b", "lower": "lb", "upper": "ub"}
@@ -90,51 +103,37 @@ def solve_qp(
     >>> px.solve_qp([[1, 0], [0, 1]], [2, -3], G=[[0, 1]], h=[1]).x.round(6)
     array([-2.,  1.])
     """
+    options, G, A = Options(method, tol, max_iter, smoothing, trace, stop), _as_rows(G), _as_rows(A)
+    if type(P) is np.ndarray and P.dtype.kind == "f" and P.ndim > 1 and P.shape[-1] == P.shape[-2]:
+        with np.errstate(invalid="ignore"):
+            symmetric = P / 2 + P.mT / 2
+        if found := solve_directly(symmetric, q, lb, ub, x0, options, (G, h, A, b)):
+            return found
+    sets = {"A": G, "b": h, "A_eq": A, "b_eq": b, "lower": lb, "upper": ub}
     try:
-        return solve_avi(
-            _symmetric_part(P),
-            q,
-            A=_as_rows(G),
-            b=h,
-            A_eq=_as_rows(A),
-            b_eq=b,
-            lower=lb,
-            upper=ub,
-            x0=x0,
-            method=method,
-            tol=tol,
-            max_iter=max_iter,
-            smoothing=smoothing,
-            trace=trace,
-            stop=stop,
-        )
+        reader, data, _, start = _read(P, q, sets, x0, options)
     except (ValueError, TypeError) as error:
         if type(error) not in (ValueError, TypeError):
             raise
         names = rf"\b({'|'.join(_QP_NAMES)})\b"
         raise type(error)(re.sub(names, lambda name: _QP_NAMES[name[0]], str(error))) from None
+    return solve(reader, replace(data, M=_symmetric_part(data.M)), options, start)
 
 
 def _as_rows(A: Any) -> Any:
     """A vector stands for a matrix of one row."""
     if isinstance(A, list | tuple):
-        return [A] if A and np.ndim(A[0]) == 0 else A
-    return unlabelled(A)[None, :] if getattr(A, "ndim", 2) == 1 else A
+        is_row = A and not isinstance(A[0], list | tuple) and np.ndim(A[0]) == 0
+        return [A] if is_row else A
+    if getattr(A, "ndim", 2) != 1:
+        return A
+    return A.to_frame().T if hasattr(A, "to_frame") else A[None, :]
 
 
-def _symmetric_part(P: Any) -> Any:
-    """What is not a square matrix is left for `solve_avi` to refuse."""
-    if isinstance(P, Tridiagonal):
-        band = (as_array("M", P.lower) + as_array("M", P.upper)) / 2
-        return Tridiagonal(band, P.diagonal, band)
-    if is_sparse(P):
-        P = P.to_bcoo() if hasattr(P, "to_bcoo") else P
-    elif type(P) is not np.ndarray:
-        P = P if np.ma.is_masked(P) else as_array("M", P)
-    if P.ndim < 2 or P.shape[-1] != P.shape[-2] or getattr(P.dtype, "kind", "f") not in "fiub":
-        return P
-    if is_sparse(P):
-        batch = range(P.ndim - 2)
-        transpose = P.transpose((*batch, P.ndim - 1, P.ndim - 2)) if batch else P.T
-        return P * 0.5 + transpose * 0.5
-    return P / 2 + P.mT / 2
+def _symmetric_part(P: Matrix) -> Matrix:
+    half = P.mapped(lambda entries: entries / 2)
+    if isinstance(half, Sparse):
+        return Sparse.assembled(half.shape, (half, 0, 0), (half.transposed(), 0, 0))
+    with np.errstate(invalid="ignore"):  # inf − inf becomes a status later
+        whole: Matrix = jax.tree.map(operator.add, half, half.transposed())
+    return whole

@@ -45,7 +45,7 @@ def _arrays_in(value: Any) -> list[Any]:
     return [leaf for leaf in map(unlabelled, jax.tree.leaves(value)) if hasattr(leaf, "dtype")]
 
 
-def _require_same_order(data: Mapping[str, Any]) -> None:
+def require_same_order(data: Mapping[str, Any]) -> None:
     """Entries are matched by position, which would be wrong if their labels say otherwise."""
     seen: dict[frozenset[Any], tuple[str, Any]] = {}
     for name, value in data.items():
@@ -77,7 +77,7 @@ class Reader:
     def __init__(self, data: Mapping[str, Any], others: Any = (), use_jax: bool = False) -> None:
         named = [(name, a) for name, value in data.items() for a in _arrays_in(value)]
         arrays = [a for _, a in named]
-        _require_same_order(data)
+        require_same_order(data)
         self.sparse = any(is_sparse(data.get(name)) for name in ("M", "A", "A_eq"))
         foreign = [
             a

@@ -10,12 +10,13 @@ import jax
 import numpy as np
 
 from perpax._arrays.ops import Array, device, is_jax, namespace
-from perpax._solve.inputs import as_array
+from perpax._solve.inputs import as_array, require_same_order
 
 
 def is_named(x0: Any) -> bool:
-    """Lists, tuples and arrays are vectors. Any other pytree names its unknowns."""
-    plain = isinstance(x0, list | tuple) or x0 is None or hasattr(x0, "dtype")
+    """Lists, plain tuples and arrays are vectors. Any other pytree can name its unknowns."""
+    sequence = isinstance(x0, list | tuple) and not hasattr(x0, "_fields")
+    plain = sequence or x0 is None or hasattr(x0, "dtype")
     return not plain and not jax.tree_util.all_leaves([x0])
 
 
@@ -43,7 +44,13 @@ class Layout:
         if not found:
             raise ValueError("x0 names no unknowns")
         self._names = [jax.tree_util.keystr(path) for path, _ in found]
-        self._shapes = [tuple(as_array("x0", leaf).shape) for _, leaf in found]
+        self._starts = [leaf for _, leaf in found]
+        self._shapes = [tuple(as_array("x0", leaf).shape) for leaf in self._starts]
+
+    def _part(self, i: int, name: str, value: Any) -> Array:
+        """`value`, which belongs to unknown i, as an array."""
+        require_same_order({f"x0{self._names[i]}": self._starts[i], name + self._names[i]: value})
+        return as_array(name, value)
 
     def flat(self, name: str, tree: Any, lead: int = 0) -> Array:
         """One vector from a tree like x0. With `lead` = 1, a matrix from blocks of rows."""
@@ -51,7 +58,7 @@ class Layout:
             leaves = self._structure.flatten_up_to(tree)  # type: ignore[attr-defined]
         except (ValueError, TypeError) as error:
             raise ValueError(f"{name} must have the structure of x0: {error}") from None
-        arrays = [as_array(name, leaf) for leaf in leaves]
+        arrays = [self._part(i, name, leaf) for i, leaf in enumerate(leaves)]
         for path, a, shape in zip(self._names, arrays, self._shapes, strict=True):
             if a.ndim < lead or tuple(a.shape[lead:]) != shape:
                 expected = ("rows",) * lead + shape
@@ -66,8 +73,8 @@ class Layout:
         leaves: dict[int, Array] = {}
 
         def spread(value: Any, below: Any) -> None:
-            a = as_array(name, absent if value is None else value)
             for i in jax.tree.leaves(below):
+                a = self._part(i, name, absent if value is None else value)
                 leaves[i] = namespace(a).broadcast_to(a, self._shapes[i])
 
         try:

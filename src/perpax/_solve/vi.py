@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import is_dataclass, replace
 from typing import Any, Literal
 
 import jax
@@ -48,7 +49,8 @@ def solve_vi(
     Args:
         F: Maps x to something of the same shape. It may return NaN where it is undefined.
         x0: A start, which need not be feasible. Either shape (..., n), whose leading axes are a
-            batch; or named unknowns: a dict or a registered pytree class of arrays of any shapes.
+            batch; or named unknowns: a dict, a named tuple or a registered pytree class, of arrays
+            of any shapes.
         args: A tuple of further arguments. Anything else is passed as the only one. The solution
             is differentiable in them and in what F closes over.
         jac: `jac(x, *args)` is the n × n Jacobian of F, dense or sparse. With it, or with
@@ -76,28 +78,53 @@ def solve_vi(
     args = args if isinstance(args, tuple) else (args,)
     sets = {"A": A, "b": b, "A_eq": A_eq, "b_eq": b_eq, "lower": lower, "upper": upper}
     options = Options(method, tol, max_iter, smoothing, trace, stop)
-    layout = Layout(x0) if is_named(x0) else None
 
-    def value(x: Array) -> Any:
-        return F(x, *args) if layout is None else layout.flat("F(x)", F(layout.tree(x), *args))
-
-    def slope(x: Array) -> Any:
-        assert callable(jac)
-        return jac(x if layout is None else layout.tree(x), *args)
-
-    model = Model(value, slope if callable(jac) else None, differences, sparsity)
-    if layout is None:
+    def as_vector() -> Solution:
+        slope = (lambda x: jac(x, *args)) if callable(jac) else None
+        model = Model(lambda x: F(x, *args), slope, differences, sparsity)
         return _solve(model, x0, sets, args, options)
-    sets |= {
-        name: layout.flat(name, sets[name], 1) for name in ("A", "A_eq") if is_named(sets[name])
-    }
-    sets |= {
-        "lower": layout.bound("lower", lower, -math.inf),
-        "upper": layout.bound("upper", upper, math.inf),
-    }
-    found = _solve(model, layout.flat("x0", x0), sets, args, options, (x0, lower, upper))
-    iterates = found.iterates and Iterates(*map(layout.tree, found.iterates))
-    return replace(found, x=layout.tree(found.x), s=layout.tree(found.s), iterates=iterates)
+
+    def by_name() -> Solution:
+        layout = Layout(x0)
+
+        def value(x: Array) -> Array:
+            return layout.flat("F(x)", F(layout.tree(x), *args))
+
+        slope = (lambda x: jac(layout.tree(x), *args)) if callable(jac) else None
+        model = Model(value, slope, differences, sparsity)
+        flat = {k: layout.flat(k, sets[k], 1) for k in ("A", "A_eq") if is_named(sets[k])}
+        flat["lower"] = layout.bound("lower", lower, -math.inf)
+        flat["upper"] = layout.bound("upper", upper, math.inf)
+        found = _solve(model, layout.flat("x0", x0), sets | flat, args, options, (x0, lower, upper))
+        iterates = found.iterates and Iterates(*map(layout.tree, found.iterates))
+        return replace(found, x=layout.tree(found.x), s=layout.tree(found.s), iterates=iterates)
+
+    if not is_named(x0):
+        if is_dataclass(x0):
+            raise TypeError("x0 is a dataclass; decorate it with jax.tree_util.register_dataclass")
+        return as_vector()
+    return _either(x0, as_vector, by_name) if isinstance(x0, tuple) else by_name()
+
+
+def _either(
+    x0: tuple[Any, ...], as_vector: Callable[[], Solution], by_name: Callable[[], Solution]
+) -> Solution:
+    """A named tuple is also a tuple, and so a vector or a batch. Only F can tell which is meant."""
+    misfits = (AttributeError, TypeError, ValueError)
+    if not any(map(_has_axes, x0)):
+        with contextlib.suppress(*misfits):
+            return as_vector()
+        return by_name()
+    try:
+        return by_name()
+    except misfits:
+        with contextlib.suppress(*misfits):
+            return as_vector()
+        raise
+
+
+def _has_axes(field: object) -> bool:
+    return isinstance(field, list | tuple | dict) or bool(getattr(field, "ndim", 0))
 
 
 def _solve(
@@ -125,6 +152,10 @@ def _solve(
         return solve(*prepare(use_jax=True))
     if model.runs_on_host and not _closes_over_tracer(model.F, Reader({"x0": x0}).array("x0", x0)):
         return solve(*prepare(use_jax=False))
+    if not model.runs_on_host and Reader(given).xp is not np:
+        raise TypeError(
+            'only JAX can differentiate F; on other libraries give jac or "differences"'
+        )
     if not jax.config.read("jax_enable_x64"):
         # NumPy input keeps its 64 bits, and so must come back as NumPy.
         with jax.enable_x64(True):

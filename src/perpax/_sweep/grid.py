@@ -7,7 +7,7 @@ import inspect
 import itertools
 import numbers
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, KeysView, Mapping, ValuesView
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -70,7 +70,8 @@ def read_grid(
 
 def _axis(name: str, given: Any) -> Array:
     """An array of numbers, or of objects."""
-    given = list(given.values()) if isinstance(given, Mapping) else unlabelled(given)
+    given = given.values() if isinstance(given, Mapping) else unlabelled(given)
+    given = list(given) if isinstance(given, KeysView | ValuesView) else given
     if isinstance(given, np.ndarray) and given.dtype.kind in "OU":
         given = given.tolist()
     numeric = (numbers.Number, list, tuple)

@@ -42,11 +42,14 @@ def _arrays(solution: Solution) -> dict[str, Array]:
     fields = {name: getattr(solution, name) for name in _FIELDS}
     fields |= dict(zip(_TRACE, solution.trace or (), strict=False))
     fields |= dict(zip(_ITERATES, solution.iterates or (), strict=False))
-    return {
-        ".".join([name, *(jax.tree_util.keystr((key,), simple=True) for key in path)]): to_numpy(a)
-        for name, tree in fields.items()
-        for path, a in jax.tree.leaves_with_path(tree)
-    }
+    arrays = {}
+    for field, tree in fields.items():
+        for path, a in jax.tree.leaves_with_path(tree):
+            name = ".".join([field, *(jax.tree_util.keystr((key,), simple=True) for key in path)])
+            if name in arrays:
+                raise ValueError(f"two unknowns would both be saved as {name}; rename one")
+            arrays[name] = to_numpy(a)
+    return arrays
 
 
 def _format(arrays: dict[str, Array]) -> int:
