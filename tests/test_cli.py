@@ -69,6 +69,7 @@ def test_unsolved_is_exit_1(run):
         ("sweep --theta 1:2", "not a number"),
         ("sweep --method Auto", "no parameters"),
         ("demo --count 0", "positive"),
+        (f"sweep --seed {2**70}", "64 bits"),
     ],
 )
 def test_bad_input_is_exit_2(run, command, text):

@@ -90,6 +90,7 @@ def test_random_problems_come_back(name, tmp_path):
 @pytest.mark.parametrize(
     "text",
     [
+        "M = [[2, 1], [0, 3]]\nq = [1, -1]\nlb = None",
         "M = [2 1\n0 3]\n\nq = [1\n-1]",
         "clear all\nclose all\nclc; M = ...\n [2 1; ... % first\n 0 3];\nq = [1 -1]';",
         "M = [2 1; 0 3];\n%{\nub = [1 1];\n%}\nq = [1 -1];",

@@ -81,6 +81,12 @@ def positive(text: str) -> int:
     return int(text)
 
 
+def seed(text: str) -> int:
+    if not -(2**63) <= int(text) < 2**63:
+        raise argparse.ArgumentTypeError(f"must fit in 64 bits, which {text} does not")
+    return int(text)
+
+
 def add_method(
     parser: argparse.ArgumentParser,
     default: str,

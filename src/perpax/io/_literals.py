@@ -74,7 +74,8 @@ def read_literals(path: Source, unnamed: str) -> Variables:
             raise ReadError(path, "has CVXOPT's matrices, which list columns; use arrays", first)
         if (name := match["name"] or "") in arrays:
             raise ReadError(path, f"holds a second array {name or 'with no name'}", first)
-        array = _literal(path, name or unnamed, match["value"], first)
+        value = "[]" if match["value"] == "None" else match["value"]  # both mean absent
+        array = _literal(path, name or unnamed, value, first)
         arrays[name] = array.T if match["transposed"] else array
         position, line = match.end(), line + rest.count("\n")
     return in_memory(arrays)
