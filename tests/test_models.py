@@ -181,6 +181,15 @@ def test_a_dataclass_must_be_registered():
         px.solve_vi(lambda x: x, dataclasses.make_dataclass("Loose", ["a"])(1.0))
 
 
+def test_a_dataclass_that_converts_to_an_array_is_a_vector():
+    @dataclasses.dataclass
+    class Start:
+        def __array__(self, dtype=None, copy=None):
+            return np.ones(2)
+
+    np.testing.assert_allclose(px.solve_vi(lambda x: x - 2, Start(), jac="differences").x, [2, 2])
+
+
 @pytest.mark.parametrize(
     ("F", "options", "text"),
     [
@@ -315,6 +324,8 @@ def test_solve_qp_has_free_variables_and_its_own_names():
         px.solve_qp(np.eye(2), [1, 1], [[1, 1]])
     with pytest.raises(ValueError, match="P must be square"):
         px.solve_qp(np.ones((2, 3)), [1, 1])
+    with pytest.raises(ValueError, match=r"do not broadcast: P \(3,\), q \(4,\)"):
+        px.solve_qp(np.ones((3, 2, 2)), np.ones((4, 2)))
     assert "calls it G" in str(px.solve_qp(np.eye(2), [1, 1], [[np.nan, 1]], [1]))
     assert "calls it b" in str(px.solve_qp(np.eye(2), [1, 1], [1, 1], 1, [1, 1], np.nan))
 

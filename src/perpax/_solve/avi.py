@@ -112,12 +112,12 @@ def solve_qp(
     sets = {"A": G, "b": h, "A_eq": A, "b_eq": b, "lower": lb, "upper": ub}
     try:
         reader, data, _, start = _read(P, q, sets, x0, options)
+        return solve(reader, replace(data, M=_symmetric_part(data.M)), options, start)
     except (ValueError, TypeError) as error:
         if type(error) not in (ValueError, TypeError):
             raise
         names = rf"\b({'|'.join(_QP_NAMES)})\b"
         raise type(error)(re.sub(names, lambda name: _QP_NAMES[name[0]], str(error))) from None
-    return solve(reader, replace(data, M=_symmetric_part(data.M)), options, start)
 
 
 def _as_rows(A: Any) -> Any:

@@ -18,7 +18,7 @@ from perpax._core.method import Method
 from perpax._core.solution import Iterates, Solution
 from perpax._solve.constraints import with_constraints
 from perpax._solve.dispatch import solve
-from perpax._solve.inputs import Reader
+from perpax._solve.inputs import Reader, as_array
 from perpax._solve.model import Model
 from perpax._solve.types import ArrayLike, MatrixLike, Number, Options, StopOption, TraceOption
 from perpax._solve.unknowns import Layout, is_named
@@ -100,7 +100,7 @@ def solve_vi(
         return replace(found, x=layout.tree(found.x), s=layout.tree(found.s), iterates=iterates)
 
     if not is_named(x0):
-        if is_dataclass(x0):
+        if is_dataclass(x0) and as_array("x0", x0).dtype == object:
             raise TypeError("x0 is a dataclass; decorate it with jax.tree_util.register_dataclass")
         return as_vector()
     return _either(x0, as_vector, by_name) if isinstance(x0, tuple) else by_name()
