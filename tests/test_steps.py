@@ -109,12 +109,10 @@ def test_kernel_weighted_follows_its_kernel():
 
 @pytest.mark.parametrize("kind", [px.WideNeighborhood, px.CompositeNewton])
 def test_rates(kind):
-    def best_ratio(superlinear):
-        """Not the last, since the last step may end at the level of rounding."""
-        residuals = rates.last_residuals(kind(superlinear=superlinear))
-        return min(residuals[1:] / residuals[:-1])
-
-    assert best_ratio(True) < 1e-4 < best_ratio(False)
+    fast, plain = (rates.last_residuals(kind(superlinear=on)) for on in (True, False))
+    # From below 1e-12, a superlinear step would end under the level of rounding.
+    last = np.flatnonzero(fast[:-1] > 1e-12)[-1]
+    assert fast[last + 1] / fast[last] < 1e-4 < min(plain[1:] / plain[:-1])
 
 
 def test_table_2_is_a_minimum_over_theta():

@@ -23,9 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--count", type=options.positive, default=4096, help="how many problems (default: 4096)"
     )
-    parser.add_argument(
-        "--seed", type=options.seed, default=0, help="of the random draws (default: 0)"
-    )
+    options.add_seed(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:

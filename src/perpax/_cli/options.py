@@ -87,6 +87,10 @@ def seed(text: str) -> int:
     return int(text)
 
 
+def add_seed(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--seed", type=seed, default=0, help="of the random draws (default: 0)")
+
+
 def add_method(
     parser: argparse.ArgumentParser,
     default: str,

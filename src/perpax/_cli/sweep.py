@@ -71,9 +71,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--count", type=options.positive, default=1000, help="how many problems (default: 1000)"
     )
-    parser.add_argument(
-        "--seed", type=options.seed, default=0, help="of the random draws (default: 0)"
-    )
+    options.add_seed(parser)
     parser.add_argument(
         "--out",
         default="results",

@@ -49,7 +49,9 @@ class Layout:
 
     def _part(self, i: int, name: str, value: Any) -> Array:
         """`value`, which belongs to unknown i, as an array."""
-        require_same_order({f"x0{self._names[i]}": self._starts[i], name + self._names[i]: value})
+        if hasattr(value, "iloc"):  # every value of F comes through here, and few have labels
+            path = self._names[i]
+            require_same_order({f"x0{path}": self._starts[i], name + path: value})
         return as_array(name, value)
 
     def flat(self, name: str, tree: Any, lead: int = 0) -> Array:
