@@ -1,15 +1,45 @@
 """The public problems: singular, degenerate, badly scaled and partly not monotone."""
 
 import csv
+import re
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import perpax as px
 from experiments.applications import traffic
 from experiments.common import lcp_error
 from experiments.datasets import QP, lcp_files, proves_empty, qp_files
-from tests.helpers import on
+from tests.conftest import ROOT
+from tests.helpers import host, on
+
+
+def from_the_manual():
+    page, names = (ROOT / "docs/solving.md").read_text(encoding="utf-8"), {"np": np}
+    exec(re.search(r"^def check\(.*?\n\n\n", page, re.DOTALL | re.MULTILINE)[0], names)
+    return names["check"]
+
+
+manual_check = from_the_manual()
+
+
+def as_box_problem(solution, M, q, A, b, A_eq, b_eq, lower, upper):
+    rows, endless = sp.vstack([sp.csr_array(A), sp.csr_array(A_eq)]), np.inf + 0 * np.r_[b, b_eq]
+    return {
+        "M": sp.block_array([[sp.csr_array(M), rows.T], [-rows, None]], format="csr"),
+        "q": np.r_[q, b, b_eq],
+        "x": np.r_[solution.x, solution.y, solution.y_eq],
+        "lower": np.r_[lower, 0 * b, -endless[len(b) :]],
+        "upper": np.r_[upper, endless],
+        "constraints": len(endless),
+    }
+
+
+def test_the_manuals_check_refuses_wrong_answers():
+    assert manual_check(np.eye(2), np.array([-1, 1e12]), np.array([1.0, 0]))
+    assert not manual_check(np.eye(2), np.array([-1, 1e12]), np.array([0.9, 0]))
+    assert not manual_check(np.eye(2), np.array([-1.0, 1]), np.array([1, 1e-6]))
 
 
 def missed(problems, backend):
@@ -18,6 +48,7 @@ def missed(problems, backend):
         solution = px.solve_lcp(**on(backend, problem))
         error = lcp_error(x=solution.x, **problem)
         assert error <= 1e-6 or not solution.success, name
+        assert manual_check(x=host(solution.x), **problem) or not solution.success, name
         failures += [] if solution.success else [name]
     return failures
 
@@ -64,6 +95,7 @@ def test_qps(data, dense):
             assert proves_empty(solution.certificate, **arguments), path.stem
         else:
             assert solution.success and problem.is_optimal(solution.x), path.stem
+            assert manual_check(**as_box_problem(solution, **arguments)), path.stem
 
 
 def test_siconos_files_equal_their_twins(data):

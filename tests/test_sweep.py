@@ -256,3 +256,21 @@ def test_two_processes(tmp_path):
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(worker, (0, 1)))
     assert len(list(tmp_path.glob("chunk-*"))) == 7
+
+
+def test_a_list_is_read_as_run_takes_it():
+    vectors, grid = [np.array([1.0, 2]), np.array([10.0, 20])], {"t": [1.0]}
+    dicts = [{"q": q} for q in vectors]
+    assert px.sweep(lambda p, t: t * p["q"].sum(), dicts, grid).values.tolist() == [[3], [30]]
+    assert px.sweep(lambda q, t: t * q.sum(), vectors, grid).values.tolist() == [[3], [30]]
+    with pytest.warns(UserWarning, match="read as 2 parts of 2 problems"):
+        assert px.sweep(lambda p, t: p[0] + p[1], vectors, grid).values.tolist() == [[11], [22]]
+
+
+def test_a_numpy_chunk_size_can_be_saved(tmp_path):
+    options = {"chunk_size": np.int64(4), "checkpoint": tmp_path}
+    for resumed in (0, 16):
+        assert (
+            px.sweep(lambda p, t: t * p, np.arange(8.0), {"t": [1, 2]}, **options).resumed
+            == resumed
+        )

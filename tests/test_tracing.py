@@ -127,3 +127,20 @@ def test_a_kernels_parameter_can_be_swept():
     np.testing.assert_allclose(
         jax.vmap(lambda p: run(0.1, p).x)(jnp.array([0.5, 1.5])), found.x[0, ::2]
     )
+
+
+def test_a_kept_program_does_not_see_its_authors_array_change():
+    def model(w):
+        helper = jax.jit(lambda x: x - w)
+        return lambda x: jax.lax.fori_loop(0, 1, lambda _, y: helper(y), x)
+
+    w = np.full(2, 2.0)
+    px.solve_vi(model(w), jnp.ones(2), **quick).x.block_until_ready()
+    w[:] = 7
+    np.testing.assert_allclose(px.solve_vi(model(np.full(2, 2.0)), jnp.ones((3, 2)), **quick).x, 2)
+
+
+def test_a_sharding_constraint_in_f():
+    place = jax.NamedSharding(jax.sharding.Mesh(jax.devices()[:1], ("a",)), jax.P())
+    found = px.solve_vi(lambda x: jax.lax.with_sharding_constraint(x - 2, place), np.ones(2))
+    np.testing.assert_allclose(found.x, 2)

@@ -1,9 +1,11 @@
-"""What this installation has: optional libraries, and memory."""
+"""What this installation has: optional libraries, memory, and a way to warn."""
 
 from __future__ import annotations
 
 import importlib
 import os
+import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +22,15 @@ def require(module: str, extra: str, feature: str) -> Any:
         raise ImportError(
             f"{feature} needs {package}, from perpax's extra `{extra}`: pip install {package}"
         ) from error
+
+
+def warn(text: str) -> None:
+    """A warning that points at the caller's own line, however deep in perpax it arises."""
+    frame: Any = sys._getframe()
+    level, home = 1, str(Path(__file__).parent)
+    while frame.f_back and frame.f_code.co_filename.startswith(home):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, stacklevel=level)
 
 
 def memory() -> int:

@@ -6,12 +6,14 @@ such x exactly if some v with those same signs has vᵀ(Mx + q) < 0 for every x 
 a plain LCP that is v ≥ 0, Mᵀv ≤ 0, qᵀv < 0.
 
 The search is the linear game min over |v| ≤ 1, max over x of vᵀ(Mx + q). It is a monotone problem
-whatever M is, and takes the same interior-point steps or, if it is small, native pivots.
+whatever M is, and takes the same interior-point steps.
 """
 
 from __future__ import annotations
 
-from perpax._arrays.control import while_any
+from typing import NamedTuple
+
+from perpax._arrays.control import if_any
 from perpax._arrays.ops import (
     Array,
     by_precision,
@@ -20,14 +22,15 @@ from perpax._arrays.ops import (
     isfinite,
     join,
     per_problem,
+    some,
     sqrt,
     where,
 )
 from perpax._auto import native
-from perpax._auto.central_path import advance, excess, start
+from perpax._auto.central_path import Point, advance, excess, start
 from perpax._auto.certificate import polished
 from perpax._auto.strategies import PLAIN
-from perpax._core.accuracy import default_tolerance
+from perpax._core.accuracy import KktGauge
 from perpax._core.bounds import Box
 from perpax._core.loop import UNKNOWN, Answer, Iterate, iterate
 from perpax._core.method import Stage
@@ -35,7 +38,8 @@ from perpax._core.problem import Problem
 from perpax._core.scaling import Scaled
 from perpax._core.status import Status
 
-_PIVOTS_UP_TO = 60
+_MOST_STEPS = 150
+_RIPE = 1e-12, 1e-5  # the μ below which the game's point is worth checking, in each precision
 
 
 def applies(problem: Problem) -> bool:
@@ -43,31 +47,53 @@ def applies(problem: Problem) -> bool:
 
 
 def refute(problem: Problem, scaled: Scaled, answer: Answer) -> Answer:
-    """For a VI, first ask whether K is empty, and only then whether F rules a solution out."""
-    first = 0 if problem.primal < problem.n else 1
-    last = 1 if problem.nonlinear is None else 0
-    pivots = problem.n <= _PIVOTS_UP_TO and native.runs(type(problem.M), answer.trace is not None)
-    stage = _ByPivoting if pivots and problem.nonlinear is None else _ByInteriorPoint
+    return iterate(_Search(scaled), problem, answer, limit=_MOST_STEPS)
 
-    def waiting(state: tuple[Array, Answer]) -> Array:
-        return state[1].undecided(problem) & (state[0] <= last)
 
-    def search(state: tuple[Array, Answer]) -> tuple[Array, Answer]:
-        with_F, answer = state
-        left = problem.but(live=waiting(state))
-        return with_F + 1, iterate(stage(scaled, with_F), left, answer, limit=150)
-
-    return while_any(waiting, search, (per_problem(problem.q, first), answer))[1]
+class _Round(NamedTuple):
+    with_F: Array  # False leaves out the rows of F, and so asks only whether K is empty
+    point: Point
 
 
 class _Search(Stage):
-    scaled: Scaled
-    with_F: Array  # zero leaves out the rows of F, and so asks only about K
+    """F is asked about only once a point of K has been seen, as `UNBOUNDED` says there is one."""
 
-    def _game(self, problem: Problem) -> Problem:
+    scaled: Scaled
+
+    def init(self, problem: Problem) -> Iterate:
+        with_F = problem.live & (problem.primal == problem.n)
+        return Iterate(0 * problem.q, problem.q, self._round(problem, with_F), error=UNKNOWN)
+
+    def step(self, problem: Problem, point: Iterate) -> Iterate:
+        (with_F, inner), n = point.memory, problem.n
+        game = self._game(problem, with_F)
+        inner = advance(game, inner, PLAIN)
+        mu, z = excess(game, inner.gap, inner.s), game.bounds.project(inner.z)
+
+        v = self.scaled.rows * where(abs(z[:, n:]) > sqrt(mu), z[:, n:], 0.0)
+        polish = native.polished if native.runs(type(problem.M), False) else polished
+        v, proved = polish(problem.but(live=problem.live & (mu < by_precision(mu, *_RIPE))), v)
+        has_ray = some(problem.primal_part(v) != 0) & problem.variational
+
+        memory, over = _Round(with_F, inner), ~(mu > eps(mu) ** 1.5)
+        if problem.primal < n:
+            asking = problem.live & ~with_F
+            found = if_any(asking, lambda: self._is_in_K(problem, z[:, :n]), asking)
+            if problem.nonlinear is None:
+                memory = if_any(found, lambda: self._round(problem.but(live=found), found), memory)
+            over = where(found, problem.nonlinear is not None, over)
+        stop = {Status.UNBOUNDED: proved & has_ray, Status.INFEASIBLE: proved, Status.STALLED: over}
+        return Iterate(
+            point.x, point.s, memory, inner.alpha, stop, v, error=per_problem(v, UNKNOWN)
+        )
+
+    def _round(self, problem: Problem, with_F: Array) -> _Round:
+        return _Round(with_F, start(self._game(problem, with_F), PLAIN, per_problem(problem.q, 0)))
+
+    def _game(self, problem: Problem, with_F: Array) -> Problem:
         scaled = self.scaled.problem
         lower, upper = scaled.bounds.limits(scaled.q)
-        reach = cast((self.with_F > 0) | ~problem.is_primal(), scaled.q)
+        reach = cast(with_F | ~problem.is_primal(), scaled.q)
         signs = Box(where(isfinite(lower), 0.0, -reach), where(isfinite(upper), 0.0, reach))
         return scaled.but(
             M=scaled.M.saddle(),
@@ -81,43 +107,9 @@ class _Search(Stage):
             variational=False,
         )
 
-    def _verdict(
-        self, problem: Problem, point: Iterate, z: Array, noise: Array, ripe: Array, over: Array
-    ) -> Iterate:
-        """What the game's point z proves, if it is `ripe`, without its entries below `noise`."""
-        v = z[:, problem.n :]
-        v = self.scaled.rows * where(abs(v) > noise, v, 0.0)
-        v, proved = (native.polished if native.runs(type(problem.M), False) else polished)(
-            problem.but(live=problem.live & ripe), v
-        )
-        stop = {
-            Status.UNBOUNDED: proved & (self.with_F > 0) & problem.variational,
-            Status.INFEASIBLE: proved,
-            Status.STALLED: over,
-        }
-        return point._replace(stop=stop, certificate=v, error=per_problem(v, UNKNOWN))
-
-
-class _ByInteriorPoint(_Search):
-    def init(self, problem: Problem) -> Iterate:
-        game, q = self._game(problem), problem.q
-        return Iterate(0 * q, q, (game, start(game, PLAIN, per_problem(q, 0))), error=UNKNOWN)
-
-    def step(self, problem: Problem, point: Iterate) -> Iterate:
-        game, inner = point.memory
-        inner = advance(game.but(live=problem.live), inner, PLAIN)
-        mu = excess(game, inner.gap, inner.s)
-        point = Iterate(point.x, point.s, (game, inner), inner.alpha)
-        ripe, over = mu < by_precision(mu, 1e-12, 1e-5), ~(mu > eps(mu) ** 1.5)
-        return self._verdict(problem, point, game.bounds.project(inner.z), sqrt(mu), ripe, over)
-
-
-class _ByPivoting(_Search):
-    def init(self, problem: Problem) -> Iterate:
-        return Iterate(0 * problem.q, problem.q, error=UNKNOWN)
-
-    def step(self, problem: Problem, point: Iterate) -> Iterate:
-        game = self._game(problem).but(tol=per_problem(point.x, default_tolerance(point.x)))
-        z = native.on_problem(game, native.Task.LAST_RESORT, 2000).x
-        noise = by_precision(point.x, 1e-12, 1e-5)
-        return self._verdict(problem, point, z, noise, problem.live, problem.live)
+    def _is_in_K(self, problem: Problem, z: Array) -> Array:
+        """By the usual test, on the caller's constraints, with F left out."""
+        linear = problem.but(nonlinear=None, w=None)
+        x = problem.primal_part(self.scaled.restore(problem, z))
+        slacks = where(problem.is_primal(), 0.0, linear.value(x))
+        return KktGauge().error(linear, x, slacks) <= problem.tol

@@ -62,6 +62,9 @@ COVERS = (
 )
 _ROUNDS = 4
 _ITERATIONS = 64  # for one cover
+# Pairs are for float64 and float32, and relative to the largest entry in balanced units.
+_NO_PRICE = 1e-12, 1e-5
+_RAY_NOISE = 1e-10, 1e-4
 
 
 def pivot(problem: Problem, answer: Answer, covers: range) -> Answer:
@@ -100,6 +103,7 @@ class _Lemke(Stage):
 
     If the path of a plain LCP ends in a ray, it goes on as the simplex method and minimises t. A
     positive minimum shows that the problem is infeasible, and the prices of s are the certificate.
+    With other bounds the ray itself is tried, which is a certificate if M is monotone.
     """
 
     weights: Array
@@ -145,13 +149,10 @@ class _Lemke(Stage):
         exact = tableau.refined(problem, x)
         x = problem.bounds.project(where(arrived, exact.point(), x))
         s = problem.value(x)
-        stop, proof = {Status.STALLED: failed}, None
-        if isinstance(problem.bounds, Orthant):
-            proof, proved = self._certificate(
-                problem, tableau, problem.live & failed & path.simplex
-            )
-            stop = {Status.UNBOUNDED if problem.variational else Status.INFEASIBLE: proved, **stop}
         error = problem.error(x, s)
+        proof, proved = self._certificate(problem, path, problem.live & failed & path.simplex)
+        is_ray = problem.variational and problem.primal == problem.n
+        stop = {Status.UNBOUNDED if is_ray else Status.INFEASIBLE: proved, Status.STALLED: failed}
         again = arrived & ~(error <= problem.tol * _margin(x))
         path = when_any(
             again, lambda old: self._set_out(problem, exact, old.rounds, again, old), path
@@ -231,7 +232,7 @@ class _Lemke(Stage):
 
         def by_prices() -> tuple[Array, Array]:
             prices = self._prices(tableau)
-            lowest = every(prices >= -by_precision(size, 1e-12, 1e-5) * max_norm(prices))
+            lowest = every(prices >= -by_precision(size, *_NO_PRICE) * max_norm(prices))
             stuck = lowest | (path.simplex & ~moves) | (path.driver < n) | (path.rounds > 1)
             return (moves & done) | stuck, pick(tableau.nonbasic, arg_greatest(-prices))
 
@@ -245,10 +246,24 @@ class _Lemke(Stage):
         prices = tableau.row(arg_greatest(tableau.basic == 2 * tableau.n))
         return prices / pick(self.weights, tableau.nonbasic)
 
-    def _certificate(self, problem: Problem, tableau: Tableau, on: Array) -> tuple[Array, Array]:
-        def read() -> tuple[Array, Array]:
-            y = by_label(self._prices(tableau), tableau.nonbasic - problem.n, 0 * problem.q)
-            y = where(y > by_precision(y, 1e-12, 1e-5) * max_norm(y), y, 0.0)
-            return polished(problem.but(live=on), y * self.weights[:, problem.n : -1])
+    def _certificate(self, problem: Problem, path: _Path, on: Array) -> tuple[Array, Array]:
+        read = self._from_prices if isinstance(problem.bounds, Orthant) else self._from_ray
+        return if_any(
+            on, lambda: polished(problem.but(live=on), read(problem, path)), (0 * problem.q, on)
+        )
 
-        return if_any(on, read, (0 * problem.q, on))
+    def _from_prices(self, problem: Problem, path: _Path) -> Array:
+        y = by_label(self._prices(path.tableau), path.tableau.nonbasic - problem.n, 0 * problem.q)
+        y = where(y > by_precision(y, *_NO_PRICE) * max_norm(y), y, 0.0)
+        return y * self.weights[:, problem.n : -1]
+
+    def _from_ray(self, problem: Problem, path: _Path) -> Array:
+        """With constraints, only the ray's multipliers are tried: they show that K is empty."""
+        n, tableau, (lower, upper) = problem.n, path.tableau, problem.bounds.limits(problem.q)
+        own = cast(arange(path.entering, n) == path.entering, problem.q)
+        y = by_label(tableau.column(path.entering), tableau.basic, own)
+        y = where(pick(tableau.corner == upper, path.entering % n), -y, y)
+        size = abs(y) * self.weights[:, :n]
+        endless = ~isfinite(where(y > 0, upper, lower))
+        y = where(endless & (size > by_precision(y, *_RAY_NOISE) * max_norm(size)), y, 0.0)
+        return y if problem.primal == n else where(problem.is_primal(), 0.0, y)

@@ -7,6 +7,7 @@ import numpy as np
 from perpax._arrays.ops import Array
 from perpax._core.status import Fault, Status
 
+_NARROW = 1e-4, 1e-2  # the errors that rounded data can cause, in float64 and float32
 _VERDICTS = {
     Status.INFEASIBLE: "no point satisfies the constraints; `certificate` proves it",
     Status.UNBOUNDED: "there is no solution: `certificate` is a ray along which F keeps pushing",
@@ -29,8 +30,16 @@ _FAULTS = {
 }
 
 
-def advice(status: Status, single: bool, by_auto: bool) -> str:
-    """For any status but `SOLVED` and `INVALID_INPUT`. `single` is whether float32 was used."""
+def advice(status: Status, residuals: Array, by_auto: bool) -> str:
+    """For the problems with these residuals, and any status but `SOLVED` and `INVALID_INPUT`."""
+    single = residuals.dtype == np.float32
+    narrow = residuals[residuals < (_NARROW[1] if single else _NARROW[0])]
+    if status == Status.INFEASIBLE and narrow.size:
+        who = "x misses" if residuals.size == 1 else f"{narrow.size} of them miss"
+        return (
+            f"{_VERDICTS[status]}. But {who} by only {narrow.max():.1e}, perhaps from rounding in "
+            f"the data: tol={10.0 ** np.ceil(np.log10(2 * narrow.max())):g} would accept that"
+        )
     if status != Status.STALLED:
         return _VERDICTS[status]
     remedies = ["method=Auto()"] * (not by_auto) + ["float64"] * single + ["another x0"]

@@ -8,6 +8,7 @@ from perpax._arrays.control import while_any
 from perpax._arrays.ops import (
     Array,
     broadcast,
+    by_precision,
     every,
     full,
     isfinite,
@@ -21,6 +22,8 @@ from perpax._core.accuracy import KktGauge, LcpGauge
 from perpax._core.bounds import Box
 from perpax._core.problem import Problem
 from perpax._core.status import Fault
+
+_ROUNDED_ZERO = 1e-12, 1e-6  # in float64 and float32
 
 
 def checked(problem: Problem, x0: Array | None, s0: Array | None) -> tuple[Problem, Array]:
@@ -43,13 +46,22 @@ def checked(problem: Problem, x0: Array | None, s0: Array | None) -> tuple[Probl
     faults = full(q, q.shape, 0)
     for fault, holds in reversed(sound.items()):
         faults = where(holds, faults, float(fault))
-    problem = problem.but(live=every(faults == 0), x0=x0, s0=s0)
+    problem = _without_empty_rows(problem, row_sums).but(live=every(faults == 0), x0=x0, s0=s0)
     if problem.nonlinear is None:
         gauge = LcpGauge.of(problem, row_sums) if problem.primal == n else KktGauge()
         return problem.but(gauge=gauge), faults
     x0, undefined = _defined_start(problem, x0)
     faults = where(problem.live & undefined, float(Fault.UNDEFINED), faults)
     return problem.but(live=every(faults == 0), x0=x0, gauge=KktGauge()), faults
+
+
+def _without_empty_rows(problem: Problem, row_sums: Array) -> Problem:
+    """A constraint such as 0·x ≤ −7e-18 means 0 ≤ 0, but its multiplier would grow for ever."""
+    if problem.primal == problem.n:
+        return problem
+    q = problem.q
+    empty = ~problem.is_primal() & (row_sums == 0) & (abs(q) <= by_precision(q, *_ROUNDED_ZERO))
+    return problem.but(q=where(empty, 0.0, q))
 
 
 def _defined_start(problem: Problem, x0: Array) -> tuple[Array, Array]:

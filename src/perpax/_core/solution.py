@@ -108,8 +108,8 @@ class Solution:
 
     def _explain(self, status: Status) -> str:
         if status != Status.INVALID_INPUT:
-            single = to_numpy(self.residual).dtype == np.float32
-            return advice(status, single, self not in NOT_BY_AUTO)
+            residuals = to_numpy(self.residual)[to_numpy(self.status) == status]
+            return advice(status, residuals, self not in NOT_BY_AUTO)
         first = tuple(np.argwhere(to_numpy(self.status) == status)[0].tolist())
         faults, inequalities = to_numpy(self.certificate)[first], self.y.shape[-1]
         text = cause(faults, self._size(), inequalities)

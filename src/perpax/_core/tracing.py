@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Literal, Var
 
 from perpax._arrays.ops import Array, is_jax, is_traced
 
@@ -54,7 +54,7 @@ def trace(function: Callable[[Array], Any], x: Any, arrays: list[Array]) -> tupl
         slots: dict[Any, Any] = {"x": [x], "array": arrays, "fixed": fixed, "result": []}
         slots |= {dtype: jnp.unstack(arrays[i]) for dtype, i in packs.items()}
         for equation, inputs in steps:
-            slots["result"] += _apply(equation, [slots[kind][i] for kind, i in inputs])
+            slots["result"] += apply(equation, [slots[kind][i] for kind, i in inputs])
         return jax.tree.unflatten(structure, [slots[kind][i] for kind, i in outputs])
 
     names: set[str] = set()
@@ -69,9 +69,11 @@ def trace(function: Callable[[Array], Any], x: Any, arrays: list[Array]) -> tupl
     return Program(key, False, on_mesh, jax.jit(run)), shapes  # a solve uses it in many places
 
 
-def _apply(equation: Any, operands: list[Array]) -> list[Array]:
+def apply(equation: Any, operands: list[Array]) -> list[Array]:
     """One equation, on the mesh that is current now. Inside a solve, there is none."""
     primitive, mesh = equation.primitive, jax.sharding.get_abstract_mesh()
+    if primitive.name == "sharding_constraint":  # it is about the caller's layout, not the values
+        return operands
     parameters = {
         k: None if k in ("sharding", "out_sharding") else v for k, v in equation.params.items()
     }
@@ -85,6 +87,33 @@ def _apply(equation: Any, operands: list[Array]) -> list[Array]:
             ]
         result = primitive.bind(*operands, **primitive.get_bind_params(parameters))
     return list(result) if primitive.multiple_results else [result]
+
+
+def detached(equation: Any) -> Any:
+    """A copy whose inner programs share no variable with others, and no array with their author."""
+
+    def copied(program: Any) -> Any:
+        if type(program) is tuple:
+            return tuple(map(copied, program))
+        if not hasattr(program, "eqns"):
+            return program
+        jaxpr, fresh = getattr(program, "jaxpr", program), dict[Any, Any]()
+
+        def renamed(atoms: Any) -> list[Any]:
+            return [fresh.setdefault(a, Var(a.aval)) if type(a) is Var else a for a in atoms]
+
+        parts = {name: renamed(getattr(jaxpr, name)) for name in ("constvars", "invars", "outvars")}
+        equations = [
+            detached(e).replace(invars=renamed(e.invars), outvars=renamed(e.outvars))
+            for e in jaxpr.eqns
+        ]
+        jaxpr = jaxpr.replace(eqns=equations, **parts)
+        if not hasattr(program, "consts"):
+            return jaxpr
+        consts = [a if is_jax(a) else np.array(a) for a in program.consts]
+        return ClosedJaxpr(jaxpr, consts)
+
+    return equation.replace(params={k: copied(v) for k, v in equation.params.items()})
 
 
 class _Listing:
@@ -112,10 +141,10 @@ class _Listing:
             operands = [read(atom) for atom in equation.invars]
             if equation.primitive.name == "jit":
                 results = self.add(equation.params["jaxpr"], operands)
-            elif equation.primitive.name == "pvary":  # `_apply` puts back those that are needed
+            elif equation.primitive.name == "pvary":  # `apply` puts back those that are needed
                 results = operands
             else:
-                self.steps.append((equation, operands))
+                self.steps.append((detached(equation), operands))
                 results = [("result", self._results + i) for i in range(len(equation.outvars))]
                 self._results += len(results)
             slots |= zip(equation.outvars, results, strict=True)

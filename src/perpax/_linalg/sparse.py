@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.sparse as sp
+from jax.experimental.buffer_callback import buffer_callback
 
 from perpax._arrays.ops import Array, cast, is_jax, namespace, pick, record, static, where
 from perpax._linalg import superlu
@@ -113,11 +114,35 @@ class Sparse(Matrix):
 def _solve_on_host(
     rows: Array, columns: Array, values: Array, d: Array, keep: Array, rhs: Array
 ) -> Array:
+    system = (rows, columns, values, d, keep, rhs)
+    result = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
+    return jax.lax.platform_dependent(
+        *system,
+        # `pure_callback` copies its arguments on a thread pool that may be waiting for it.
+        cpu=buffer_callback(_solve_in_place, result),
+        default=_solve_from_device,
+    )
+
+
+def _solve_in_place(_: Any, out: Any, *arrays: Any) -> None:
+    np.asarray(out)[...] = _host_solve(*arrays)
+
+
+def _solve_from_device(
+    rows: Array, columns: Array, values: Array, d: Array, keep: Array, rhs: Array
+) -> Array:
     # Numbers travel as 32-bit words. The callback's thread may be in 32-bit mode, and would round.
-    values, d, words = (jax.lax.bitcast_convert_type(a, np.uint32) for a in (values, d, rhs))
-    result = jax.ShapeDtypeStruct(words.shape, words.dtype)
-    x = jax.pure_callback(_host_solve, result, rows, columns, values, d, keep, words)
-    return jax.lax.bitcast_convert_type(x, rhs.dtype)
+    dtype = rhs.dtype
+
+    def solve(rows: Array, columns: Array, keep: Array, *words: Array) -> Array:
+        values, d, rhs = (np.array(a).ravel().view(dtype) for a in words)
+        x = _host_solve(rows, columns, values, d, keep, rhs)
+        return x.view(np.uint32).reshape(words[-1].shape)
+
+    words = [jax.lax.bitcast_convert_type(a, np.uint32) for a in (values, d, rhs)]
+    result = jax.ShapeDtypeStruct(words[-1].shape, np.uint32)
+    x = jax.pure_callback(solve, result, rows, columns, keep, *words)
+    return jax.lax.bitcast_convert_type(x, dtype)
 
 
 # Factors cannot pass through a JAX program. The host keeps the latest for the next right side.
@@ -125,7 +150,7 @@ _latest: list[tuple[list[Array], Solver]] = []
 
 
 def _host_solve(*arrays: Array) -> Array:
-    return _worker().submit(_solve_with_latest, *map(np.array, arrays)).result()
+    return _worker().submit(_solve_with_latest, *(np.asarray(a).copy() for a in arrays)).result()
 
 
 @functools.cache
@@ -135,15 +160,10 @@ def _worker() -> ThreadPoolExecutor:
 
 
 def _solve_with_latest(*arrays: Array) -> Array:
-    *system, words = arrays
-    dtype = np.float64 if words.ndim == 2 else np.float32
+    *system, rhs = arrays
     known = (solve for old, solve in _latest if all(map(np.array_equal, system, old)))
     with np.errstate(all="ignore"):
         if (solve := next(known, None)) is None:
             _latest.clear()
-            rows, columns, values, d, keep = system
-            solve = superlu.factor(
-                rows, columns, values.ravel().view(dtype), d.ravel().view(dtype), keep
-            )
-            _latest.append((system, solve))
-        return solve(words.ravel().view(dtype)).view(np.uint32).reshape(words.shape)
+            _latest.append((system, solve := superlu.factor(*system)))
+        return solve(rhs)

@@ -1,4 +1,5 @@
-// The error test, and the best point so far. _core/accuracy.py defines and explains the test.
+// The error test, and the best point so far. _core/accuracy.py and _core/rows.py define the test,
+// and give the reason for each constant.
 #pragma once
 
 template <class T, int kRegisters>
@@ -36,7 +37,10 @@ class Judge : Vectors<T> {
     return residual == residual ? Max(worst, Abs(residual)) : All(kInf);
   }
   static T PositiveOr(T a, T fallback) { return a > 0 ? a : fallback; }
-  static constexpr T kTiny = ByPrecision(1e-280, 1e-30);
+  static constexpr T kIdle = 0.9, kCeiling = 100, kNeighbourShare = 1e-3, kLeftover = 1e-15;
+  static constexpr T kLeastUnit = ByPrecision(1e-280, 1e-30), kTermsShare = ByPrecision(1e-5, 1e-2);
+  static constexpr T kHiddenError = ByPrecision(9e-7, 9e-4);
+  static constexpr T kMultiplierLoss = 100, kMultiplierLimit = 1e-6;
 
   PERPAX_INLINE T MaxNorm(const T* v) const {
     V most{};
@@ -50,14 +54,14 @@ class Judge : Vectors<T> {
     measured_ = true;
     T whole = constrained ? 0 : WholeOfLcp();
     if (whole > p_.tol) return whole;
-    const V length = 100 * Explained();
-    if (constrained) whole = WholeOfKkt(length);
+    const V length = kCeiling * Explained();
+    if (constrained) whole = std::max(WholeOfKkt(length), DualityGap());
 
     // Without floors and with x exactly on its bounds, the rows' error can only come out larger.
     // As a rule even that passes.
     for (int i = 0; i < p_.padded(); i += kWidth) {
       At(size_ + i) = Min(At(terms + i), At(p_.row_sums + i) * length);
-      At(unit_ + i) = Max(At(size_ + i) + Abs(At(p_.q + i)), All(kTiny));
+      At(unit_ + i) = Max(At(size_ + i) + Abs(At(p_.q + i)), All(kLeastUnit));
     }
     T rows = OfRows</*kExact=*/true>();
     if (rows > goal) AddFloors(), rows = OfRows<false>();
@@ -101,8 +105,7 @@ class Judge : Vectors<T> {
     V worst{};
     for (int i = 0; i < p_.padded(); i += kWidth) {
       const Mask primal = Base::Lanes() < T(p_.primal - i);
-      const V sums = At(p_.row_sums + i),
-              grown = Min(ByPrecision(1e-5, 1e-2) * At(terms + i), sums * length);
+      const V sums = At(p_.row_sums + i), grown = Min(kTermsShare * At(terms + i), sums * length);
       const V stiffness = primal ? Max(sums / force_, All(1)) : (sums > 0 ? sums : All(1)) / force_;
       const V scale = At(scale_ + i) = Max(primal ? All(force_) : All(1), grown);
       worst = Worse(worst, p_.Residual(At(x + i), At(s + i) / scale, stiffness, i));
@@ -110,12 +113,27 @@ class Judge : Vectors<T> {
     return Greatest(worst)[0];
   }
 
+  T DualityGap() const {
+    V gap{}, size{}, dual{}, length{};
+    for (int i = 0; i < p_.padded(); i += kWidth) {
+      const Mask primal = Base::Lanes() < T(p_.primal - i);
+      const V own = Only(primal, Abs(At(x + i))), y = Only(~primal, At(x + i));
+      const V slack = Abs(At(s + i)), q = At(p_.q + i);
+      gap += Abs(y) * Max(slack, kEps / 2 * At(terms + i));
+      size += own * (Abs(q) + slack), dual += y * q;
+      length = Max(length, Max(own, Only(primal, Abs(q) * At(p_.rows + i))));
+    }
+    const T objective = Base::Sum(size) + std::abs(Base::Sum(dual));
+    const T scale = PositiveOr(objective + force_ * Greatest(length)[0], 1);
+    return Worse(V{}, All(Base::Sum(gap) / scale))[0];
+  }
+
   // How large an x the active rows and bounds explain.
   V Explained() const {
     V length{};
     for (int i = 0; i < p_.padded(); i += kWidth) {
       const V given = Abs(At(p_.q + i)), here = At(x + i);
-      length = Max(length, Max(Only(Abs(At(s + i)) <= T(0.9) * given, given * At(p_.rows + i)),
+      length = Max(length, Max(Only(Abs(At(s + i)) <= kIdle * given, given * At(p_.rows + i)),
                                Only(Held(i), Abs(here))));
     }
     return Greatest(length);
@@ -123,19 +141,20 @@ class Judge : Vectors<T> {
 
   template <bool kExact>
   T OfRows() const {
-    const T share = p_.tol / std::max(2 * p_.tol, ByPrecision(9e-7, 9e-4));
-    const T eased = p_.primal < p_.n ? std::clamp<T>(p_.tol * T(1e6), 0.01, 1) : 1;
-    V worst{};
+    V worst{}, hidden{};
     for (int i = 0; i < p_.padded(); i += kWidth) {
       const V here = At(x + i), per_unit = 1 / At(unit_ + i), relative = At(s + i) * per_unit;
       const V residual =
           kExact ? Only(relative > 0 ? here > At(p_.lower + i) : here < At(p_.upper + i), relative)
                  : p_.Residual(here, relative, At(weight_ + i), i);
-      const V hidden = Max(V{}, kEps / 2 * At(terms + i) - Abs(At(s + i)));
-      worst =
-          Worse(Worse(worst, eased * residual), share * hidden * Max(per_unit, 1 / At(scale_ + i)));
+      const V unclear = Max(V{}, kEps / 2 * At(terms + i) - Abs(At(s + i)));
+      worst = Worse(worst, residual);
+      hidden = Worse(hidden, unclear * Max(per_unit, 1 / At(scale_ + i)));
     }
-    return Greatest(worst)[0];
+    T error = Greatest(worst)[0];
+    if (p_.primal < p_.n && error <= kMultiplierLimit) error /= kMultiplierLoss;
+    const T most_hidden = Greatest(hidden)[0];
+    return most_hidden <= kHiddenError ? error : std::max(error, most_hidden / 2);
   }
 
   void AddFloors() {
@@ -152,7 +171,7 @@ class Judge : Vectors<T> {
     const T length = PositiveOr(pushed[0], PositiveOr(Greatest(any)[0], 1));
     const V least = All(1 / std::max(MaxNorm(x), length));
     const auto has_data = [&](int i) {
-      return Abs(At(p_.q + i)) > T(1e-15) * Min(At(p_.row_sums + i) * pushed, push);
+      return Abs(At(p_.q + i)) > kLeftover * Min(At(p_.row_sums + i) * pushed, push);
     };
     p_.Down(u_, v_);
     for (int j = 0; j < p_.padded(); j += kWidth) {
@@ -161,7 +180,7 @@ class Judge : Vectors<T> {
     }
     p_.Across(u_, v_);
     for (int i = 0; i < p_.padded(); i += kWidth)
-      At(u_ + i) = Only(has_data(i), 1 / (At(unit_ + i) += T(1e-3) * At(v_ + i)));
+      At(u_ + i) = Only(has_data(i), 1 / (At(unit_ + i) += kNeighbourShare * At(v_ + i)));
     p_.Down(u_, v_);
     for (int j = 0; j < p_.padded(); j += kWidth)
       At(u_ + j) = 1 / (At(weight_ + j) = Max(At(v_ + j), least));

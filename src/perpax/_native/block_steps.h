@@ -105,9 +105,7 @@ class BlockSteps : Vectors<T> {
                          (At(p_.rows + i) > 0 ? At(p_.rows + i) : All(1)) / scale_;
       squares += residual * residual;
     }
-    T sum = 0;
-    for (int l = 0; l < kWidth; ++l) sum += squares[l];
-    return std::sqrt(sum);
+    return std::sqrt(Base::Sum(squares));
   }
 
   // This and the next are as in _auto/start.py. The judge has just measured the point.

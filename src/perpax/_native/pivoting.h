@@ -47,6 +47,7 @@ class Pivoting : Vectors<T> {
   // A tagged zero would be subnormal, and XLA's threads flush those, tag and all.
   static constexpr T kLeastTagged = ByPrecision(0x1p-1000, 0);
   static constexpr T kMargin = ByPrecision(1, 1e-2), kNoPrice = ByPrecision(1e-12, 1e-5);
+  static constexpr T kRayNoise = ByPrecision(1e-10, 1e-4);
   enum Outcome { kGoesOn, kArrived, kRay };
 
   void Attempt() {
@@ -71,7 +72,8 @@ class Pivoting : Vectors<T> {
       }
       // Making the first basis is an iteration, if nothing else was.
       if (pivoted_ && iterations_left_ == 64 && !CountPivot()) return;
-      if (outcome == kRay) return round == 0 && p_.plain && !game ? Refute() : void();
+      if (outcome == kRay && !p_.plain) return RefuteByRay();
+      if (outcome == kRay) return round == 0 && !game ? Refute() : void();
       tab.Point(x_), p_.Value(x_, s_), tab.Refine(x_), tab.Point(x_);
       if (judge_.Offer(x_, kMargin)) return;
     }
@@ -202,6 +204,28 @@ class Pivoting : Vectors<T> {
       tab.Form(entering_);
     }
     return done ? kArrived : kGoesOn;
+  }
+
+  // For a monotone problem the ray is itself a certificate. With constraints, only its multipliers
+  // are tried: they show that K is empty.
+  void RefuteByRay() {
+    Tableau<T, kRegisters>& tab = tableau_;
+    tab.Point(x_), judge_.Offer(x_, kMargin);
+    if (judge_.solved()) return;
+    const int pair = entering_ % n_;
+    const T sign = tab.corner[pair] == p_.upper[pair] ? -1 : 1;
+    T *y = certificate.y, largest = 0;
+    std::fill_n(y, n_, T{0});
+    if (entering_ < n_) y[entering_] = sign;
+    for (int r = 0; r < n_; ++r)
+      if (tab.basic[r] < n_) y[tab.basic[r]] = sign * tab.column[r];
+    for (int i = 0; i < n_; ++i) largest = std::max(largest, std::abs(y[i]) * tab.label_weights[i]);
+    for (int i = 0; i < n_; ++i) {
+      const bool endless = y[i] > 0 ? p_.upper[i] == kInf : p_.lower[i] == -kInf;
+      const bool counts = std::abs(y[i]) * tab.label_weights[i] > kRayNoise * largest;
+      if (!endless || !counts || (i < p_.primal && p_.primal < n_)) y[i] = 0;
+    }
+    refuted = certificate.Polish();
   }
 
   // After a ray, minimises t by the simplex method. Its prices may prove the problem infeasible.

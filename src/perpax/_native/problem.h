@@ -79,6 +79,8 @@ struct Problem : Vectors<T> {
     budget = stage.in[Stage::max_iter] ? std::floor(*Input(Stage::max_iter, b)) : kInf;
 
     if (M != last) Across(ones, row_sums), has_columns_ = false;
+    for (int i = primal; i < n; ++i)  // as `_without_empty_rows` in _core/checks.py
+      if (row_sums[i] == 0 && std::abs(q[i]) <= kRoundedZero) q[i] = 0;
     Mask bad{};
     for (int i = 0; i < padded(); i += kWidth) {
       const V sums = At(row_sums + i), low = At(lower + i), high = At(upper + i);
@@ -100,6 +102,8 @@ struct Problem : Vectors<T> {
   }
 
  private:
+  static constexpr T kRoundedZero = ByPrecision(1e-12, 1e-6);
+
   // Large problems are solved one at a time, so the cores share their rows.
   template <bool kAbsolute, bool kTerms>
   void Multiply(const T* x, const T* offset, T* y, T* terms) const {

@@ -61,8 +61,7 @@ class Reduction : Vectors<T> {
       V sums{};
       for (int c = 0; c <= m_; c += kWidth)
         sums -= At(table_ + i * stride_ + start_ + c) * At(point_ + n_ + c);
-      point_[i] = 0;
-      for (int l = 0; l < kWidth; ++l) point_[i] += sums[l];
+      point_[i] = Base::Sum(sums);
     }
     if (judge.Offer(point_, ByPrecision(1, 1e-2)) || judge.solved())
       judge.iterations += std::max(judge_.iterations, 1);

@@ -41,7 +41,8 @@ class Solver {
 
   Status Verdict() const {
     if (judge_.solved()) return kSolved;
-    if (pivoting_.refuted) return stage_.variational ? kUnbounded : kInfeasible;
+    if (pivoting_.refuted)
+      return stage_.variational && p_.primal == p_.n ? kUnbounded : kInfeasible;
     return judge_.spent() ? kMaxIter : kStalled;
   }
 

@@ -61,6 +61,12 @@ struct Vectors {
     return v;
   }
 
+  static PERPAX_INLINE T Sum(V v) {
+    T sum = 0;
+    for (int l = 0; l < kWidth; ++l) sum += v[l];
+    return sum;
+  }
+
   template <int kSpan, int... l>
   static PERPAX_INLINE V AddPairs(V a, V b, std::integer_sequence<int, l...>) {
     return PERPAX_SHUFFLE(a, b, (l & kSpan ? kWidth + l : l)...) +

@@ -23,6 +23,7 @@ from perpax._solve.constraints import with_constraints
 from perpax._solve.direct import solve_directly
 from perpax._solve.dispatch import solve
 from perpax._solve.inputs import Reader
+from perpax._solve.objective import question, question_dense
 from perpax._solve.types import ArrayLike, MatrixLike, Number, Options, StopOption, TraceOption
 
 
@@ -96,7 +97,8 @@ def solve_qp(
     """Minimise ½xᵀPx + qᵀx subject to Gx ≤ h, Ax = b and lb ≤ x ≤ ub.
 
     Variables are free unless you bound them. Only the symmetric part of P counts. If that is not
-    positive semidefinite, the answer is a KKT point and may not be a minimum. The multipliers of G
+    positive semidefinite, the answer is a KKT point and may not be a minimum. A P that is
+    triangular or indefinite draws a warning, unless it is traced. The multipliers of G
     and A are `y` and `y_eq`. The options are those of `solve_lcp`.
 
     >>> import perpax as px
@@ -108,10 +110,12 @@ def solve_qp(
         with np.errstate(invalid="ignore"):
             symmetric = P / 2 + P.mT / 2
         if found := solve_directly(symmetric, q, lb, ub, x0, options, (G, h, A, b)):
+            question_dense(P, symmetric)
             return found
     sets = {"A": G, "b": h, "A_eq": A, "b_eq": b, "lower": lb, "upper": ub}
     try:
         reader, data, _, start = _read(P, q, sets, x0, options)
+        question(data.M)
         return solve(reader, replace(data, M=_symmetric_part(data.M)), options, start)
     except (ValueError, TypeError) as error:
         if type(error) not in (ValueError, TypeError):

@@ -6,6 +6,7 @@ import itertools
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from perpax._arrays.ops import Array
@@ -41,15 +42,23 @@ def _rows(
     reader: Reader, sets: dict[str, Any], left: str, right: str, n: int
 ) -> tuple[Any, Array] | None:
     """One kind of constraint, or None if there are none."""
-    if (sets[left] is None) != (sets[right] is None):
-        raise ValueError(f"{left} and {right} must be given together")
-    if sets[left] is None:
+    if _is_nothing(sets[left]) and _is_nothing(sets[right]):
         return None
+    if sets[left] is None or sets[right] is None:
+        raise ValueError(f"{left} and {right} must be given together")
     A = reader.rectangular(left, sets[left])
     if A.shape[-1] != n:
         raise ValueError(f"{left} must have {n} columns, not shape {tuple(A.shape)}")
     b = reader.vector(right, sets[right], A.shape[-2])
     return (A, b) if A.shape[-2] else None
+
+
+def _is_nothing(a: Any) -> bool:
+    """None, or an array with no entries and no batch axes, which other solvers take for None."""
+    shape = getattr(a, "shape", None)
+    if shape is None:
+        return a is None or (isinstance(a, list | tuple) and not jax.tree.leaves(a))
+    return 0 in tuple(shape) and len(shape) <= 2 and max(shape) <= 1
 
 
 def _stack(reader: Reader, parts: Any, own_axes: int) -> Array:

@@ -17,10 +17,10 @@ from perpax._core.problem import Problem
 from perpax._core.status import Status
 from perpax._solve.primitive import call_batched
 from perpax._solve.request import Request, blank_answer, solve_batch
-from perpax._solve.rule import Terms, jacobian_at, linearisation_point, tangent
-from perpax._solve.sensitivity import solve_linear
+from perpax._solve.rule import Algebra, Terms, jacobian_at, linearisation_point, tangent
+from perpax._solve.sensitivity import solve_linear, untie
 
-_tangent = jax.jit(partial(tangent, solve_linear))
+_tangent = jax.jit(partial(tangent, Algebra(solve_linear, untie)))
 
 
 def solve_differentiably(request: Request) -> Answer:

@@ -65,7 +65,7 @@ def _has_float64(xp: Any, place: Any) -> bool:
 
 def _bits(a: Any) -> int:
     """The floating-point width that `a` asks for, or 0 if it leaves the choice open."""
-    if getattr(a, "weak_type", False) or isinstance(a, np.generic):
+    if getattr(a, "weak_type", False) or isinstance(a, np.generic) or tuple(a.shape) == (0,):
         return 0
     name = str(a.dtype)
     return 0 if "float" not in name else 64 if name.endswith(("64", "128")) else 32

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import importlib
 import math
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -28,9 +27,12 @@ from perpax._arrays.ops import (
 )
 from perpax._core.tracing import Program
 from perpax._linalg.sparse import Sparse
-from perpax._machine import require
+from perpax._machine import warn
+from perpax._solve import detection
+from perpax._solve.detection import asdex, is_known
 from perpax._solve.inputs import as_array, is_sparse
 
+_SMALL = 16  # a dense Jacobian of this size is not worth a warning
 _patterns: dict[Hashable, Pattern] = {}
 
 
@@ -76,44 +78,67 @@ def given_pattern(sparsity: Any, n: int) -> Pattern:
 
 def found_pattern(program: Program, arrays: list[Array], x: Any) -> Pattern:
     """By following F's operations. It holds for every x, and for any values of F's floats."""
-    known = {
-        i: np.asarray(a)
-        for i, a in enumerate(arrays)
-        if not (is_traced(a) or jnp.issubdtype(a.dtype, jnp.floating))
-    }
-    unknown = {i: np.zeros(a.shape, a.dtype) for i, a in enumerate(arrays) if i not in known}
-
-    def F(x: Array, *values: Array) -> Array:
-        given = known | dict(zip(unknown, values, strict=True))
-        return program(x, *(given[i] for i in range(len(arrays))))
+    n = x.shape[0]
 
     def find() -> Pattern:
-        try:
-            found = _asdex().jacobian_sparsity(F, np.zeros(x.shape, x.dtype), *unknown.values())
-        except NotImplementedError as error:
-            raise ValueError(
-                f"cannot find the pattern of F; give it as `sparsity`. {error}"
-            ) from None
-        return _coloured(found.rows, found.cols, x.shape[0])
+        rows, columns, blind = detection.entries(program, x, arrays)
+        pattern = _coloured(rows, columns, n)
+        if _lacks_entries(pattern, program, arrays, x):
+            _warn_of_dense("the pattern that was found for F lacks entries")
+            rows, columns = np.indices((n, n), np.int32).reshape(2, -1)
+            return Pattern(rows, columns, np.arange(n))
+        if blind and 2 * len(rows) > n * n > _SMALL**2:
+            _warn_of_dense("F indexes with values that are traced, or depend on x or on a loop")
+        return pattern
 
-    return _remembered((program, x.shape, tuple(map(_digest, known.values()))), find)
+    known = tuple(_digest(a) if is_known(a) else None for a in arrays)
+    return find() if program.has_rules else _remembered((program, x.shape, known), find)
+
+
+def _lacks_entries(pattern: Pattern, program: Program, arrays: list[Array], x: Any) -> bool:
+    """At a positive point and at one of mixed signs. A traced array has to be made up."""
+
+    def made_up(a: Array) -> Array:
+        if jnp.issubdtype(a.dtype, jnp.floating):
+            return rng.uniform(0.5, 1.5, a.shape).astype(a.dtype)
+        return jnp.zeros(a.shape, a.dtype)
+
+    def check(points: Array, arrays: list[Array]) -> Array:
+        return jax.vmap(lambda x: _checked(lambda x: program(x, *arrays), pattern, x)[1])(points)
+
+    rng = np.random.default_rng(0)
+    points = np.stack([rng.uniform(0.1, 1, x.shape), rng.standard_normal(x.shape)]).astype(x.dtype)
+    with jax.core.eval_context():
+        return bool(
+            jax.jit(check)(points, [made_up(a) if is_traced(a) else a for a in arrays]).any()
+        )
+
+
+def _warn_of_dense(reason: str) -> None:
+    warn(f"the Jacobian is taken to be dense, because {reason}. Give its pattern as `sparsity`")
 
 
 def by_colours(F: Callable[[Array], Array], pattern: Pattern) -> Callable[[Array], Sparse]:
     """The Jacobian by forward mode. It is all NaN at a point where the pattern proves wrong."""
 
     def jacobian(x: Array) -> Sparse:
-        # The colours cannot tell an entry from one that the pattern lacks, but this vector can.
-        generic = irregular(x[None])
-        seeds = jnp.concat([jnp.asarray(pattern.seeds(x.dtype)), generic])
-        products = jax.vmap(lambda seed: jax.jvp(F, (x,), (seed,))[1])(seeds)
-        J = pattern.matrix(products)
-        terms = J.values * generic[0, pattern.columns]
-        image, size = (jax.ops.segment_sum(a, pattern.rows, len(x)) for a in (terms, abs(terms)))
-        slack = eps(x) ** 0.5 * (size + 1e-3 * size.max(initial=0))
-        return J.mapped(lambda v: where((abs(image - products[-1]) > slack).any(), math.nan, v))
+        J, wrong = _checked(F, pattern, x)
+        return J.mapped(lambda values: where(wrong, math.nan, values))
 
     return jacobian
+
+
+def _checked(F: Callable[[Array], Array], pattern: Pattern, x: Array) -> tuple[Sparse, Array]:
+    """The Jacobian, and whether it has an entry that the pattern lacks."""
+    # The colours cannot tell such an entry from one that they know, but this vector can.
+    generic = irregular(x[None])
+    seeds = jnp.concat([jnp.asarray(pattern.seeds(x.dtype)), generic])
+    products = jax.vmap(lambda seed: jax.jvp(F, (x,), (seed,))[1])(seeds)
+    J = pattern.matrix(products)
+    terms = J.values * generic[0, pattern.columns]
+    image, size = (jax.ops.segment_sum(a, pattern.rows, len(x)) for a in (terms, abs(terms)))
+    slack = eps(x) ** 0.5 * (size + 1e-3 * size.max(initial=0))
+    return J, (abs(image - products[-1]) > slack).any()
 
 
 def by_differences(
@@ -142,13 +167,11 @@ def by_differences(
 
 
 def _coloured(rows: Array, columns: Array, n: int) -> Pattern:
-    entries = Sparse.from_scipy(sp.coo_array((np.ones(len(rows)), (rows, columns)), (n, n)), float)
-    asdex = _asdex()
+    stored = Sparse.from_scipy(sp.coo_array((np.ones(len(rows)), (rows, columns)), (n, n)), float)
     with jax.ensure_compile_time_eval():
-        colours, _ = asdex.color_cols(
-            asdex.SparsityPattern.from_coo(entries.rows, entries.columns, (n, n))
-        )
-    return Pattern(entries.rows, entries.columns, np.maximum(colours, 0))
+        pattern = asdex().SparsityPattern.from_coo(stored.rows, stored.columns, (n, n))
+        colours, _ = asdex().color_cols(pattern)
+    return Pattern(stored.rows, stored.columns, np.maximum(colours, 0))
 
 
 def _remembered(key: Hashable, find: Callable[[], Pattern]) -> Pattern:
@@ -161,15 +184,3 @@ def _remembered(key: Hashable, find: Callable[[], Pattern]) -> Pattern:
 
 def _digest(a: Array) -> bytes:
     return hashlib.sha256(np.ascontiguousarray(a).data).digest()
-
-
-def _asdex() -> Any:
-    """asdex 0.5 imports a private name that JAX 0.12 merged into `Jaxpr`, so we lend it that."""
-    core = vars(importlib.import_module("jax._src.core"))
-    lent = "ClosedJaxpr" not in core
-    core.setdefault("ClosedJaxpr", core["Jaxpr"])
-    try:
-        return require("asdex", "sparse", "`sparsity`")
-    finally:
-        if lent:
-            core.pop("ClosedJaxpr", None)

@@ -66,13 +66,17 @@ class Model(NamedTuple):
         return J
 
     def _on_host(self, reader: Reader, x0: Array, upper: Array | None) -> Field:
-        F, jac = partial(self._value, reader), self.jac
+        jac = self.jac
+
+        def F(x: Array) -> Array:
+            return _copy(self._value(reader, x))
+
         if jac is None:
             if self.sparsity is True:
                 raise ValueError('with jac="differences", give the pattern itself as `sparsity`')
             pattern = None if self.sparsity is None else given_pattern(self.sparsity, x0.shape[-1])
             jac = by_differences(F, upper, pattern)
-        field = Field((), F, lambda x: self._matrix(reader, x, jac(x)))
+        field = Field((), F, lambda x: jax.tree.map(_copy, self._matrix(reader, x, jac(x))))
         if math.prod(x0.shape[:-1]):  # a first call checks the shapes, and finds a sparse Jacobian
             with np.errstate(all="ignore"):
                 first = x0[(0,) * (x0.ndim - 1) + (...,)][None, :]
@@ -113,6 +117,11 @@ class Model(NamedTuple):
             return Field(tuple(arrays), program, None)
         jacobian, _ = trace(lambda x: self._matrix(reader, x, jac(x)), x, arrays)
         return Field(tuple(arrays), program, jacobian)
+
+
+def _copy(a: Array) -> Array:
+    """A function may return the same buffer every time."""
+    return 1 * a
 
 
 def _shaped(name: str, value: Any, x: Array, axes: int) -> Any:

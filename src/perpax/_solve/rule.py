@@ -17,11 +17,14 @@ from typing import NamedTuple
 from perpax._arrays.ops import (
     Array,
     constant,
+    eps,
     finite_or,
     full,
     irregular,
     isfinite,
     max_norm,
+    maximum,
+    minimum,
     positive_or,
     where,
 )
@@ -33,7 +36,10 @@ from perpax._core.problem import Problem
 from perpax._core.status import Status
 from perpax._linalg.matrix import Matrix
 from perpax._solve.request import Request
+from perpax._solve.ties import Vertex, suspected
 from perpax.methods._mehrotra import Mehrotra
+
+_OFF_THE_BOUND = 1e-30  # too little to change a finite slope
 
 
 class Terms(NamedTuple):
@@ -73,19 +79,23 @@ def linearisation_point(
 
 
 def jacobian_at(problem: Problem, x: Array) -> Matrix:
-    J = problem.linearised(x).M
-    # F may be infinitely steep at a bound.
-    return J if problem.nonlinear is None else J.mapped(lambda a: finite_or(a, 0))
+    """F may be infinitely steep on a bound, which would make NaN of whole rows. So stay off it."""
+    if problem.nonlinear is None:
+        return problem.M
+    margin = maximum(eps(x) * abs(constant(x)), _OFF_THE_BOUND)
+    inside = constant(problem.bounds.inside(x, margin))
+    return problem.linearised(x + (inside - constant(x))).M
+
+
+class Algebra(NamedTuple):
+    """What each array library does in its own way, to reach the whole batch and to transpose."""
+
+    solve: Callable[[Matrix, Array, Array, Array], Array]  # as `sensitivity.solve_linear`
+    untied: Callable[[Vertex], Array]
 
 
 def tangent(
-    solve_linear: Callable[..., Array],
-    J: Matrix,
-    x: Array,
-    s: Array,
-    solved: Array,
-    terms: Terms,
-    change: Terms,
+    algebra: Algebra, J: Matrix, x: Array, s: Array, solved: Array, terms: Terms, change: Terms
 ) -> tuple[Array, Array]:
     """The changes in x and s. A failed problem's are zero, and its NaNs reach nothing."""
     (_, lower, upper, w), (dG, dlower, dupper, dw) = terms, change
@@ -94,27 +104,32 @@ def tangent(
         """Masked on both sides, so that a NaN in J spreads in neither mode."""
         return where(solved, J.times(where(solved, v, 0), solved), 0)
 
+    below, above = x - lower, upper - x
+    gap, near_low = minimum(below, above), below <= above
+    weighted = solved & (w > 0) & (gap > 0)
+    # On the nearer side w / gap² is taken as dual / gap, which stays accurate as w goes to zero.
+    per_below, per_above = _reciprocal(below, weighted), _reciprocal(above, weighted)
+    pull_low = where(near_low, s + w * per_above, w * per_below) * per_below
+    pull_high = where(near_low, w * per_above, w * per_below - s) * per_above
+    pull = pull_low + pull_high
+
     # Which side a variable is on is told by comparing x with s: neither is exactly zero.
     # One product with a generic vector estimates ‖J‖, where taking |J| would copy the matrix.
-    stiffness = positive_or(4 * max_norm(constant(times(irregular(x) - 1.45))), 1)
-    below, above = x - lower, upper - x
-    weighted = (w > 0) & (below > 0) & (above > 0)
-    low = ~weighted & ((stiffness * below <= s) | (lower == upper) & (s >= 0))
-    high = ~weighted & ~low & (stiffness * above <= -s)
-    pinned = solved & (low | high)
-    free = solved & ~pinned
+    generic = where(gap > 0, irregular(x) - 1.45, 0.0)
+    stiffness = positive_or(4 * max_norm(finite_or(constant(times(generic)), 0.0)), 1)
+    low = where(lower == upper, s >= 0, near_low)
+    movable = solved & (lower < upper)
+    free = movable & (weighted | (stiffness * gap > where(low, s, -s)))
+    suspects = movable & ~weighted & suspected(x, s, gap, stiffness)
+    free = algebra.untied(Vertex(J, x, s, lower, upper, pull, free, suspects))
+    pinned = solved & ~free
 
     # A weight pushes a pinned variable off its bound by w / s, and a free one with force w / gap.
-    push = _reciprocal(s, pinned & (lower < upper))
-    follow = where(pinned, where(low, dlower, dupper) + push * dw, 0)
-    per_below, per_above = _reciprocal(below, free), _reciprocal(above, free)
-    # On the nearer side w / gap² is taken as dual / gap, which stays accurate as w goes to zero.
-    near_low = below <= above
-    pull_low = where(weighted, where(near_low, s + w * per_above, w * per_below), 0) * per_below
-    pull_high = where(weighted, where(near_low, w * per_above, w * per_below - s), 0) * per_above
-    force = (per_below - per_above) * dw + pull_low * dlower + pull_high * dupper - dG
+    follow = where(pinned, where(low, dlower, dupper) + _reciprocal(s, pinned & movable) * dw, 0)
+    per_gap = _reciprocal(below, free) - _reciprocal(above, free)
+    force = per_gap * dw + pull_low * dlower + pull_high * dupper - dG
 
-    dx = follow + solve_linear(J, pull_low + pull_high, free, force - times(follow))
+    dx = follow + algebra.solve(J, pull, free, force - times(follow))
     return dx, where(solved, times(dx) + dG, 0)
 
 

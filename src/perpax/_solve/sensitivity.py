@@ -10,13 +10,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from perpax._arrays.control import if_any, repeat
+from perpax._arrays.control import if_any, repeat, when_any
 from perpax._arrays.ops import (
     Array,
     broadcast,
     by_precision,
     finite_or,
     irregular,
+    isfinite,
     max_norm,
     positive_or,
     some,
@@ -27,6 +28,12 @@ from perpax._linalg.matrix import Matrix, Solver
 from perpax._linalg.platform import Platform
 from perpax._solve.chunks import batch_shape, map_chunks
 from perpax._solve.primitive import call_batched
+from perpax._solve.ties import Vertex, untied
+
+# Pairs are for float64 and float32.
+_SINGULAR = 1e12, 1e6  # a solution that cancels this much is mostly rounding
+_SHIFT = 1e-5, 1e-2  # δ, in balanced units; rounding over δ² is what leaks from the null space
+_REFINEMENTS = 12  # each leaves a share 2δ/λ of the error along an eigenvalue λ
 
 
 def solve_linear(J: Matrix, d: Array, keep: Array, rhs: Array) -> Array:
@@ -42,6 +49,22 @@ def solve_linear(J: Matrix, d: Array, keep: Array, rhs: Array) -> Array:
 
     return jax.lax.custom_linear_solve(
         product, where(keep, rhs, 0), partial(solve, False), partial(solve, True)
+    )
+
+
+def untie(vertex: Vertex) -> Array:
+    """`ties.untied`, for one problem under any `vmap`."""
+    return call_batched(_untie_batch, jax.lax.stop_gradient(vertex), vertex.free)
+
+
+def _untie_batch(platform: Platform, vertex: Vertex, depth: int) -> Array:
+    n = vertex.x.shape[-1]
+    free = jnp.broadcast_to(vertex.free, (*batch_shape(vertex, depth), n))
+    if n == 0:
+        return free
+    size = platform.chunk(vertex.J, n)
+    return when_any(
+        vertex.suspects, lambda _: map_chunks(untied, vertex, depth, size, platform.dense), free
     )
 
 
@@ -82,13 +105,16 @@ def solve_sides(
     # Rounding leaves a singular block nearly singular. Then it maps a vector of generic signs and
     # sizes to one whose image is all cancellation, a test that scaling rows or columns cannot fool.
     solve = J.factor(d, keep, live)
-    rows = positive_or(J.times(where(keep, 1, 0 * d), live, absolute=True) + abs(d), 1)
+    row_sums = J.times(where(keep, 1, 0 * d), live, absolute=True)
+    rows = positive_or(row_sums + abs(d), 1)
     image = solve(rows * (irregular(d) - 1.45))
     growth = where(keep, J.times(abs(image), live, absolute=True) + abs(d * image), 0) / rows
-    singular = live & ~(max_norm(finite_or(growth, math.inf)) < by_precision(d, 1e12, 1e6))
+    singular = live & ~(max_norm(finite_or(growth, math.inf)) < by_precision(d, *_SINGULAR))
     x = for_each_side(solve)
     x = if_any(singular, lambda: for_each_side(_filtered(J, d, keep, singular)), x)
-    return where(keep[:, None], finite_or(x, 0), 0)
+    # Where the Jacobian is unknown, no number would be right.
+    unknown = some(keep & ~isfinite(row_sums))[:, None]
+    return where(keep[:, None], where(unknown, math.nan, finite_or(x, 0)), 0)
 
 
 def _filtered(J: Matrix, d: Array, keep: Array, live: Array) -> Any:
@@ -97,12 +123,12 @@ def _filtered(J: Matrix, d: Array, keep: Array, live: Array) -> Any:
     With R = (A + δI)⁻¹, the product RAR is nearly A⁻¹ on the range of A and zero on its null space.
     """
     scale, _ = equilibrate(J, abs(d), live, symmetric=True)
-    shifted = J.factor(d + by_precision(d, 1e-5, 1e-2) * scale**-2, keep, live)
+    shifted = J.factor(d + by_precision(d, *_SHIFT) * scale**-2, keep, live)
 
     def product(x: Array) -> Array:
         return J.times(x, live) + d * x
 
     def solve(b: Array) -> Array:
-        return repeat(4, lambda x: x + shifted(product(shifted(b - product(x)))), 0 * d)
+        return repeat(_REFINEMENTS, lambda x: x + shifted(product(shifted(b - product(x)))), 0 * d)
 
     return solve

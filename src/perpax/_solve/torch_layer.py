@@ -24,8 +24,9 @@ from perpax._linalg.matrix import Matrix
 from perpax._linalg.platform import Platform
 from perpax._solve.chunks import fetch
 from perpax._solve.request import Request, solve_batch
-from perpax._solve.rule import Terms, jacobian_at, linearisation_point, tangent
+from perpax._solve.rule import Algebra, Terms, jacobian_at, linearisation_point, tangent
 from perpax._solve.sensitivity import solve_sides
+from perpax._solve.ties import untied
 
 
 def solve_as_layer(platform: Platform, request: Request, depth: int) -> Answer:
@@ -62,9 +63,8 @@ def solve_as_layer(platform: Platform, request: Request, depth: int) -> Answer:
     solved = answer.status.reshape(batch, 1) == int(Status.SOLVED)
     carrier, solve_linear = _functions()
     held, change = Terms(*map(torch.Tensor.detach, terms)), Terms(*map(carrier, terms))
-    dx, ds = (
-        a.reshape(answer.x.shape) for a in tangent(solve_linear, J, x, s, solved, held, change)
-    )
+    algebra = Algebra(solve_linear, lambda v: untied(v, batch) if v.suspects.any() else v.free)
+    dx, ds = (a.reshape(answer.x.shape) for a in tangent(algebra, J, x, s, solved, held, change))
     return answer._replace(x=answer.x + carrier(dx), s=answer.s + carrier(ds))
 
 

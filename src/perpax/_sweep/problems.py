@@ -11,11 +11,49 @@ import jax.numpy as jnp
 import numpy as np
 
 from perpax._arrays.ops import Array, is_jax, to_numpy
+from perpax._machine import warn
+
+
+def as_meant(problems: Any, fits: Callable[[Any], bool]) -> Any:
+    """One pytree whose first axis lists the problems. `fits` says whether `run` takes one.
+
+    A list may hold whole problems, or the parts of all of them as [Ms, qs] does. Parts have a
+    common first axis, and no single square matrix.
+    """
+    if not isinstance(problems, list) or _is_list_of_numbers(problems):
+        return problems
+    items, structures = zip(
+        *(jax.tree.flatten(p, is_leaf=_is_list_of_numbers) for p in problems), strict=True
+    )
+    if len(set(structures)) > 1:
+        return problems
+    shapes = [[np.shape(a) for a in leaves] for leaves in items]
+    square = all(any(len(s) == 2 and s[0] == s[1] for s in own) for own in shapes)
+    firsts = {s[:1] for own in shapes for s in own}
+    may_be_parts = not square and len(firsts) == 1 and firsts != {()}
+    if any(own != shapes[0] for own in shapes):
+        if may_be_parts:
+            return problems
+        raise ValueError(
+            "the problems in a list must have one shape, or arrays in it one common first axis. "
+            "To vary the size, pass keys and put n in the grid with static=('n',)"
+        )
+    columns = zip(*items, strict=True)
+    stacks = [(jnp if any(map(is_jax, column)) else np).stack(column) for column in columns]
+    stacked = jax.tree.unflatten(structures[0], stacks)
+    if not (may_be_parts and fits(problems)):
+        return stacked
+    if fits(stacked):
+        warn(
+            f"this list is read as {len(problems)} parts of {min(firsts)[0]} problems. To say so, "
+            "pass a tuple. If each item is one problem, stack them with numpy.stack"
+        )
+    return problems
 
 
 def on_host(problems: Any) -> tuple[list[Array], Callable[[list[Array]], Any]]:
     """The leaves as NumPy arrays, and the function that makes one problem of their rows."""
-    leaves, structure = jax.tree.flatten(_stacked(problems), is_leaf=_is_list_of_numbers)
+    leaves, structure = jax.tree.flatten(problems, is_leaf=_is_list_of_numbers)
     kinds = [
         jax.random.key_impl(a)
         if is_jax(a) and jax.numpy.issubdtype(a.dtype, jax.dtypes.prng_key)
@@ -36,34 +74,6 @@ def _is_list_of_numbers(node: object) -> bool:
     return isinstance(node, list) and all(
         isinstance(v, numbers.Real) for v in jax.tree.leaves(node)
     )
-
-
-def _stacked(problems: Any) -> Any:
-    """A list of whole problems, as one problem with a leading axis. Anything else stays as it is.
-
-    A list may also hold the parts of all problems, as [Ms, qs] does. Those have a common first
-    axis, and no single square matrix.
-    """
-    if not isinstance(problems, list) or _is_list_of_numbers(problems):
-        return problems
-    parts, structures = zip(
-        *(jax.tree.flatten(p, is_leaf=_is_list_of_numbers) for p in problems), strict=True
-    )
-    shapes = [[np.shape(a) for a in leaves] for leaves in parts]
-    square = all(any(len(s) == 2 and s[0] == s[1] for s in own) for own in shapes)
-    firsts = {s[:1] for own in shapes for s in own}
-    if len(set(structures)) > 1 or not (square or len(firsts) > 1 or firsts == {()}):
-        return problems
-    if any(own != shapes[0] for own in shapes):
-        raise ValueError(
-            "the problems in a list must have one shape, or arrays in it one common first axis. "
-            "To vary the size, pass keys and put n in the grid with static=('n',)"
-        )
-    stacks = [
-        (jnp if any(map(is_jax, column)) else np).stack(column)
-        for column in zip(*parts, strict=True)
-    ]
-    return jax.tree.unflatten(structures[0], stacks)
 
 
 def needs_64_bits(a: Array) -> bool:

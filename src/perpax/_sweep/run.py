@@ -8,6 +8,7 @@ import numbers
 import os
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -20,7 +21,7 @@ from perpax._sweep.compute import Runner, local_devices
 from perpax._sweep.grid import Grid, read_grid
 from perpax._sweep.job import Job
 from perpax._sweep.plan import Plan, allocate, default_chunk_size
-from perpax._sweep.problems import count_problems, needs_64_bits, on_host
+from perpax._sweep.problems import as_meant, count_problems, needs_64_bits, on_host
 from perpax._sweep.processes import Processes
 from perpax._sweep.result import SweepResult
 
@@ -57,7 +58,7 @@ def sweep(
         whole_number = isinstance(chunk_size, numbers.Integral)
         if chunk_size is not None and not (whole_number and chunk_size > 0):
             raise ValueError(f"chunk_size must be a positive whole number, not {chunk_size!r}")
-        leaves, restore = on_host(problems)
+        leaves, restore = on_host(as_meant(problems, partial(_fits, run, axes)))
         count, points = count_problems(leaves), math.prod(map(len, axes.traced.values()))
         stack.enter_context(jax.set_mesh(None))  # the sweep has a mesh of its own
         wide = any(map(needs_64_bits, [*leaves, *axes.traced.values()]))
@@ -71,7 +72,7 @@ def sweep(
         folders = variant_folders(checkpoint, axes)
         jobs = []
         for number, ((program, shapes), folder) in enumerate(zip(traces, folders, strict=True)):
-            size = chunk_size or default_chunk_size(program, local[0].platform != "cpu")
+            size = int(chunk_size or 0) or default_chunk_size(program, local[0].platform != "cpu")
             about = describe(leaves, axes.traced, shapes) if known else {}
             plan = Plan.even(count, points, size, workers)
             saved = None if folder is None else Checkpoint(folder, about, plan)
@@ -120,6 +121,16 @@ def _complete(
             )
             raise
     return loaded
+
+
+def _fits(run: Callable[..., Any], axes: Grid, problems: Any) -> bool:
+    leaves, restore = on_host(problems)
+    try:
+        with jax.enable_x64(True):
+            _trace(run, restore, leaves, axes, next(axes.variants()))
+    except (TypeError, ValueError, LookupError, AttributeError):
+        return False
+    return True
 
 
 def _trace(

@@ -1,0 +1,155 @@
+"""The row-by-row test: Oettli and Prager's backward error, made to hold for bounds and for zeros.
+
+Each row of s = Mx + q is measured against its own terms, |M||x| + |q|, so that a large row hides no
+small one. The guards are for terms that vanish, and for terms that grow without limit.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from perpax._arrays.ops import (
+    Array,
+    by_precision,
+    eps,
+    finite_or,
+    isfinite,
+    max_norm,
+    maximum,
+    minimum,
+    positive_or,
+    reciprocal,
+    sqrt,
+    where,
+)
+from perpax._core.bounds import Bounds
+from perpax._core.problem import Problem
+
+# Pairs are for float64 and float32.
+IDLE = 0.9  # a row whose s keeps more than this share of its q has no say in how large x is
+CEILING = 100  # an x this many times larger than the data explain is running off to infinity
+NEIGHBOUR_SHARE = 1e-3  # of the size of the rows whose rounding errors reach a row
+LEAST_UNIT = 1e-280, 1e-30  # a row with no terms at all must not divide by zero
+LEFTOVER = 1e-15  # an entry of q this far below the others is rounding from the model's set-up
+JACOBIAN_ERROR = 1e-6, 1e-5  # relative; it allows for finite differences
+HIDDEN_ERROR = 9e-7, 9e-4  # the most that rounding in Mx may hide, unless tol is looser still
+# Degenerate multipliers are huge, which costs up to two digits, but never beyond an error of 1e-6.
+MULTIPLIER_LOSS, MULTIPLIER_LIMIT = 100, 1e-6
+
+
+class Rows(NamedTuple):
+    """The rows of s = Mx + q at one point."""
+
+    problem: Problem
+    x: Array
+    s: Array
+    q: Array
+    row_sums: Array
+    terms: Array  # |M||x|
+    explained: Array  # how large an x the active rows and bounds account for
+
+    @staticmethod
+    def at(problem: Problem, x: Array, s: Array, q: Array, row_sums: Array) -> Rows:
+        terms = problem.times(abs(x), absolute=True)
+        given = where(abs(s) <= IDLE * abs(q), abs(q), 0.0)
+        if problem.w is not None:
+            given = _with_weights(problem.w, given, minimum(abs(q) + abs(s), terms))
+        held = where(problem.bounds.holds(x), abs(x), 0.0)
+        explained = max_norm(maximum(given * reciprocal(row_sums), held))
+        return Rows(problem, x, s, q, row_sums, terms, explained)
+
+    def error(self, has_data: Array, floor: Array, scale: Array) -> Array:
+        """`floor` is added to each row's unit. `scale` is that of the test as a whole."""
+        problem, x, (unit, weight) = self.problem, self.x, self.units(has_data, floor)
+        w = None if problem.w is None else problem.w / unit
+        error = worst(weighted_residual(problem.bounds, x, self.s / unit, weight, w))
+        if problem.primal < problem.n:
+            error = where(error <= MULTIPLIER_LIMIT, error / MULTIPLIER_LOSS, error)
+        return maximum(error, self._hidden(minimum(unit, scale)))
+
+    def units(self, has_data: Array, floor: Array) -> tuple[Array, Array]:
+        """What each s is divided by, and what each x's distance from a bound is multiplied by."""
+        size = minimum(self.terms, self.ceiling())
+        unit = size + abs(self.q) + floor + NEIGHBOUR_SHARE * self._neighbours(size)
+        unit = maximum(unit, by_precision(size, *LEAST_UNIT))
+        weight = self._weight(has_data, unit)
+        return unit + where(has_data, 0.0, self._unit_of_variables(weight)), weight
+
+    def without_noise(self) -> Rows:
+        """For a q found as s − Jx. That of a homogeneous row is zero, up to the error in J."""
+        noise = by_precision(self.q, *JACOBIAN_ERROR) * self.terms
+        return self._replace(q=where(abs(self.q) > noise, self.q, 0.0))
+
+    def ceiling(self) -> Array:
+        """Terms count only so far. Otherwise an infeasible problem passes once x is huge."""
+        return CEILING * self.row_sums * self.explained
+
+    def has_data(self) -> Array:
+        """The rows whose q is more than a leftover, beside those that push x away from zero."""
+        push = self._push()
+        per_row = self.row_sums * max_norm(push * reciprocal(self.row_sums))
+        return abs(self.q) > LEFTOVER * minimum(per_row, max_norm(push))
+
+    def _push(self) -> Array:
+        lower, upper = self.problem.bounds.limits(self.q)
+        return where(where(self.q < 0, upper > 0, lower < 0), abs(self.q), 0.0)
+
+    def _weight(self, has_data: Array, unit: Array) -> Array:
+        """A variable is as good as on its bound if moving it there changes no row that has data.
+
+        One that appears in no such row is measured against x, or the x that the data suggest.
+        """
+        per_sum = reciprocal(self.row_sums)
+        suggested = positive_or(max_norm(self.q * per_sum), 1.0)
+        length = maximum(max_norm(self.x), positive_or(max_norm(self._push() * per_sum), suggested))
+        return maximum(self._down(where(has_data, 1 / unit, 0.0)), 1 / length)
+
+    def _unit_of_variables(self, weight: Array) -> Array:
+        """A row with no data, such as x₁ − x₂ ≥ 0, may change as much as its variables may."""
+        return self.problem.times(1 / weight, absolute=True)
+
+    def _neighbours(self, size: Array) -> Array:
+        """The size of the active rows that share a variable with each row, in that row's units.
+
+        Their rounding errors reach it through x, and may be all that it holds.
+        """
+        r = reciprocal(self.row_sums)
+        c = reciprocal(self._down(r))
+        active = where(self.problem.bounds.holds(self.x), 0.0, r * (r * size))
+        return self.problem.times(c * (c * self._down(active)), absolute=True)
+
+    def _hidden(self, unit: Array) -> Array:
+        """Where x is huge, rounding alone can make s look right."""
+        clear = abs(self.s) if self.problem.w is None else 0.0
+        hidden = worst(maximum(eps(unit) / 2 * self.terms - clear, 0) / unit)
+        return where(hidden <= by_precision(unit, *HIDDEN_ERROR), 0.0, hidden / 2)
+
+    def _down(self, v: Array) -> Array:
+        return self.problem.times(v, transposed=True, absolute=True)
+
+
+def _with_weights(w: Array, given: Array, balanced: Array) -> Array:
+    """A weight keeps its row active, whatever share of q is left in s."""
+    return where(w > 0, balanced, given)
+
+
+def weighted_residual(
+    bounds: Bounds, x: Array, s: Array, stiffness: Array, w: Array | None
+) -> Array:
+    """The natural residual or, with weights, a smoothed one that vanishes at xs = w."""
+    residual = bounds.residual(x, s, stiffness)
+    if w is None:
+        return residual
+    gap, dual = bounds.nearest(x, s, w)
+    a, product = stiffness * gap, stiffness * w
+    root = sqrt((a - dual) ** 2 + 4 * product)
+    smooth = where(
+        a + dual > 0, 2 * (a * dual - product) / (a + dual + root), (a + dual - root) / 2
+    )
+    return where(isfinite(gap) & bounds.movable(x) & (w > 0), smooth, residual)
+
+
+def worst(residual: Array) -> Array:
+    # Reductions need not carry NaN through, so name it as the worst value first.
+    return max_norm(finite_or(residual, math.inf))

@@ -1,0 +1,86 @@
+"""Warning of a P that was probably not meant as `solve_qp` reads it."""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from perpax._arrays.ops import Array, is_traced, to_numpy
+from perpax._linalg.dense import Dense
+from perpax._linalg.matrix import Matrix
+from perpax._linalg.sparse import Sparse
+from perpax._machine import warn
+
+_SAMPLE = 8  # matrices of a batch; to factor them all would cost as much as to solve
+_ROUNDING = 1e-4  # relative to each row; a P made in float32 or printed misses by about this much
+_TRIANGULAR = (
+    "P is triangular, so its entries off the diagonal count half: solve_qp uses (P + Pᵀ)/2. "
+    "If it is one half of a symmetric matrix, as OSQP and PIQP take it, pass the whole"
+)
+_INDEFINITE = (
+    "P is not positive semidefinite, so the answer is a KKT point: perhaps a saddle or a maximum. "
+    "If that is what you want, call solve_avi"
+)
+
+
+def question(P: Matrix) -> None:
+    if is_traced(P):
+        return
+    if isinstance(P, Dense) and math.prod(P.values.shape):
+        sample = to_numpy(_sample(P.values))
+        with np.errstate(invalid="ignore"):
+            question_dense(sample, sample / 2 + sample.mT / 2)
+    elif isinstance(P, Sparse) and P.values.size:
+        values, rows, columns = (
+            np.asarray(a).reshape(-1, a.shape[-1])[0] for a in (P.values, P.rows, P.columns)
+        )
+        _question_sparse(sp.csc_array((values.astype(float), (rows, columns)), P.shape))
+
+
+def question_dense(P: Array, symmetric: Array) -> None:
+    factor = _cholesky(symmetric.dtype)
+    for one, even in zip(_sample(P), _sample(symmetric), strict=True):
+        if one.tobytes() != even.tobytes() and np.triu(one, 1).any() != np.tril(one, -1).any():
+            return warn(_TRIANGULAR)
+        if factor(even.T)[1] and np.isfinite(even).all():
+            raised = even + np.diag(_allowance(abs(even).sum(axis=1)))
+            if factor(raised.T)[1]:
+                return warn(_INDEFINITE)
+
+
+def _question_sparse(P: sp.csc_array) -> None:
+    if bool(sp.triu(P, 1).count_nonzero()) != bool(sp.tril(P, -1).count_nonzero()):
+        return warn(_TRIANGULAR)
+    even = P / 2 + P.T / 2
+    sums = abs(even).sum(axis=1)
+    dominant = (2 * even.diagonal() + _allowance(sums) >= sums).all()
+    if dominant or not np.isfinite(sums).all():
+        return None
+    raised = (even + sp.diags_array(_allowance(sums))).tocsc()
+    try:
+        lu = splu(raised, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except RuntimeError:  # exactly singular
+        return warn(_INDEFINITE)
+    return None if (lu.U.diagonal() > 0).all() else warn(_INDEFINITE)
+
+
+def _allowance(row_sums: Array) -> Array:
+    return np.where(row_sums > 0, _ROUNDING * row_sums, 1)
+
+
+def _sample(P: Array) -> Array:
+    if P.ndim == 2:
+        return P[None, ...]
+    while P.ndim > 3:
+        P = P[0, ...]
+    return P[:: max(-(-P.shape[0] // _SAMPLE), 1), ...]
+
+
+@functools.cache
+def _cholesky(dtype: np.dtype[np.floating]) -> Array:
+    return scipy.linalg.get_lapack_funcs("potrf", dtype=dtype)
