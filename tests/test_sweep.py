@@ -15,6 +15,7 @@ import pytest
 import perpax as px
 from tests.conftest import ROOT
 from tests.helpers import family, python
+from tests.test_tracing import compilations
 
 GRID = {"theta": [0.1, 0.3, 0.7], "gamma": [0.4, 0.9]}  # θ = 0.7 is out of range
 
@@ -274,3 +275,42 @@ def test_a_numpy_chunk_size_can_be_saved(tmp_path):
             px.sweep(lambda p, t: t * p, np.arange(8.0), {"t": [1, 2]}, **options).resumed
             == resumed
         )
+
+
+def test_a_second_call_compiles_nothing_and_is_not_stale():
+    settings = {"share": 0.9, "shift": np.zeros(4)}
+
+    class Mine(px.KernelWeighted):
+        def step(self, problem, point):
+            return px.KernelWeighted(theta=0.5, rho=settings["share"]).step(problem, point)
+
+    def counts(method):
+        def run(q, tol):
+            return px.solve_lcp(jnp.eye(4), q + settings["shift"], method=method, tol=tol)
+
+        return px.sweep(run, np.linspace(-1, 1, 12).reshape(3, 4), {"tol": [1e-6, 1e-8]}).values
+
+    for method in (px.WideNeighborhood(), Mine()):
+        settings["shift"] = np.zeros(4)
+        first = counts(method)
+        settings["shift"] = np.full(4, -1.0)
+        with compilations() as later:
+            second = counts(method)
+        assert not later
+        np.testing.assert_allclose(second.x[0], first.x[0] + 1, atol=1e-4)
+    settings["share"] = 0.3
+    assert (counts(Mine()).iterations > second.iterations).all()
+
+
+def test_results_depend_on_neither_chunks_nor_cores(monkeypatch):
+    def run(key, theta):
+        M, q = px.problems.FAMILIES["sufficient"](key, 8)
+        return px.solve_lcp(M, q, method=px.KernelWeighted(theta=theta))
+
+    keys, grid = jax.random.split(jax.random.key(0), 30), {"theta": [0.2, 0.5, 0.8]}
+    whole = px.sweep(run, keys, grid).values
+    for cores, size in ((1, 7), (3, 20)):
+        monkeypatch.setattr("perpax._sweep.run.usable_cores", lambda cores=cores: cores)
+        parts = px.sweep(run, keys, grid, chunk_size=size).values
+        np.testing.assert_array_equal(parts.iterations, whole.iterations)
+        np.testing.assert_allclose(parts.x, whole.x, atol=1e-9)

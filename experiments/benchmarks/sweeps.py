@@ -1,59 +1,122 @@
-"""What a sweep costs. Each measurement has its own process, for its peak memory and devices."""
+"""Sweeps against hand-written loops; on one core and on two; their first call; and their growth."""
 
 from __future__ import annotations
 
+import argparse
 import json
 import os
 import resource
+import statistics
 import subprocess
 import sys
-import time
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
 import perpax as px
+from experiments.benchmarks import plain_newton
+from experiments.benchmarks.timing import race, timed
 from experiments.common import show
 
-GRID = {"theta": np.linspace(0.05, 0.5, 10), "gamma": np.linspace(0.3, 0.9, 10)}
-CASES = {  # matrices, devices, cores, whether to loop in Python
-    "100,000 solves": (1000, 1, None, False),
-    "a million solves": (10_000, 1, None, False),
-    "a million, on one core": (10_000, 1, 1, False),
-    "a million, on two devices": (10_000, 2, None, False),
-    "100,000, Python loop over a jitted solve": (1000, 1, None, True),
+START = 100.0
+GRIDS = {
+    "KernelWeighted": {"theta": np.linspace(0.1, 0.9, 5), "rho": np.linspace(0.5, 0.95, 5)},
+    "WideNeighborhood": {"theta": np.linspace(0.1, 0.5, 5), "gamma": np.linspace(0.3, 0.9, 5)},
+    "PredictorCorrector": {"gamma": np.linspace(0.03, 0.3, 5), "sigma": np.linspace(0.05, 0.4, 5)},
+    "FullNewton": {"theta": np.linspace(0.1, 0.3, 5), "tau": np.linspace(0.2, 0.4, 5)},
+    "CompositeNewton": {"level": np.arange(25.0) % 3},
 }
 
 
-def solve(key: Any, theta: Any, gamma: Any) -> px.Solution:
-    M, q = px.problems.random_sufficient(key, 10)
-    return px.solve_lcp(M, q, method=px.WideNeighborhood(theta=theta, gamma=gamma))
+def problems(n: int, count: int, seed: int) -> Any:
+    make = jax.jit(jax.vmap(partial(px.problems.FAMILIES["sufficient"], n=n)))
+    return jax.device_get(make(jax.random.split(jax.random.key(seed), count)))
 
 
-def measure(count: int, loop: bool) -> dict[str, float]:
-    """Compilation is included."""
-    keys, start = jax.random.split(jax.random.key(0), count), time.perf_counter()
-    if loop:
-        one = jax.jit(solve)
-        points = [(t, g) for t in GRID["theta"] for g in GRID["gamma"]]
-        solved = np.mean([bool(one(key, *point).status == 0) for key in keys for point in points])
-    else:
-        solved = px.sweep(solve, keys, GRID).values.success.mean()
-    seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return {"seconds": round(seconds, 1), "peak GB": round(peak / 1e6, 2), "solved": float(solved)}
+def solver(name: str) -> Any:
+    def run(problem: Any, **point: Any) -> Any:
+        return px.solve_lcp(*problem, method=getattr(px, name)(**point), x0=START, s0=START)
+
+    return run
 
 
-def in_a_process(count: int, devices: int, cores: int | None, loop: bool) -> dict[str, float]:
-    pinned = [] if cores is None else ["taskset", "-c", f"0-{cores - 1}"]
-    command = [*pinned, sys.executable, "-m", __spec__.name, str(count), str(int(loop))]
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices)}
-    return json.loads(subprocess.check_output(command, env=environment))
+def against_loops(seed: int) -> None:
+    from experiments.benchmarks import loops
+
+    peers = {"KernelWeighted": loops.kernel_weighted, "WideNeighborhood": loops.wide_neighborhood}
+    rows, ratios = [], []
+    for name, method in peers.items():
+        run, grid, peer = solver(name), GRIDS[name], loops.over_a_grid(method)
+        points = dict(zip(grid, np.meshgrid(*grid.values(), indexing="ij"), strict=True))
+        mapped = jax.jit(jax.vmap(lambda problem, run=run, points=points: run(problem, **points)))
+        for n, count in ((10, 2000), (30, 200), (100, 16)):
+            data = problems(n, count, seed)
+            calls = {
+                "Numba": partial(peer, *data, START, *grid.values()),
+                "sweep": lambda run=run, data=data, grid=grid: px.sweep(run, data, grid).values,
+                "vmap": partial(mapped, data),
+            }
+            expected, *found = (call() for call in calls.values())
+            same = min(np.mean(solution.iterations == expected) for solution in found)
+            assert same > 0.99  # rounding decides the last iteration of a few
+            theirs, swept, vmapped = race(calls).values()
+            ratios.append(theirs / swept)
+            speeds = (f"{theirs / t:.2f}×" for t in (swept, vmapped))
+            rows.append((name, n, f"{1e9 * swept / expected.sum():,.0f}", *speeds, f"{same:.1%}"))
+    header = ("method", "n", "ns an iteration", "sweep", "jit(vmap)", "same counts")
+    show(f"Against Numba: {statistics.geometric_mean(ratios):.2f}× in the mean", header, rows)
+
+
+def first_call(name: str, seed: int) -> float:
+    data = problems(13, 48, seed)
+    if name != "Newton":
+        return timed(lambda: px.sweep(solver(name), data, GRIDS[name]).values)[1]
+    solve = jax.jit(jax.vmap(partial(plain_newton.newton, plain_newton.cubic, np.ones(13))))
+    return timed(lambda: solve.lower(*data).compile() and None)[1]
+
+
+def later_call(count: int, seed: int) -> tuple[float, float]:
+    """Seconds, and the peak of memory in GB."""
+
+    def run(key: Any, **point: Any) -> Any:
+        return solver("WideNeighborhood")(
+            px.problems.FAMILIES["sufficient"](key, 10), **point
+        ).status
+
+    keys = jax.random.split(jax.random.key(seed), count)
+    call = partial(px.sweep, run, keys, GRIDS["WideNeighborhood"])
+    seconds = min(timed(call)[1] for _ in range(4 if count < 10**4 else 2))
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def afresh(function: Any, *arguments: Any, cores: int | None = None) -> Any:
+    """In a process of its own, which has compiled nothing."""
+    module = function.__module__.replace(
+        "__main__", getattr(sys.modules["__main__"].__spec__, "name", "")
+    )
+    code = f"import json, {module} as m; print(json.dumps(m.{function.__name__}(*{arguments!r})))"
+    allowed = sorted(os.sched_getaffinity(0))[:cores]
+    pinned = ["taskset", "-c", ",".join(map(str, allowed))]
+    return json.loads(subprocess.check_output([*pinned, sys.executable, "-c", code]))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=0)
+    seed = parser.parse_args().seed
+    against_loops(seed)
+
+    peer = statistics.median(afresh(first_call, "Newton", seed) for _ in range(3))
+    firsts = {name: afresh(first_call, name, seed) for name in GRIDS}
+    rows = [(name, f"{t:.2f}", f"{t / peer:.2f}") for name, t in firsts.items()]
+    show("First call: 1,200 solves at n = 13", ("method", "s", "÷ compiling plain Newton"), rows)
+
+    cases = [(4000, 1), (4000, 2), (40_000, 2)]
+    rows = [(25 * k, c, *np.round(afresh(later_call, k, seed, cores=c), 2)) for k, c in cases]
+    show("WideNeighborhood, n = 10, from keys", ("solves", "cores", "s", "peak GB"), rows)
 
 
 if __name__ == "__main__":
-    if len(sys.argv) == 3:
-        print(json.dumps(measure(int(sys.argv[1]), bool(int(sys.argv[2])))))
-    else:
-        rows = [(name, *in_a_process(*case).values()) for name, case in CASES.items()]
-        show("WideNeighborhood, n = 10, 10 × 10 grid", ("", "seconds", "peak GB", "solved"), rows)
+    main()

@@ -1,11 +1,14 @@
-"""What this installation has: optional libraries, memory, and a way to warn."""
+"""What this installation has: optional libraries, cores, memory, and a way to warn."""
 
 from __future__ import annotations
 
+import functools
 import importlib
+import math
 import os
 import sys
 import warnings
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +34,25 @@ def warn(text: str) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith(home):
         frame, level = frame.f_back, level + 1
     warnings.warn(text, stacklevel=level)
+
+
+@functools.cache
+def usable_cores() -> int:
+    """The cores that this process may run on, within its container's quota."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    try:
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+    except (OSError, ValueError):  # no such file, or "max"
+        return cores
+    return min(cores, math.ceil(quota / period))
+
+
+@functools.cache
+def quick_compiler() -> dict[str, Any]:
+    """XLA's options for a CPU program of perpax's own, whose hot loops are in native code."""
+    # jaxlib 0.10 still has an older code generator, which is about three times as quick.
+    return {"xla_cpu_use_fusion_emitters": False} if version("jaxlib").startswith("0.10.") else {}
 
 
 def memory() -> int:

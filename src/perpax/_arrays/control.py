@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import statistics
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,18 @@ from perpax._arrays.ops import (
 
 S = TypeVar("S")
 D = TypeVar("D")
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def traced_once(function: F) -> F:
+    """For a function of pytrees that many programs use. Tracing it takes longer than running it."""
+    cached = jax.jit(function, inline=True)
+
+    @functools.wraps(function)
+    def either(*arguments: Any) -> Any:
+        return (cached if is_jax(arguments[-1]) else function)(*arguments)
+
+    return cast(F, either)
 
 
 def while_any(live: Callable[[S], Array], body: Callable[[S], S], state: S) -> S:
@@ -37,8 +50,8 @@ def while_any(live: Callable[[S], Array], body: Callable[[S], S], state: S) -> S
 def repeat(times: int, body: Callable[[S], S], state: S) -> S:
     """Apply `body` a fixed number of times, compiling it once."""
     if times > 1 and is_jax(jax.tree.leaves(state)[0]):
-        state = jax.lax.fori_loop(0, times, lambda _, s: body(s), state)
-        return state
+        counted = jnp.int32(0), state
+        return while_any(lambda c: c[0] < times, lambda c: (c[0] + 1, body(c[1])), counted)[1]
     for _ in range(times):
         state = body(state)
     return state
@@ -94,17 +107,51 @@ def on_subset(mask: Array, work: Callable[[D, S, Array], S], data: D, state: S, 
         chosen, rows = jax.lax.top_k(waiting, width)
         before = take(state, rows)
         after = work(take(data, rows), before, chosen[:, None] > 0)
-
-        def put(whole: Array, old: Array, new: Array) -> Array:
-            if new is old:
-                return whole
-            return whole.at[rows].set(
-                new, unique_indices=True, mode="promise_in_bounds", wrap_negative_indices=False
-            )
-
-        return put(waiting, None, 0), jax.tree.map(put, state, before, after)
+        return waiting.at[rows].set(0), _put(state, rows, before, after)
 
     return while_any(lambda c: c[0] > 0, next_batch, (mask[:, 0].astype(jnp.float32), state))[1]
+
+
+def while_live(
+    live: Callable[[S], Array], step: Callable[[D, S], S], data: D, state: S, width: int
+) -> S:
+    """Apply `step(data, state)` until `live(state)` holds for no problem, `width` at a time.
+
+    Once half of a group have ended, a new one is formed from the problems that are left. `step`
+    must leave alone those that have ended.
+    """
+
+    def group(data: D, state: S, others_wait: Array) -> S:
+        def goes_on(state: S) -> Array:
+            mask = live(state)
+            count = namespace(mask).count_nonzero(mask)
+            return mask & (~others_wait | (2 * count > mask.shape[0]))
+
+        return while_any(goes_on, lambda state: step(data, state), state)
+
+    def regroup(state: S) -> S:
+        mask = live(state)
+        if not is_jax(mask):
+            return _on_packed(mask, lambda d, s, m: group(d, s, anywhere(m)), data, state)
+        _, rows = jax.lax.top_k(mask[:, 0].astype(jnp.float32), width)
+        before = take(state, rows)
+        return _put(state, rows, before, group(take(data, rows), before, mask.sum() > width))
+
+    if width >= jax.tree.leaves(state)[0].shape[0]:
+        return while_any(live, lambda state: step(data, state), state)
+    return while_any(live, regroup, state)
+
+
+def _put(whole: S, rows: Array, before: S, after: S) -> S:
+    def leaf(whole: Array, old: Array, new: Array) -> Array:
+        if new is old:
+            return whole
+        return whole.at[rows].set(
+            new, unique_indices=True, mode="promise_in_bounds", wrap_negative_indices=False
+        )
+
+    updated: S = jax.tree.map(leaf, whole, before, after)
+    return updated
 
 
 def _on_packed(mask: Array, work: Callable[[D, S, Array], S], data: D, state: S) -> S:

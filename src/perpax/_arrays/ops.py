@@ -7,6 +7,7 @@ such as `x + alpha * dx` need no indexing. What the whole batch shares may have 
 from __future__ import annotations
 
 import contextlib
+import contextvars
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
@@ -21,6 +22,7 @@ Array: TypeAlias = Any
 T = TypeVar("T")
 
 _namespaces: dict[type, Any] = {np.ndarray: np}
+_for_lanes = contextvars.ContextVar("for_lanes", default=False)
 
 
 def namespace(a: Array) -> Any:
@@ -33,6 +35,21 @@ def namespace(a: Array) -> Any:
 
 def is_jax(a: object) -> bool:
     return isinstance(a, jax.Array | jax.core.Tracer)
+
+
+def is_for_xla(a: object) -> bool:
+    """Whether XLA will compile what is done with `a`, so that its habits matter."""
+    return is_jax(a) and not _for_lanes.get()
+
+
+@contextlib.contextmanager
+def for_lanes() -> Iterator[None]:
+    """What is traced in here goes to the native interpreter."""
+    token = _for_lanes.set(True)
+    try:
+        yield
+    finally:
+        _for_lanes.reset(token)
 
 
 def is_traced(tree: object) -> bool:
@@ -141,7 +158,7 @@ def _is_short(a: Array) -> bool:
 
     That library takes plain sums and maxima. Spelled differently, they fuse with their neighbours.
     """
-    return is_jax(a) and 0 < a.shape[-1] <= 128 and a.dtype.kind == "f"
+    return is_for_xla(a) and 0 < a.shape[-1] <= 128 and a.dtype.kind == "f"
 
 
 def _fold(a: Array, start: float, combine: Callable[[Array, Array], Array]) -> Array:
@@ -186,7 +203,9 @@ def greatest(a: Array) -> Array:
 
 
 def least(a: Array) -> Array:
-    return -greatest(-a)
+    if _is_short(a) or not a.shape[-1]:
+        return -greatest(-a)
+    return namespace(a).min(a, axis=-1, keepdims=True)
 
 
 def max_norm(a: Array) -> Array:
@@ -194,13 +213,13 @@ def max_norm(a: Array) -> Array:
 
 
 def every(mask: Array) -> Array:
-    if is_jax(mask) and 32 < mask.shape[-1] <= 128:
+    if is_for_xla(mask) and 32 < mask.shape[-1] <= 128:
         return _fold(mask, True, jax.lax.bitwise_and)
     return namespace(mask).all(mask, axis=-1, keepdims=True)
 
 
 def some(mask: Array) -> Array:
-    if is_jax(mask) and 32 < mask.shape[-1] <= 128:
+    if is_for_xla(mask) and 32 < mask.shape[-1] <= 128:
         return _fold(mask, False, jax.lax.bitwise_or)
     return namespace(mask).any(mask, axis=-1, keepdims=True)
 

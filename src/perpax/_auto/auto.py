@@ -6,7 +6,8 @@ from perpax._arrays.control import when_any
 from perpax._arrays.ops import Array
 from perpax._auto import farkas, native
 from perpax._auto.first_stage import first_stage, last_resort, pivots
-from perpax._auto.interior_point import Attempt, in_attempts, interior_point
+from perpax._auto.interior_point import Attempt, concluded, in_attempts, interior_point
+from perpax._auto.josephy import josephy
 from perpax._auto.start import try_start, with_multipliers
 from perpax._core.bounds import Orthant
 from perpax._core.loop import MOST_ITERATIONS, Answer
@@ -18,6 +19,7 @@ class Auto(Method):
     """The default method, for every kind of problem.
 
     1. For an affine problem: block steps from `x0` or on a large matrix, then Lemke's pivoting.
+       For a nonlinear one: Newton's method, whose steps are such problems.
     2. `Mehrotra`'s interior-point method with an exact finish.
     3. A search for a certificate that there is no solution.
     4. Pivoting along other paths and, for a tiny problem, every active set in turn.
@@ -32,17 +34,32 @@ class Auto(Method):
 
     def solve(self, problem: Problem, answer: Answer) -> Answer:
         problem = with_multipliers(problem)
-        if problem.w is None and problem.nonlinear is None:
-            return in_attempts(problem, first_stage(problem, answer), _attempt, problem.widths.rare)
-        return in_attempts(problem, try_start(problem, answer), _attempt, problem.widths.many)
+        width = problem.widths.rare if problem.w is None else problem.widths.many
+        return in_attempts(problem, _first(problem, answer), _attempt, width)
+
+
+class FirstStage(Auto):
+    """Stage 1 alone. What it leaves `STALLED` is for `LaterStages`."""
+
+    def solve(self, problem: Problem, answer: Answer) -> Answer:
+        problem = with_multipliers(problem)
+        return concluded(problem, _first(problem, answer))
 
 
 class LaterStages(Auto):
-    """What is left of `Auto` after native code has run its first stage."""
+    """The rest, for a batch that holds little else than what the first stage has left."""
 
     def solve(self, problem: Problem, answer: Answer) -> Answer:
-        problem = problem.but(gauge=native.NativeGauge())
-        return in_attempts(problem, answer, _attempt, problem.q.shape[0])
+        if problem.nonlinear is None and native.runs(type(problem.M), answer.trace is not None):
+            problem = problem.but(gauge=native.NativeGauge(), knows_multipliers=True)
+        return in_attempts(with_multipliers(problem), answer, _attempt, problem.q.shape[0])
+
+
+def _first(problem: Problem, answer: Answer) -> Answer:
+    if problem.nonlinear is not None:
+        answer = try_start(problem, answer)
+        return josephy(problem.but(live=answer.undecided(problem)), answer)
+    return first_stage(problem, answer) if problem.w is None else try_start(problem, answer)
 
 
 def _attempt(problem: Problem, attempt: Attempt, answer: Answer) -> Answer:

@@ -40,7 +40,7 @@ def block_steps(problem: Problem, answer: Answer, limit: int, wary: bool = False
     rows = positive_or(row_sums, 1.0)
     first = norm(problem.bounds.residual(origin, problem.value(origin), stiffness) / rows)
     stage = _BlockSteps(stiffness, every(diagonal > 0), rows * positive_or(first, 1.0), wary)
-    return iterate(stage, problem, answer, limit=limit, margin=1e-2, repack=True)
+    return iterate(stage, problem, answer, limit=limit, margin=1e-2, regroup=True)
 
 
 class _BlockSteps(Stage):

@@ -13,6 +13,7 @@ from perpax._arrays.ops import (
     isfinite,
     max_norm,
     minimum,
+    namespace,
     per_problem,
     select,
     where,
@@ -58,8 +59,15 @@ def in_attempts(
         _, answer = while_any(waiting, next_attempt, (per_problem(problem.q, 0), answer))
         return settle(problem.but(live=live), answer)
 
-    answer = on_subset(answer.undecided(problem), attempts, problem, answer, width)
-    # Whatever ended the last stage, only the caller's own limit is worth raising.
+    left, batch, most = answer.undecided(problem), problem.q.shape[0], problem.widths.most_groups
+    if most is not None and most * width < batch:
+        crowded = left & (namespace(left).count_nonzero(left) > most * width)
+        answer, left = on_subset(crowded, attempts, problem, answer, batch), left & ~crowded
+    return concluded(problem, on_subset(left, attempts, problem, answer, width))
+
+
+def concluded(problem: Problem, answer: Answer) -> Answer:
+    """Whatever ended the last stage, only the caller's own limit is worth raising."""
     stalled = answer.undecided(problem)
     answer = answer.marked(answer.status == int(Status.STALLED), Status.MAX_ITER)
     return answer.marked(stalled, Status.STALLED)

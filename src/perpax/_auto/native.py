@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -15,8 +14,10 @@ from perpax._core.loop import Answer
 from perpax._core.problem import Problem
 from perpax._core.status import Status
 from perpax._linalg.dense import Dense, NumpyDense
+from perpax._linalg.lanes import LaneDense
 from perpax._linalg.matrix import Matrix
 from perpax._linalg.native import NativeDense
+from perpax._machine import usable_cores
 from perpax._native import library
 
 
@@ -44,7 +45,7 @@ class Task(IntEnum):
 def runs(dense: type[Matrix], traced: bool) -> bool:
     """Whether there is native code for this kind of matrix. It records no trace."""
     on_numpy = dense is NumpyDense and library.compiled() is not None
-    return not traced and (on_numpy or dense is NativeDense)
+    return not traced and (on_numpy or dense in (NativeDense, LaneDense))
 
 
 def call(
@@ -55,11 +56,8 @@ def call(
     multipliers: int = 0,
     variational: bool,
     task: Task = Task.FIRST_STAGE,
-) -> tuple[Answer, Array]:
-    """The answers, for an x of `shape`; and the flat positions of those that are left.
-
-    On JAX that list has a place for every problem, and one more for its length.
-    """
+) -> Answer:
+    """The answers, for an x of `shape`."""
     dtype, one = inputs.q.dtype, (*shape[:-1], 1)
     kinds = [(shape, dtype)] * 3 + [(one, dtype)] + [(one, np.int32)] * 2
     settings = {
@@ -69,20 +67,19 @@ def call(
         "task": np.int64(task),
     }
     if is_jax(inputs.q):
-        results = [jax.ShapeDtypeStruct(*k) for k in (*kinds, ((math.prod(one) + 1,), np.int32))]
+        results = [jax.ShapeDtypeStruct(*k) for k in kinds]
         given = np.int64(sum(1 << i for i, a in enumerate(inputs) if a is not None))
         stage: Any = jax.ffi.ffi_call("perpax_stage", results)
-        *outputs, left = stage(*(a for a in inputs if a is not None), given=given, **settings)
+        outputs = stage(*(a for a in inputs if a is not None), given=given, **settings)
     else:
         arrays = [None if a is None else np.require(a, dtype, ["C", "A"]) for a in inputs]
         outputs, flags = [np.empty(*kind) for kind in kinds], map(int, settings.values())
-        fault = library.compiled().stage(*arrays, *outputs, *flags, library.usable_cores())
+        fault = library.compiled().stage(*arrays, *outputs, *flags, usable_cores())
         if isinstance(fault, str):
             raise ValueError(fault)
-        left = np.flatnonzero(outputs[4] >= int(Status.STALLED))
     x, s, certificate, residual, status, iterations = outputs
     kappa = full(residual, one, 0)
-    return Answer(x, s, residual, status, iterations, certificate, kappa, None), left
+    return Answer(x, s, residual, status, iterations, certificate, kappa, None)
 
 
 def on_problem(problem: Problem, task: Task, budget: Array = 1, x0: Array | None = None) -> Answer:
@@ -95,7 +92,7 @@ def on_problem(problem: Problem, task: Task, budget: Array = 1, x0: Array | None
     multipliers, variational = problem.n - problem.primal, problem.variational
     return call(
         inputs, problem.q.shape, multipliers=multipliers, variational=variational, task=task
-    )[0]
+    )
 
 
 @record

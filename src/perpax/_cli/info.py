@@ -8,6 +8,7 @@ from importlib.metadata import version
 import jax
 
 import perpax as px
+from perpax._machine import usable_cores
 from perpax._native import library
 
 
@@ -22,6 +23,6 @@ def run(arguments: argparse.Namespace) -> int:
     print(f"perpax {px.__version__} with {libraries}")
     print("devices: " + ", ".join(f"{d.platform}:{d.id} ({d.device_kind})" for d in jax.devices()))
     state = reason or f"loaded ({library.compiled().instruction_set()})"
-    print(f"native code: {state}, {library.usable_cores()} usable cores")
+    print(f"native code: {state}, {usable_cores()} usable cores")
     print(f"active path: {'native code' if compiled else 'pure JAX'}")
     return 0

@@ -21,6 +21,7 @@ _FAMILIES: dict[str, Any] = {
     "random_sufficient": px.problems.random_sufficient,
     **px.problems.FAMILIES,
 }
+_SHORT_TABLE = 12  # points; a longer table would bury the result
 _DEFAULT_GRIDS = {
     "WideNeighborhood": {"theta": "0.05:0.5:10", "gamma": "0.1:0.9:9"},
     "PredictorCorrector": {"gamma": "0.03:0.9:8", "sigma": "0.05:0.75:8"},
@@ -83,6 +84,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FOLDER",
         help="save finished chunks there, and resume from them (default: save none)",
     )
+    parser.add_argument("--table", action="store_true", help="print a line for each point")
     options.add_method(parser, "WideNeighborhood", values, several=True)
 
 
@@ -150,14 +152,24 @@ def run(arguments: argparse.Namespace) -> int:
         print(
             f"resumed from {arguments.checkpoint}, which had {result.resumed:,} of {calls:,} solves"
         )
-    print(result.table(most=200))
-    print(f"{calls:,} solves in {seconds:.1f} s; iterations count solved ones only")
+    if arguments.table or np.prod(result.shape[1:]) <= _SHORT_TABLE:
+        print(result.table(most=200))
+    else:
+        varied = (f"{len(v)} values of {name}" for name, v in result.grid.items())
+        print(f"tried {' and '.join(varied)}; --table lists each point")
+    summary = result.summary()
+    print(
+        f"{calls:,} solves in {seconds:.1f} s, or {calls / seconds:,.0f} a second with compiling; "
+        f"{np.floor(1000 * summary.solved.mean()) / 10:g}% solved"
+    )
     if solved:
+        best = tuple(result._best_position().values())
         print(
             "best: "
             + ", ".join(
                 f"{k} = {result._shown(k, i, 6)}" for k, i in result._best_position().items()
             )
+            + f", with a median of {summary.median[best]:g} iterations"
         )
     result.to_csv(folder / "sweep.csv")
     print(f"wrote {folder / 'sweep.csv'}")
@@ -188,4 +200,4 @@ def _draw(result: px.SweepResult, title: str, path: Path) -> None:
     ax.figure.suptitle(title, weight="bold")
     with atomic(path) as file:
         ax.figure.savefig(file, format="png")
-    print(f"wrote {path}")
+    print(f"wrote {path}, a picture of the iterations")

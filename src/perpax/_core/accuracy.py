@@ -15,7 +15,7 @@ from __future__ import annotations
 
 import math
 
-from perpax._arrays.control import if_any
+from perpax._arrays.control import if_any, traced_once
 from perpax._arrays.ops import (
     Array,
     by_precision,
@@ -77,6 +77,7 @@ class LcpGauge:
             stiffness = maximum(stiffness, _across_the_box(problem, scale))
         return LcpGauge(stiffness, scale, row_sums)
 
+    @traced_once
     def error(self, problem: Problem, x: Array, s: Array) -> Array:
         whole = _as_a_whole(problem, x, s, self.stiffness, self.scale)
         close = problem.live & (whole <= problem.tol)

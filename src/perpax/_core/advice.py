@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from perpax._arrays.ops import Array
@@ -49,7 +51,7 @@ def advice(status: Status, residuals: Array, by_auto: bool) -> str:
     )
 
 
-def cause(faults: Array, n: int, inequalities: int) -> str:
+def cause(faults: Array, n: int, inequalities: int, name_of: Callable[[int], str | None]) -> str:
     """What is wrong with one problem's input, from its certificate. n is the length of x."""
     rows = np.flatnonzero(faults)
     if not len(rows) or faults[rows[0]] not in _FAULTS:
@@ -57,7 +59,10 @@ def cause(faults: Array, n: int, inequalities: int) -> str:
     # A bad row of A spoils the rows of x too, so constraints are looked at first.
     i = int(next((i for i in rows if i >= n and faults[i] <= Fault.VECTOR), rows[0]))
     if i < n:
-        return _FAULTS[Fault(int(faults[i]))].format(i=i)
+        text, name = _FAULTS[Fault(int(faults[i]))], name_of(i)
+        if name is not None:
+            text = text.replace("at index {i}", "for {i}").replace("entry {i} of F", "F for {i}")
+        return text.format(i=i if name is None else f"`{name}`")
     name, in_qp = ("A", "G") if faults[i] == Fault.MATRIX else ("b", "h")
     if (row := i - n) >= inequalities:
         name, in_qp, row = f"{name}_eq", name, row - inequalities

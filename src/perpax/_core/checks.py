@@ -48,11 +48,18 @@ def checked(problem: Problem, x0: Array | None, s0: Array | None) -> tuple[Probl
         faults = where(holds, faults, float(fault))
     problem = _without_empty_rows(problem, row_sums).but(live=every(faults == 0), x0=x0, s0=s0)
     if problem.nonlinear is None:
-        gauge = LcpGauge.of(problem, row_sums) if problem.primal == n else KktGauge()
-        return problem.but(gauge=gauge), faults
+        return with_gauge(problem, row_sums), faults
     x0, undefined = _defined_start(problem, x0)
     faults = where(problem.live & undefined, float(Fault.UNDEFINED), faults)
     return problem.but(live=every(faults == 0), x0=x0, gauge=KktGauge()), faults
+
+
+def with_gauge(affine: Problem, row_sums: Array | None = None) -> Problem:
+    if affine.primal < affine.n:
+        return affine.but(gauge=KktGauge())
+    if row_sums is None:
+        row_sums = affine.times(full(affine.q, affine.q.shape, 1), absolute=True)
+    return affine.but(gauge=LcpGauge.of(affine, row_sums))
 
 
 def _without_empty_rows(problem: Problem, row_sums: Array) -> Problem:

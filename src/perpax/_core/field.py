@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
-from perpax._arrays.ops import Array, is_jax, namespace, record, static
+from perpax._arrays.ops import Array, is_for_xla, is_jax, namespace, record, static
 
 
 @record
@@ -22,7 +25,7 @@ class Field:
 
     def derivative(self, x: Array) -> Array:
         """An array, or a `Sparse`."""
-        return self._over_batch(self.jacobian or jax.jacfwd(self.function), x)
+        return self._over_batch(self.jacobian or partial(_by_forward_mode, self.function), x)
 
     def _over_batch(self, function: Callable[..., Array], x: Array) -> Array:
         if not is_jax(x):
@@ -31,3 +34,14 @@ class Field:
         axes = [None if len(a) == 1 else 0 for a in self.arrays]
         arrays = [a[0] if len(a) == 1 else a for a in self.arrays]
         return jax.vmap(function, (0, *axes))(x, *arrays)
+
+
+def _by_forward_mode(function: Callable[..., Array], x: Array, *arrays: Array) -> Array:
+    """As `jax.jacfwd`, with seeds that the interpreter can tell for the identity."""
+
+    def along(seed: Array) -> Array:
+        return jax.jvp(lambda x: function(x, *arrays), (x,), (seed,))[1]
+
+    n = x.shape[0]
+    seeds = (jnp if is_for_xla(x) else np).eye(n, dtype=x.dtype)
+    return jax.vmap(along, out_axes=1)(seeds)

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 
-from perpax._arrays.control import if_any, on_subset, while_any, write_row
+from perpax._arrays.control import if_any, while_live, write_row
 from perpax._arrays.ops import (
     Array,
     cast,
@@ -119,13 +119,13 @@ def iterate(
     *,
     limit: int | None = None,
     margin: float = 1.0,
-    repack: bool = False,
+    regroup: bool = False,
 ) -> Answer:
     """Run `method` on the live problems, and improve `answer` with what it finds. Then `settle`.
 
     A stage of a larger method passes its own `limit`. With a `margin`, it goes on until the error
-    is that share of `tol`, but settles for `tol`. With `repack`, the last few problems go on in a
-    narrow batch, which pays off where iterations are cheap enough for the masks to matter.
+    is that share of `tol`, but settles for `tol`. With `regroup`, problems that have ended make
+    room for others, which pays off where iterations are cheap enough for the masks to matter.
     """
     last = problem.max_iter
     last = last if limit is None else minimum(answer.iterations + limit, last)
@@ -135,21 +135,14 @@ def iterate(
     else:
         run = _judge(method, problem, point, answer, last, margin)
 
-    def advance(data: tuple[Steps, Problem], run: Run, _: Any = None, until: int = 0) -> Run:
-        def go_on(run: Run) -> Array:
-            live = _running(run)
-            return total(cast(live, run.last).mT) > until if until else live
-
-        return while_any(go_on, lambda run: _step(*data, run, margin), run)
-
-    few, batch = problem.widths.few, problem.q.shape[0]
+    batch = problem.q.shape[0]
     divisible = all(
         getattr(leaf, "shape", ())[:1] == (batch,) for leaf in jax.tree.leaves(run.point.memory)
     )
-    if not (repack and divisible and few < batch):
-        return advance((method, problem), run).answer
-    run = advance((method, problem), run, until=few)
-    return on_subset(_running(run), advance, (method, problem), run, few).answer
+    width = problem.widths.few if regroup and divisible else batch
+    return while_live(
+        _running, lambda data, run: _step(*data, run, margin), (method, problem), run, width
+    ).answer
 
 
 def _running(run: Run) -> Array:
@@ -238,3 +231,12 @@ def settle(problem: Problem, answer: Answer) -> Answer:
     x = problem.bounds.project(finite_or(answer.x, 0.0))
     x, s = select(problem.live, (x, problem.value(x)), (answer.x, answer.s))
     return answer._replace(x=x, s=s)
+
+
+def verified(problem: Problem, answer: Answer) -> Answer:
+    """`settle`, for a method that may have reported its own error. That is not taken on trust."""
+    answer = settle(problem, answer)
+    error = problem.error(answer.x, answer.s)
+    answer = answer._replace(residual=where(problem.live, error, answer.residual))
+    claimed = problem.live & (answer.status == int(Status.SOLVED))
+    return answer.marked(claimed & ~(error <= problem.tol), Status.STALLED)

@@ -9,11 +9,10 @@ from typing import Any, ClassVar, Self, dataclass_transform
 import jax
 import numpy as np
 
-from perpax._arrays.ops import Array, is_traced, static, to_numpy, where
+from perpax._arrays.ops import Array, is_traced, static, to_numpy
 from perpax._core.field import Field
-from perpax._core.loop import Answer, Iterate, iterate, settle
+from perpax._core.loop import Answer, Iterate, iterate, settle, verified
 from perpax._core.problem import Problem
-from perpax._core.status import Status
 
 EVERYTHING = frozenset({"weights", "bounds", "constraints", "a nonlinear F"})
 
@@ -51,14 +50,9 @@ class Method:
 
     def solve(self, problem: Problem, answer: Answer) -> Answer:
         """Run the loop. Only a method made of several stages overrides this."""
-        answer = settle(problem, iterate(self, problem, answer, repack=True))
-        if self.stop_rule is not None and not problem.by_error:
-            return answer
-        # The method may have reported its own error, which is not taken on trust.
-        error = problem.error(answer.x, answer.s)
-        answer = answer._replace(residual=where(problem.live, error, answer.residual))
-        claimed = problem.live & (answer.status == int(Status.SOLVED))
-        return answer.marked(claimed & ~(error <= problem.tol), Status.STALLED)
+        answer = iterate(self, problem, answer, regroup=True)
+        by_own_rule = self.stop_rule is not None and not problem.by_error
+        return (settle if by_own_rule else verified)(problem, answer)
 
     def _closure(self) -> Any:
         """Something that is traced if a function among the parameters closes over a tracer."""

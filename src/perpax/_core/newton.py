@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from perpax._arrays.ops import Array, greatest, maximum, where
+from perpax._arrays.ops import Array, least, minimum, where
 from perpax._core.problem import Problem
 
 
@@ -29,5 +29,4 @@ class Newton:
 
 def max_step(x: Array, s: Array, dx: Array, ds: Array) -> Array:
     """The step at which x or s first reaches zero, or infinity."""
-    rate = maximum(where(dx < 0, -dx / x, 0.0), where(ds < 0, -ds / s, 0.0))
-    return 1 / abs(greatest(rate))
+    return 1 / abs(least(minimum(where(dx < 0, dx / x, 0.0), where(ds < 0, ds / s, 0.0))))

@@ -9,11 +9,23 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any, Protocol
 
-from perpax._arrays.ops import Array, arange, broadcast, cast, join, record, static, where
+from perpax._arrays.ops import (
+    Array,
+    arange,
+    broadcast,
+    cast,
+    finite_or,
+    join,
+    pick,
+    record,
+    static,
+    where,
+)
 from perpax._core.bounds import Bounds
 from perpax._core.field import Field
 from perpax._linalg.matrix import Matrix
 from perpax._linalg.platform import Widths
+from perpax._linalg.sparse import Sparse
 
 
 class Measure(Protocol):
@@ -29,13 +41,21 @@ class Nonlinear:
     field: Field
     rows: Array
     columns: Array
+    fixed: Array | None  # variables with equal bounds; their equations need not be defined
 
     def value(self, z: Array) -> Array:
         n = self.rows.shape[-1]
-        return join(self.rows * self.field.value(self.columns * z[:, :n]), z[:, n:] * 0)
+        F = self.field.value(self.columns * z[:, :n])
+        F = F if self.fixed is None else where(self.fixed, finite_or(F, 0.0), F)
+        return join(self.rows * F, z[:, n:] * 0)
 
     def added_to(self, M: Matrix, z: Array) -> Matrix:
         J = self.field.derivative(self.columns * z[:, : self.rows.shape[-1]])
+        if isinstance(J, Sparse) and self.fixed is not None:
+            unused = pick(self.fixed, J.rows) | pick(self.fixed, J.columns)
+            J = J.mapped(lambda values: where(unused, finite_or(values, 0.0), values))
+        elif self.fixed is not None:
+            J = where(self.fixed[:, :, None] | self.fixed[:, None, :], finite_or(J, 0.0), J)
         return M.plus(J, self.rows, self.columns)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 from perpax._arrays.control import repeat
@@ -23,7 +24,7 @@ from perpax._arrays.ops import (
     where,
 )
 from perpax._core.bounds import Box, Orthant
-from perpax._core.problem import Nonlinear, Problem
+from perpax._core.problem import Problem
 from perpax._linalg.matrix import Matrix
 
 
@@ -127,7 +128,7 @@ class Scaled(NamedTuple):
         rows, columns = rows * shrink / scale, columns * scale * maximum(shrink, eps(size))
         if nonlinear is not None:
             n = problem.primal
-            nonlinear = Nonlinear(nonlinear.field, rows[:, :n], columns[:, :n])
+            nonlinear = replace(nonlinear, rows=rows[:, :n], columns=columns[:, :n])
         scaled = problem.but(
             M=problem.M.scaled(rows, columns),
             q=rows * problem.q,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import weakref
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 
 from perpax._arrays.ops import is_traced, record, to_numpy
 from perpax._core.advice import advice, cause
+from perpax._core.conditions import name_of, worst_conditions
 from perpax._core.status import Status
 
 #: An array of the library that the problem came in. The last case is PyTorch's and the others'.
@@ -33,8 +35,14 @@ class Iterates(NamedTuple):
     s: Unknowns
 
 
-#: Solutions known to come from another method than `Auto`. A pytree has no room for that fact.
-NOT_BY_AUTO: weakref.WeakSet[Solution] = weakref.WeakSet()
+class Origin(NamedTuple):
+    """What printing a solution can use, but a pytree has no room for."""
+
+    by_auto: bool = True
+    bounds: tuple[Result, Result] | None = None
+
+
+ORIGINS: weakref.WeakKeyDictionary[Solution, Origin] = weakref.WeakKeyDictionary()
 
 
 @record
@@ -107,10 +115,14 @@ class Solution:
         return int(self.certificate.shape[-1] - self.y.shape[-1] - self.y_eq.shape[-1])
 
     def _explain(self, status: Status) -> str:
-        if status != Status.INVALID_INPUT:
-            residuals = to_numpy(self.residual)[to_numpy(self.status) == status]
-            return advice(status, residuals, self not in NOT_BY_AUTO)
-        first = tuple(np.argwhere(to_numpy(self.status) == status)[0].tolist())
-        faults, inequalities = to_numpy(self.certificate)[first], self.y.shape[-1]
-        text = cause(faults, self._size(), inequalities)
-        return f"in problem {', '.join(map(str, first))}, {text}" if first else text
+        here, origin = to_numpy(self.status) == status, ORIGINS.get(self, Origin())
+        first = tuple(np.argwhere(here)[0].tolist())
+        place = f"in problem {', '.join(map(str, first))}, " * bool(first)
+        if status == Status.INVALID_INPUT:
+            faults, name = to_numpy(self.certificate)[first], partial(name_of, self.x, len(first))
+            return place + cause(faults, self._size(), self.y.shape[-1], name)
+        text = advice(status, to_numpy(self.residual)[here], origin.by_auto)
+        if status < Status.MAX_ITER:
+            return text
+        lines = worst_conditions(self.x, self.s, first, origin.bounds)
+        return "\n".join([text, *[f"{place}the worst conditions are:"] * bool(lines), *lines])

@@ -172,8 +172,12 @@ def _describe_equation(equation: Any, names: set[str]) -> Hashable:
     return equation.primitive, described, tuple(v.aval for v in equation.outvars)
 
 
-def _describe(value: Any, names: set[str]) -> Hashable:
+def describe(value: Any, with_constants: bool = True) -> Hashable:
     """Something hashable that is equal for two values only if they mean the same."""
+    return _describe(value, set(), with_constants)
+
+
+def _describe(value: Any, names: set[str], with_constants: bool = True) -> Hashable:
     if hasattr(value, "eqns"):
         jaxpr = getattr(value, "jaxpr", value)
         made = [*jaxpr.constvars, *jaxpr.invars, *(v for e in jaxpr.eqns for v in e.outvars)]
@@ -185,12 +189,13 @@ def _describe(value: Any, names: set[str]) -> Hashable:
                 _describe(np.asarray(a.val), names) if isinstance(a, Literal) else number[a]
                 for a in atoms
             ),
-            _describe(list(getattr(value, "consts", ())), names),
+            _describe(list(getattr(value, "consts", ())), names) if with_constants else (),
         )
     if isinstance(value, list | tuple):
         return tuple(_describe(part, names) for part in value)
     if hasattr(value, "__array__") and not isinstance(value, type) and not is_traced(value):
-        array = np.asarray(value)
+        is_key = is_jax(value) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+        array = np.asarray(jax.random.key_data(value) if is_key else value)
         return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
     try:
         hash(value)

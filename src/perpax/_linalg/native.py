@@ -28,9 +28,9 @@ def _like(a: Array) -> Any:
     return jax.ShapeDtypeStruct(a.shape, a.dtype)
 
 
-def _lanes(d: Array) -> int:
+def lanes_for(batch: int, n: int, dtype: Any) -> int:
     """How many problems share a vector register. One means LAPACK."""
-    (batch, n), lanes = d.shape, _VECTOR_BYTES // d.dtype.itemsize
+    lanes = _VECTOR_BYTES // np.dtype(dtype).itemsize
     return int(lanes) if n <= (LANES_UP_TO if 2 * batch > lanes else _IDLE_LANES_UP_TO) else 1
 
 
@@ -72,7 +72,8 @@ class NativeDense(Dense):
 
     def factor(self, d: Array, keep: Array, live: Array) -> Solver:
         d, keep = d.astype(self.values.dtype), jnp.broadcast_to(keep, d.shape)
-        (batch, n), lanes = d.shape, _lanes(d)
+        batch, n = d.shape
+        lanes = lanes_for(batch, n, d.dtype)
         groups = -(-batch // lanes)
         shapes = (
             jax.ShapeDtypeStruct((groups, n * (n + 1), lanes), d.dtype),

@@ -6,15 +6,17 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import array_api_compat
+import jax
 import numpy as np
 
 from perpax._arrays.ops import Array
 from perpax._linalg.dense import Dense, NumpyDense, TorchDense
 from perpax._linalg.matrix import Matrix
-from perpax._linalg.native import LANES_UP_TO
+from perpax._linalg.native import LANES_UP_TO, NativeDense, lanes_for
 from perpax._linalg.sparse import Sparse
 
 _ACCELERATOR_BYTES = 3 * 2**30
+_RARE_LANES_UP_TO = 160
 
 
 class Widths(NamedTuple):
@@ -23,6 +25,7 @@ class Widths(NamedTuple):
     many: int
     few: int
     rare: int
+    most_groups: int | None = None  # of the rare width; more problems than that go all at once
 
 
 @dataclass(frozen=True)
@@ -53,10 +56,20 @@ class Platform:
         least = 4 * self.cores if entries <= LANES_UP_TO**2 else 1  # to fill every core's lanes
         return min(4096, max(least, 2**18 * self.cores // entries))
 
-    def widths(self, chunk: int, batch: int) -> Widths:
+    def interprets(self, M: Matrix, n: int, batch: int) -> bool:
+        """Whether the native interpreter is the best way to run a batch of such problems."""
+        native = self.dense is NativeDense and isinstance(M, Dense) and n > 0
+        return native and lanes_for(batch, n, jax.tree.leaves(M)[0].dtype) > 1
+
+    def interprets_a_few(self, M: Matrix, n: int) -> bool:
+        """The same for work that is seldom needed. Idle lanes then matter less than compiling."""
+        return self.dense is NativeDense and isinstance(M, Dense) and 0 < n <= _RARE_LANES_UP_TO
+
+    def widths(self, M: Matrix, n: int, batch: int) -> Widths:
+        chunk = self.chunk(M, n)
         if self.accelerator:
-            chunk = min(chunk, batch)
             # A narrow batch leaves the device idle, but a hard problem takes a thousand steps.
-            return Widths(chunk, max(chunk // 16, 1), max(chunk // 256, 1))
+            chunk = min(chunk, batch)
+            return Widths(chunk, chunk, max(chunk // 256, 1), most_groups=16)
         many = max(min(chunk // 4, 512), 4 * self.cores)
         return Widths(many, min(many, 128), max(min(many // 4, 32), 8))

@@ -1,5 +1,6 @@
 // The routines for any processor.
 #include "interface.h"
+#include "program.h"
 #include "routines.h"
 
 const perpax::Build* perpax::Baseline() {

@@ -9,9 +9,11 @@
 #include <cstring>
 #include <limits>
 #include <memory>
+#include <numeric>
 #include <optional>
 #include <type_traits>
 #include <utility>
+#include <vector>
 
 #include "threads.h"
 
@@ -29,7 +31,7 @@ enum Status : int32_t {
 constexpr int kVectorBytes = 32;
 constexpr int kLapackFrom = 385;  // for larger matrices LAPACK is quicker, on threads of its own
 
-// A row-major array of someone else's. Its type is 'd', 'f', 'i' or '?', or 0 if it is absent.
+// A row-major array of someone else's. Its type is 'd', 'f', 'i', 'l' or '?'; 0 if absent.
 struct View {
   void* data = nullptr;
   char type = 0;
@@ -137,12 +139,15 @@ struct Algebra {
   int32_t* orders;
 };
 
+struct ProgramBatch;
+
 // Each routine works on the items [begin, end) of its batch.
 struct Routines {
   void (*stage)(const Stage&, int64_t begin, int64_t end);
   void (*multiply)(const Algebra&, int64_t begin, int64_t end);
   void (*factor)(const Algebra&, int64_t begin, int64_t end);
   void (*substitute)(const Algebra&, int64_t begin, int64_t end);
+  void (*program)(const ProgramBatch&, int64_t begin, int64_t end);
 };
 
 // routines.h is compiled once for each instruction set, by baseline.cc and avx2.cc.
@@ -176,7 +181,9 @@ struct LapackRoutines {
 // is large, because fresh pages cost more than a small solve.
 class Scratch {
  public:
-  explicit Scratch(size_t bytes) : kept_(Kept()) {
+  enum Use { kWork, kFrames, kUses };  // a thread may hold one for each at a time
+
+  explicit Scratch(size_t bytes, Use use = kWork) : kept_(Kept(use)) {
     if (bytes + 64 <= kept_.size) return;
     kept_ = {};
     kept_ = {std::unique_ptr<char[]>(new char[bytes + 64]), bytes + 64};
@@ -193,18 +200,28 @@ class Scratch {
     std::unique_ptr<char[]> bytes;
     size_t size = 0;
   };
-  static Memory& Kept() {
-    static thread_local Memory memory;
-    return memory;
+  static Memory& Kept(Use use) {
+    static thread_local Memory memory[kUses];
+    return memory[use];
   }
   Memory& kept_;
+};
+
+// Callers on several threads, as in a sweep, already have a core each and need fewer helpers.
+struct Caller {
+  static inline std::atomic<int64_t> count{0};
+  const int64_t others = count++;
+  ~Caller() { --count; }
 };
 
 // Runs body(begin, end) over [0, count), where an item takes about `cycles`.
 template <class Body>
 void Parallel(int64_t cores, int64_t count, int64_t cycles, const Body& body) {
   constexpr int64_t kRangeCycles = 8000;
-  const int64_t threads = std::min({cores, count, count * cycles / (2 * kRangeCycles)});
+  int64_t threads = std::min({cores, count, count * cycles / (2 * kRangeCycles)});
+  if (threads <= 1) return body(0, count);
+  const Caller caller;
+  threads = std::min(threads, cores - caller.others);
   if (threads <= 1) return body(0, count);
   const int64_t step = std::max({int64_t{1}, kRangeCycles / cycles, count / (16 * threads)});
   const auto job = std::make_shared<Job>(count, step, threads - 1, std::cref(body));

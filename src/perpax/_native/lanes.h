@@ -165,13 +165,34 @@ struct Lanes : Vectors<T> {
   }
 
   // Leaves L below the diagonal, U above it and the reciprocal pivots on it.
-  static void Factor(const Block<T>* blocks, Order order, T* factors) {
-    V* a = reinterpret_cast<V*>(factors);
-    const int k = Gather(blocks, order, a);
+  static void Decompose(V* a, int k, Order order) {
     int j = 0;
     for (; j + 4 <= k; j += 4) Panel<4>(a, k, j, order);
     if (j + 2 <= k) Panel<2>(a, k, j, order), j += 2;
     if (j < k) Panel<1>(a, k, j, order);
+  }
+
+  static void Factor(const Block<T>* blocks, Order order, T* factors) {
+    V* a = reinterpret_cast<V*>(factors);
+    Decompose(a, Gather(blocks, order, a), order);
+  }
+
+  // Solves with L and then with U, in place. Two rows at a time hide each other's latency.
+  static void Triangular(const V* a, int k, V* y) {
+    const int stride = Stride(k);
+    for (int i = k % 2; i < k; i += 2) {
+      const V *row = a + i * stride, *next = row + stride;
+      V first = y[i], second = y[i + 1];
+      for (int j = 0; j < i; ++j) first -= row[j] * y[j], second -= next[j] * y[j];
+      y[i] = first, y[i + 1] = second - next[i] * first;
+    }
+    if (k % 2) y[k - 1] *= a[(k - 1) * stride + k - 1];
+    for (int i = k - 1 - k % 2; i > 0; i -= 2) {
+      const V *row = a + i * stride, *next = row - stride;
+      V first = y[i], second = y[i - 1];
+      for (int j = k - 1; j > i; --j) first -= row[j] * y[j], second -= next[j] * y[j];
+      y[i] = first *= row[i], y[i - 1] = (second - next[i] * first) * next[i - 1];
+    }
   }
 
   // Writes only the kept entries of `x`. `work` has room for n vectors.
@@ -181,16 +202,9 @@ struct Lanes : Vectors<T> {
     const int k = Largest(order);
     const V sizes = Sizes(order);
     for (int i = 0; i < k; ++i) {
-      V sum = Build([&](int l) { return rhs[l][order[l].rows()[i]]; }, Each{});
-      sum = (V)((Mask)sum & (T(i) < sizes));
-      for (int j = 0; j < i; ++j) sum -= a[i * Stride(k) + j] * y[j];
-      y[i] = sum;
+      y[i] = Only(T(i) < sizes, Build([&](int l) { return rhs[l][order[l].rows()[i]]; }, Each{}));
     }
-    for (int i = k - 1; i >= 0; --i) {
-      V sum = y[i];
-      for (int j = k - 1; j > i; --j) sum -= a[i * Stride(k) + j] * y[j];
-      y[i] = sum * a[i * Stride(k) + i];
-    }
+    Triangular(a, k, y);
     for (int l = 0; l < kWidth; ++l) {
       const int32_t* columns = order[l].columns();
       for (int i = 0, size = order[l].size(); i < size; ++i)

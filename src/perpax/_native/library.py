@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import functools
 import importlib
-import math
 import os
 import warnings
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -55,15 +53,3 @@ def unavailable() -> str:
     except RuntimeError as error:
         return _give_up(error)
     return ""
-
-
-@functools.cache
-def usable_cores() -> int:
-    """The cores that this process may run on, within its container's quota."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    try:
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-    except (OSError, ValueError):  # no such file, or "max"
-        return cores
-    return min(cores, math.ceil(quota / period))

@@ -3,8 +3,10 @@
 #include <Python.h>
 
 #include "interface.h"
+#include "program.h"
 
-extern "C" void perpax_stage(), perpax_multiply(), perpax_factor(), perpax_substitute();
+extern "C" void perpax_stage(), perpax_multiply(), perpax_factor(), perpax_substitute(),
+    perpax_program();
 
 namespace perpax {
 namespace {
@@ -112,16 +114,20 @@ PyObject* Handlers(PyObject*, PyObject*) {
   const auto wrap = [](void (*handler)()) {
     return PyCapsule_New(reinterpret_cast<void*>(handler), nullptr, nullptr);
   };
-  return Py_BuildValue("{sNsNsNsN}", "stage", wrap(perpax_stage), "multiply", wrap(perpax_multiply),
-                       "factor", wrap(perpax_factor), "substitute", wrap(perpax_substitute));
+  return Py_BuildValue("{sNsNsNsNsN}", "stage", wrap(perpax_stage), "multiply",
+                       wrap(perpax_multiply), "factor", wrap(perpax_factor), "substitute",
+                       wrap(perpax_substitute), "program", wrap(perpax_program));
 }
 
 PyObject* InstructionSet(PyObject*, PyObject*) { return PyUnicode_FromString(Best().name); }
+
+PyObject* Operations(PyObject*, PyObject*) { return PyUnicode_FromString(kOperationNames); }
 
 PyMethodDef methods[] = {{"stage", reinterpret_cast<PyCFunction>(RunStage), METH_FASTCALL},
                          {"use_lapack", UseLapack, METH_O},
                          {"handlers", Handlers, METH_NOARGS},
                          {"instruction_set", InstructionSet, METH_NOARGS},
+                         {"operations", Operations, METH_NOARGS},
                          {}};
 PyModuleDef module = {PyModuleDef_HEAD_INIT, "_compiled", nullptr, -1, methods};
 

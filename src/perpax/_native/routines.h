@@ -20,12 +20,15 @@ namespace {
 #include "pivoting.h"
 #include "reduction.h"
 #include "stage.h"
+#include "interpreter.h"
+#include "conveyor.h"
 // clang-format on
 
 // With kBySize, small problems get code of their own, which takes longer to build.
 template <class T, bool kBySize>
 constexpr Routines RoutinesFor() {
-  return {RunStage<T, kBySize>, MultiplyBatch<T>, FactorBatch<T>, SubstituteBatch<T>};
+  return {RunStage<T, kBySize>, MultiplyBatch<T>, FactorBatch<T>, SubstituteBatch<T>,
+          RunProgram<T>};
 }
 
 }  // namespace

@@ -1,7 +1,8 @@
 // Vector registers, and products of one row-major matrix with a vector.
 #pragma once
 
-#define PERPAX_INLINE inline __attribute__((always_inline))
+#define PERPAX_ALWAYS __attribute__((always_inline))
+#define PERPAX_INLINE inline PERPAX_ALWAYS
 
 // The vector that starts at p, aligned or not. A function would have to return a reference, and
 // Clang takes every reference to a vector for aligned.

@@ -1,5 +1,6 @@
 // The way in from JAX: handlers for XLA's foreign function interface. Each checks its arguments.
 #include "interface.h"
+#include "program.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace perpax {
@@ -14,7 +15,11 @@ View ViewOf(const Any& buffer) {
   View view;
   const auto dims = buffer.dimensions();
   const auto type = buffer.element_type();
-  view.type = type == ffi::F64 ? 'd' : type == ffi::F32 ? 'f' : type == ffi::S32 ? 'i' : '?';
+  view.type = type == ffi::F64   ? 'd'
+              : type == ffi::F32 ? 'f'
+              : type == ffi::S32 ? 'i'
+              : type == ffi::S64 ? 'l'
+                                 : '?';
   view.data = buffer.untyped_data(), view.rank = dims.size(), view.dims = dims.begin();
   return view;
 }
@@ -35,13 +40,12 @@ ffi::Error Run(ffi::ThreadPool& pool, int64_t count, int64_t cycles, const Work&
   return ffi::Error::Success();
 }
 
-// Bit i of `given` says whether input i is among the arguments. After the stage's own outputs comes
-// a list of the problems that are left, padded with the last of them, and then their number.
+// Bit i of `given` says whether input i is among the arguments.
 ffi::Error FirstStage(ffi::ThreadPool pool, int64_t given, int64_t inequalities,
                       int64_t multipliers, bool variational, int64_t task,
                       ffi::RemainingArgs arguments, ffi::RemainingRets results) {
   if (given >> Stage::kInputs || __builtin_popcountll(given) != arguments.size() ||
-      results.size() != Stage::kOutputs + 1)
+      results.size() != Stage::kOutputs)
     return Refusal("a wrong number of arrays");
   Stage stage;
   for (int i = 0, next = 0; i < Stage::kInputs; ++i)
@@ -50,19 +54,7 @@ ffi::Error FirstStage(ffi::ThreadPool pool, int64_t given, int64_t inequalities,
   stage.inequalities = inequalities, stage.multipliers = multipliers;
   stage.variational = variational, stage.task = task, stage.cores = pool.num_threads();
   if (const char* fault = stage.Fault()) return Refusal(fault);
-  const View list = ViewOf(**results.get<Any>(Stage::kOutputs));
-  const int64_t batch = stage.batch();
-  if (list.type != 'i' || list.count() != batch + 1) return Refusal("the list has a wrong shape");
-
-  const ffi::Error error =
-      Run(pool, batch, stage.cycles(), stage, For(stage.in[Stage::M].type).stage);
-  if (error.failure()) return error;
-  int32_t *left = list.as<int32_t>(), count = 0;
-  for (int64_t b = 0; b < batch; ++b)
-    if (stage.IsLeft(b)) left[count++] = b;
-  std::fill(left + count, left + batch, count ? left[count - 1] : 0);
-  left[batch] = count;
-  return error;
+  return Run(pool, stage.batch(), stage.cycles(), stage, For(stage.in[Stage::M].type).stage);
 }
 
 // The vectors (batch, n) of an operation set the type and the shapes of all its other arrays.
@@ -153,6 +145,36 @@ ffi::Error Substitute(ffi::ThreadPool pool, Any factors, Integers orders, Flags 
   return operation.Finish(pool, 4 * n * n + 100, &Routines::substitute);
 }
 
+// With `chooses`, the last argument says which problems to run, as a mask or as their statuses. The
+// others keep the results that they have.
+ffi::Error Interpret(ffi::ThreadPool pool, ffi::Span<const int32_t> header,
+                     ffi::Span<const int32_t> code, ffi::Span<const int32_t> table,
+                     ffi::Span<const int64_t> constants, int64_t depth, bool wide, bool chooses,
+                     ffi::RemainingArgs arguments, ffi::RemainingRets results) {
+  if (header.size() * sizeof(int32_t) != sizeof(Program::Header) || results.empty())
+    return Refusal("the program is from another version");
+  std::vector<int32_t> chosen;
+  if (chooses) {
+    const View left = ViewOf(*arguments.get<Any>(arguments.size() - 1));
+    for (int64_t b = 0, count = left.count(); b < count; ++b)
+      if (left.type == 'i' ? left.as<int32_t>()[b] >= kStalled : left.as<bool>()[b])
+        chosen.push_back(b);
+    if (chosen.empty()) return ffi::Error::Success();
+  }
+  ProgramBatch batch{{reinterpret_cast<const Program::Header*>(header.begin()),
+                      reinterpret_cast<const Instruction*>(code.begin()), table.begin(),
+                      constants.begin(), int64_t(constants.size())}};
+  for (size_t i = 0; i + chooses < arguments.size(); ++i)
+    batch.in.push_back(ViewOf(*arguments.get<Any>(i)));
+  for (size_t i = 0; i < results.size(); ++i) batch.out.push_back(ViewOf(**results.get<Any>(i)));
+  batch.depth = depth, batch.count = batch.out[0].count(batch.out[0].rank - depth);
+  if (chooses) batch.chosen = chosen.data(), batch.count = chosen.size();
+  constexpr int64_t kTurnCycles = 1 << 20;  // always worth a thread
+  const int64_t lanes = kVectorBytes / (wide ? 8 : 4), groups = (batch.count + lanes - 1) / lanes;
+  return Run(pool, std::min<int64_t>(groups, std::max<int64_t>(pool.num_threads(), 1)), kTurnCycles,
+             batch, For(wide ? 'd' : 'f').program);
+}
+
 auto OnPool() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>(); }
 auto OnMatrices() { return OnPool().Arg<Any>().Arg<Integers>().Arg<Flags>().Arg<Any>(); }
 
@@ -173,5 +195,16 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(
 XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_factor, Factor,
                               OnMatrices().Arg<Flags>().Ret<Any>().Ret<Integers>());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_substitute, Substitute, OnMatrices().Ret<Any>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_program, Interpret,
+                              OnPool()
+                                  .Attr<ffi::Span<const int32_t>>("header")
+                                  .Attr<ffi::Span<const int32_t>>("code")
+                                  .Attr<ffi::Span<const int32_t>>("table")
+                                  .Attr<ffi::Span<const int64_t>>("constants")
+                                  .Attr<int64_t>("depth")
+                                  .Attr<bool>("wide")
+                                  .Attr<bool>("chooses")
+                                  .RemainingArgs()
+                                  .RemainingRets());
 
 }  // namespace perpax

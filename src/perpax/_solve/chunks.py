@@ -4,18 +4,28 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from perpax._arrays.control import is_unit, take, take_leaf
+from perpax._arrays.control import is_unit, take, take_leaf, when_any
 from perpax._arrays.ops import Array, arange, is_jax, minimum, namespace
+from perpax._core.status import Status
+from perpax._lanes.call import in_lanes
 from perpax._linalg.dense import Dense
+from perpax._linalg.platform import Platform
 
 D = TypeVar("D")
 R = TypeVar("R")
+
+
+class Hints(NamedTuple):
+    """How to go through a batch."""
+
+    interpret: bool  # whether to try the native interpreter first
+    size: int  # of a chunk, otherwise
 
 
 def batch_shape(tree: Any, depth: int) -> tuple[int, ...]:
@@ -50,48 +60,63 @@ def map_chunks(
     return shaped
 
 
+def over_batch(
+    work: Callable[[D, int], R], data: D, depth: int, platform: Platform, hints: Hints
+) -> R:
+    """Apply `work(some problems, their number)` over a batch with `depth` leading axes."""
+    shape = batch_shape(data, depth)
+    if hints.interpret and (found := in_lanes(lambda one: work(one, 1), data, shape)) is not None:
+        return found
+    return map_chunks(work, data, depth, hints.size, platform.dense)
+
+
 def revisit(
     work: Callable[[R, D, int], R],
     results: R,
     left: Array,
     data: D,
-    depth: int,
-    size: int,
-    dense: type[Dense],
+    platform: Platform,
+    hints: Hints,
 ) -> R:
-    """Improve the results at the flat positions `left` by `work(results, chunk, its size)`.
+    """Improve the results of the problems that are `left` by `work(results, chunk, its size)`.
 
-    On JAX, `left` is padded with its last position, and ends with its true length. A chunk
-    may then hold finished problems too, which `work` must leave alone.
+    `left` is a mask, or statuses of which `STALLED` and above count. On JAX a chunk may hold other
+    problems too, which `work` must leave alone.
     """
-    shape = batch_shape(data, depth)
-    batch = math.prod(shape)
-    size = min(size, batch)
-    flat = jax.tree.map(lambda a: a.reshape(batch, *a.shape[depth:]), results)
+    shape, depth = left.shape[:-1], left.ndim - 1
+    if hints.interpret:
+        found = in_lanes(lambda one: work(*one, 1), (results, data), shape, left)
+        if found is not None:
+            return found
+    xp, batch = namespace(left), math.prod(shape)
+    size = min(hints.size, batch)
+    left = xp.reshape(left if left.dtype == xp.bool else left >= int(Status.STALLED), (batch,))
+    flat = jax.tree.map(lambda a: xp.reshape(a, (batch, *a.shape[depth:])), results)
 
-    def improve(flat: R, rows: Array) -> R:
-        whole = size == batch and is_jax(rows)
-        return work(
-            flat if whole else take(flat, rows), fetch(data, depth, rows, dense, whole), len(rows)
-        )
-
-    def next_chunk(i: Array, flat: R) -> Any:
-        rows = left[jnp.minimum(i * size + jnp.arange(size, dtype=i.dtype), batch - 1)]
-        return jax.tree.map(lambda a, b: a.at[rows].set(b), flat, improve(flat, rows))
+    def improve(flat: R, rows: Array, whole: bool = False) -> R:
+        chunk = fetch(data, depth, rows, platform.dense, whole)
+        return work(flat if whole else take(flat, rows), chunk, len(rows))
 
     def all_chunks(flat: R) -> Any:
         if size == batch:
-            return improve(flat, jnp.arange(batch, dtype=left.dtype))
-        return jax.lax.fori_loop(jnp.int32(0), (left[-1] + (size - 1)) // size, next_chunk, flat)
+            return improve(flat, jnp.arange(batch, dtype=jnp.int32), whole=True)
+        count = left.sum(dtype=jnp.int32)
+        order = jnp.argsort(~left).astype(jnp.int32)
+
+        def next_chunk(i: Array, flat: R) -> Any:
+            rows = order[jnp.minimum(i * size + jnp.arange(size, dtype=i.dtype), count - 1)]
+            return jax.tree.map(lambda a, b: a.at[rows].set(b), flat, improve(flat, rows))
+
+        return jax.lax.fori_loop(jnp.int32(0), (count + (size - 1)) // size, next_chunk, flat)
 
     if is_jax(left):  # without the `cond`, XLA would move work out of the loop, and always do it
-        flat = jax.lax.cond(left[-1] > 0, all_chunks, lambda flat: flat, flat)
+        flat = when_any(left, all_chunks, flat)
     else:
-        for start in range(0, len(left), 8 * size):
-            rows = left[start : start + 8 * size]
+        (order,), step = xp.nonzero(left), 8 * size  # Python's overhead wants wider chunks
+        for rows in (order[start : start + step] for start in range(0, len(order), step)):
             for whole, part in zip(*map(jax.tree.leaves, (flat, improve(flat, rows))), strict=True):
                 whole[rows] = part
-    shaped: R = jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), flat)
+    shaped: R = jax.tree.map(lambda a: xp.reshape(a, (*shape, *a.shape[1:])), flat)
     return shaped
 
 

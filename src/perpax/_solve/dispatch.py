@@ -15,12 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from perpax._arrays.ops import Array, full, is_jax, is_traced, namespace, own_promotion, to_numpy
-from perpax._auto.auto import Auto
+from perpax._auto.auto import Auto, FirstStage
 from perpax._core.data import Data
 from perpax._core.field import Field
 from perpax._core.loop import Answer
 from perpax._core.method import Method
-from perpax._core.solution import NOT_BY_AUTO, Iterates, Solution, Trace
+from perpax._core.solution import ORIGINS, Iterates, Origin, Solution, Trace
+from perpax._core.status import Status
 from perpax._linalg.dense import Dense
 from perpax._linalg.platform import Platform
 from perpax._linalg.sparse import Sparse
@@ -68,13 +69,11 @@ def solve(
     )
     request, shape = _align(request)
     if is_jax(data.q):
-        # A compiled program would keep the custom derivative rules of the F that it first met.
-        fresh = data.field is not None and getattr(data.field.function, "has_rules", False)
-        solution: Solution = (_solve_on_jax if fresh else _compiled_solve)(request, len(shape))
+        solution = _solve_on_jax(request, len(shape))
     else:
         solution = _solution(_solve_elsewhere(request, shape), data)
-    if not isinstance(method, Auto):
-        NOT_BY_AUTO.add(solution)
+    bounds = (0.0, math.inf) if data.lower is None else (data.lower, data.upper)
+    ORIGINS[solution] = Origin(isinstance(method, Auto), None if is_traced(bounds) else bounds)
     return solution
 
 
@@ -90,6 +89,26 @@ def _solve_elsewhere(request: Request, shape: tuple[int, ...]) -> Answer:
 
 
 def _solve_on_jax(request: Request, depth: int) -> Solution:
+    """Outside a transformation, `Auto`'s later stages are compiled only if a problem needs them."""
+    # A compiled program would keep the custom derivative rules of the F that it first met.
+    field = request.data.field
+    run = _over_axes if field and getattr(field.function, "has_rules", False) else _compiled
+    if type(request.method) is Auto and request.data.w is None and _runs_now(request):
+        solution, begun = run(replace(request, method=FirstStage()), depth)
+        if np.max(np.asarray(solution.status), initial=0) < Status.STALLED:
+            return solution
+        request = replace(request, begun=jax.lax.stop_gradient(begun))
+    return run(request, depth)[0]
+
+
+def _runs_now(request: Request) -> bool:
+    """Whether results will be at hand, as they are under a plain `grad` but not `jit` or `vmap`."""
+    leaves = jax.tree.leaves(request)
+    values = jax.lax.stop_gradient([leaves[0], *filter(is_traced, leaves)])
+    return not is_traced(values) and all(getattr(a, "is_fully_addressable", True) for a in values)
+
+
+def _over_axes(request: Request, depth: int) -> tuple[Solution, Answer | None]:
     """Leading batch axes are `vmap`s, which all end up in one batch."""
     leaves, structure = jax.tree.flatten(request)
 
@@ -103,10 +122,13 @@ def _solve_on_jax(request: Request, depth: int) -> Solution:
         return jax.vmap(partial(solve_axes, depth - 1), axes)(*leaves)
 
     with own_promotion(), own_mesh(request):
-        return _solution(solve_axes(depth, *map(jnp.asarray, leaves)), request.data)
+        answer = solve_axes(depth, *map(jnp.asarray, leaves))
+        return _solution(answer, request.data), answer if type(
+            request.method
+        ) is FirstStage else None
 
 
-_compiled_solve = jax.jit(_solve_on_jax, static_argnums=1)
+_compiled = jax.jit(_over_axes, static_argnums=1)
 
 
 def _solution(answer: Answer, data: Data) -> Solution:

@@ -23,6 +23,7 @@ from perpax._core.field import Field
 from perpax._linalg.native import NativeDense
 from perpax._linalg.platform import Platform
 from perpax._linalg.xla import XlaCpuDense, XlaDense
+from perpax._machine import usable_cores
 from perpax._native import library
 from perpax._solve.chunks import batch_shape
 from perpax._solve.devices import on_own_parts, partitioned, result_type
@@ -71,12 +72,29 @@ def _bind(function: _OnLeaves, shapes: Any, *leaves: Array) -> Any:
     return _primitive.bind(*leaves, function=function, shapes=shapes, depth=1)
 
 
+def users_steps(equation: Any) -> Any:
+    """What a solve by a user's method does today, or None for any other equation.
+
+    The equation holds only the method's class, whose code may read values that have changed.
+    """
+    if equation.primitive is not _primitive:
+        return None
+    function, depth = equation.params["function"], equation.params["depth"]
+    kinds = [
+        jax.ShapeDtypeStruct((1, *a.aval.shape[depth:]), a.aval.dtype) for a in equation.invars
+    ]
+    method = getattr(jax.tree.unflatten(function.structure, kinds), "method", None)
+    if method is None or type(method).__module__.startswith("perpax."):
+        return None
+    return jax.make_jaxpr(partial(function, Platform(XlaDense), 1))(*kinds)
+
+
 def _platform(cpu: bool, portable: bool = False) -> Platform:
     if not cpu:
         return Platform(XlaDense, accelerator=True)
     if portable or library.unavailable():
         return Platform(XlaCpuDense)
-    return Platform(NativeDense, cores=min(max(library.usable_cores(), 2), 16))
+    return Platform(NativeDense, cores=min(max(usable_cores(), 2), 16))
 
 
 def _run(*leaves: Array, function: Any, shapes: Any, depth: int) -> Any:

@@ -23,7 +23,7 @@ from perpax._arrays.ops import (
     where,
 )
 from perpax._auto import native
-from perpax._auto.auto import Auto, LaterStages
+from perpax._auto.auto import Auto, FirstStage, LaterStages
 from perpax._core.accuracy import default_tolerance
 from perpax._core.checks import checked
 from perpax._core.data import Data
@@ -32,7 +32,7 @@ from perpax._core.method import Method
 from perpax._core.status import Fault, Status
 from perpax._linalg.dense import Dense
 from perpax._linalg.platform import Platform, Widths
-from perpax._solve.chunks import batch_shape, map_chunks, revisit
+from perpax._solve.chunks import Hints, batch_shape, over_batch, revisit
 
 
 @record
@@ -46,37 +46,48 @@ class Request:
     tol: Array | None = None
     max_iter: Array | None = None
     smoothing: Array | None = None
+    begun: Answer | None = None  # what `Auto`'s first stage has found, if it has run
     trace_shape: tuple[int, int] | None = static(default=None)
     by_error: bool = static(default=False)
 
 
 def solve_batch(platform: Platform, request: Request, depth: int) -> Answer:
-    """Solve the problems along the `depth` leading axes of every array, a chunk at a time."""
-    data = request.data
-    size = platform.chunk(data.M, data.size)
-    widths = platform.widths(size, math.prod(batch_shape(request, depth)))
+    """Solve the problems along the `depth` leading axes of every array."""
+    data, method, untraced = request.data, request.method, request.trace_shape is None
+    batch = math.prod(batch_shape(request, depth))
+    widths = platform.widths(data.M, data.size, batch)
     affine = data.w is None and data.field is None and isinstance(data.M, Dense) and data.size > 0
-    traced = request.trace_shape is not None
-    if not (type(request.method) is Auto and affine and native.runs(platform.dense, traced)):
-        return map_chunks(partial(_solve, widths, None), request, depth, size, platform.dense)
+    natively = affine and native.runs(platform.dense, not untraced)
+    rare = Hints(untraced and platform.interprets_a_few(data.M, data.size), widths.rare)
 
+    def later_stages(answer: Answer) -> Answer:
+        rest = replace(request, method=LaterStages(), begun=None)
+        return revisit(partial(_solve, widths), answer, answer.status, rest, platform, rare)
+
+    if request.begun is not None:
+        return later_stages(request.begun)
+    if type(method) is Auto and data.w is None and (natively or rare.interpret):
+        return later_stages(solve_batch(platform, replace(request, method=FirstStage()), depth))
+    if type(method) is FirstStage and natively:
+        return _native_first_stage(request, depth)
+    interpret = untraced and platform.interprets(data.M, data.size, batch)
+    hints = Hints(interpret, platform.chunk(data.M, data.size))
+    return over_batch(partial(_solve, widths, None), request, depth, platform, hints)
+
+
+def _native_first_stage(request: Request, depth: int) -> Answer:
+    data, tol = request.data, request.tol
     assert isinstance(data.M, Dense)
-    tol = request.tol
     # The stage reads neither of these. If one is invalid, a NaN tolerance hands the problem on.
     for unread in (request.s0, None if request.smoothing is None else sqrt(request.smoothing)):
         if unread is not None:
             tol = (default_tolerance(data.q) if tol is None else tol) + total(0 * unread)
     arrays = (data.M.values, data.q, data.lower, data.upper, request.x0, data.A, data.b)
-    shape = (*batch_shape(request, depth), data.size)
-    answer, left = native.call(
+    return native.call(
         native.Inputs(*arrays, tol, request.max_iter),
-        shape,
+        (*batch_shape(request, depth), data.size),
         inequalities=data.inequalities,
         variational=data.variational,
-    )
-    request = replace(request, method=LaterStages())
-    return revisit(
-        partial(_solve, widths), answer, left, request, depth, widths.rare, platform.dense
     )
 
 

@@ -28,7 +28,7 @@ from perpax._arrays.ops import (
     positive_or,
     where,
 )
-from perpax._auto.auto import AUTO, Auto
+from perpax._auto.auto import AUTO, Auto, FirstStage
 from perpax._core.data import Data
 from perpax._core.loop import Answer
 from perpax._core.method import Method
@@ -68,7 +68,7 @@ def linearisation_point(
         return found, where(found, other.x, x), where(found, other.s, s)
 
     if not isinstance(request.method, Auto | Mehrotra):  # the others stop short of the bounds
-        _, x, s = moved_to(data, AUTO)
+        _, x, s = moved_to(data, FirstStage() if data.w is None else AUTO)
     if request.smoothing is not None:
         w = full(x, (1,) * (x.ndim - 1) + x.shape[-1:], 0) if data.w is None else data.w
         # A set with no interior has no central path. The exact derivative stands in.

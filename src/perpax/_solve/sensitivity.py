@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from perpax._arrays.control import if_any, repeat, when_any
+from perpax._arrays.control import if_any, repeat, while_any
 from perpax._arrays.ops import (
     Array,
-    broadcast,
     by_precision,
     finite_or,
     irregular,
@@ -26,7 +24,7 @@ from perpax._arrays.ops import (
 from perpax._core.scaling import equilibrate
 from perpax._linalg.matrix import Matrix, Solver
 from perpax._linalg.platform import Platform
-from perpax._solve.chunks import batch_shape, map_chunks
+from perpax._solve.chunks import Hints, batch_shape, map_chunks, revisit
 from perpax._solve.primitive import call_batched
 from perpax._solve.ties import Vertex, untied
 
@@ -58,14 +56,15 @@ def untie(vertex: Vertex) -> Array:
 
 
 def _untie_batch(platform: Platform, vertex: Vertex, depth: int) -> Array:
-    n = vertex.x.shape[-1]
-    free = jnp.broadcast_to(vertex.free, (*batch_shape(vertex, depth), n))
-    if n == 0:
-        return free
-    size = platform.chunk(vertex.J, n)
-    return when_any(
-        vertex.suspects, lambda _: map_chunks(untied, vertex, depth, size, platform.dense), free
-    )
+    shape, n = batch_shape(vertex, depth), vertex.x.shape[-1]
+    free = jnp.broadcast_to(vertex.free, (*shape, n))
+    left = jnp.broadcast_to(vertex.suspects.any(axis=-1, keepdims=True), (*shape, 1))
+    hints = _rare(platform, vertex.J, n, shape)
+    return revisit(lambda _, *own: untied(*own), free, left, vertex, platform, hints) if n else free
+
+
+def _rare(platform: Platform, J: Matrix, n: int, shape: tuple[int, ...]) -> Hints:
+    return Hints(platform.interprets_a_few(J, n), platform.widths(J, n, math.prod(shape)).many)
 
 
 def _solve_batch(platform: Platform, operands: Any, depth: int) -> Array:
@@ -80,27 +79,49 @@ def _solve_batch(platform: Platform, operands: Any, depth: int) -> Array:
     columns = b.transpose(order)
     count = math.prod(b.shape[axis] for axis in shared)
     sides = columns.reshape(*(1 if a in shared else b.shape[a] for a in range(depth)), count, n)
-    size = platform.chunk(system[0], n)
-    x = map_chunks(_solve_chunk, (*system, sides), depth, size, platform.dense)
+    J, operands, shape = system[0], (*system, sides), batch_shape((system, sides), depth)
+    x, singular = map_chunks(_regular_chunk, operands, depth, platform.chunk(J, n), platform.dense)
+    x = revisit(_singular_chunk, x, singular, operands, platform, _rare(platform, J, n, shape))
     x = x.reshape(*(shape[axis] for axis in own), *columns.shape[len(own) :])
     return x.transpose([order.index(axis) for axis in range(depth + 1)])
 
 
-def _solve_chunk(operands: Any, batch: int) -> Array:
-    J, d, keep, sides = operands
-    d = jnp.broadcast_to(d, (batch, d.shape[-1]))
-    sides = jnp.broadcast_to(sides, (batch, *sides.shape[1:]))
-
-    def for_each_side(solve: Any) -> Array:
-        return jax.lax.map(solve, sides.swapaxes(0, 1)).swapaxes(0, 1)
-
-    return solve_sides(J, d, broadcast(keep, d), for_each_side)
+def _regular_chunk(operands: Any, batch: int) -> tuple[Array, Array]:
+    J, d, keep, sides = _widened(operands, batch)
+    solve, singular = _regular(J, d, keep)
+    return _for_each(solve, sides), singular
 
 
-def solve_sides(
-    J: Matrix, d: Array, keep: Array, for_each_side: Callable[[Solver], Array]
-) -> Array:
-    """Factor once, for the right sides that `for_each_side` stacks along axis 1."""
+def _singular_chunk(_: Array, operands: Any, batch: int) -> Array:
+    J, d, keep, sides = _widened(operands, batch)
+    return _for_each(_filtered(J, d, keep, some(keep)), sides)
+
+
+def _widened(operands: Any, batch: int) -> Any:
+    J, *arrays = operands
+    return J, *(jnp.broadcast_to(a, (batch, *a.shape[1:])) for a in arrays)
+
+
+def _for_each(solve: Solver, sides: Array) -> Array:
+    """The right sides lie along axis 1."""
+    if sides.shape[1] == 1:
+        return solve(sides[:, 0])[:, None]
+
+    def next_side(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        i, x = state
+        return i + 1, jax.lax.dynamic_update_index_in_dim(x, solve(x[:, i]), i, 1)
+
+    return while_any(lambda state: state[0] < sides.shape[1], next_side, (jnp.int32(0), sides))[1]
+
+
+def solve_once(J: Matrix, d: Array, keep: Array, b: Array) -> Array:
+    """The same on any library, for a batch with one right side each."""
+    solve, singular = _regular(J, d, keep)
+    return if_any(singular, lambda: _filtered(J, d, keep, singular)(b), solve(b))
+
+
+def _regular(J: Matrix, d: Array, keep: Array) -> tuple[Solver, Array]:
+    """A solver, and the problems for which it is of no use."""
     live = some(keep)
     # Rounding leaves a singular block nearly singular. Then it maps a vector of generic signs and
     # sizes to one whose image is all cancellation, a test that scaling rows or columns cannot fool.
@@ -110,11 +131,12 @@ def solve_sides(
     image = solve(rows * (irregular(d) - 1.45))
     growth = where(keep, J.times(abs(image), live, absolute=True) + abs(d * image), 0) / rows
     singular = live & ~(max_norm(finite_or(growth, math.inf)) < by_precision(d, *_SINGULAR))
-    x = for_each_side(solve)
-    x = if_any(singular, lambda: for_each_side(_filtered(J, d, keep, singular)), x)
-    # Where the Jacobian is unknown, no number would be right.
-    unknown = some(keep & ~isfinite(row_sums))[:, None]
-    return where(keep[:, None], where(unknown, math.nan, finite_or(x, 0)), 0)
+    unknown = some(keep & ~isfinite(row_sums))  # then no number would be right
+
+    def guarded(b: Array) -> Array:
+        return where(keep, where(unknown, math.nan, finite_or(solve(b), 0)), 0)
+
+    return guarded, singular & ~unknown
 
 
 def _filtered(J: Matrix, d: Array, keep: Array, live: Array) -> Any:
@@ -129,6 +151,7 @@ def _filtered(J: Matrix, d: Array, keep: Array, live: Array) -> Any:
         return J.times(x, live) + d * x
 
     def solve(b: Array) -> Array:
-        return repeat(_REFINEMENTS, lambda x: x + shifted(product(shifted(b - product(x)))), 0 * d)
+        x = repeat(_REFINEMENTS, lambda x: x + shifted(product(shifted(b - product(x)))), 0 * d)
+        return where(keep, finite_or(x, 0), 0)
 
     return solve

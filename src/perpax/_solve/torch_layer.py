@@ -25,7 +25,7 @@ from perpax._linalg.platform import Platform
 from perpax._solve.chunks import fetch
 from perpax._solve.request import Request, solve_batch
 from perpax._solve.rule import Algebra, Terms, jacobian_at, linearisation_point, tangent
-from perpax._solve.sensitivity import solve_sides
+from perpax._solve.sensitivity import solve_once
 from perpax._solve.ties import untied
 
 
@@ -96,7 +96,6 @@ def _functions() -> tuple[Callable[..., Array], Callable[..., Array]]:
         @staticmethod
         def backward(context: Any, gradient: Array) -> tuple[Any, ...]:
             J, d, keep = context.system
-            x = solve_sides(J, d, keep, lambda solve: solve(gradient)[:, None])
-            return None, None, None, x[:, 0]
+            return None, None, None, solve_once(J, d, keep, gradient)
 
     return Carrier.apply, LinearSolve.apply

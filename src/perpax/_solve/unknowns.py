@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 from typing import Any
@@ -67,7 +68,7 @@ class Layout:
                 raise ValueError(f"{name}{path} must have shape {expected}, not {tuple(a.shape)}")
         return _joined(arrays, lead)
 
-    def bound(self, name: str, tree: Any, absent: float) -> Any:
+    def bound(self, name: str, tree: Any, absent: float, default: float) -> Any:
         """A number stands for all the unknowns below it, and an array is broadcast."""
         if not is_named(tree) and (tree is None or np.ndim(tree) == 0):
             return tree
@@ -82,7 +83,7 @@ class Layout:
         try:
             if not is_named(tree):
                 raise ValueError("it is one array")
-            jax.tree.map(spread, tree, places, is_leaf=_is_array)
+            jax.tree.map(spread, _completed(tree, places, default), places, is_leaf=_is_array)
         except (ValueError, TypeError, RuntimeError) as error:
             raise ValueError(
                 f"{name} must be a number or follow the structure of x0: {error}"
@@ -98,6 +99,16 @@ class Layout:
             for end, size, shape in parts
         ]
         return jax.tree.unflatten(self._structure, leaves)
+
+
+def _completed(tree: Any, like: Any, default: float) -> Any:
+    """`tree`, with `default` for the keys of `like` that its dicts leave out."""
+    if not (isinstance(tree, dict) and isinstance(like, dict)):
+        return tree
+    whole = copy.copy(like)
+    for key in [*like, *tree]:
+        whole[key] = _completed(tree[key], like.get(key), default) if key in tree else default
+    return whole
 
 
 def _joined(arrays: list[Array], lead: int) -> Array:

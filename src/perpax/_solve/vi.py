@@ -11,11 +11,11 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from perpax._arrays.ops import Array, full, is_jax, is_traced
+from perpax._arrays.ops import Array, full, is_jax, is_traced, to_numpy
 from perpax._auto.auto import AUTO
 from perpax._core.data import Data
 from perpax._core.method import Method
-from perpax._core.solution import Iterates, Solution
+from perpax._core.solution import ORIGINS, Iterates, Origin, Solution
 from perpax._solve.constraints import with_constraints
 from perpax._solve.dispatch import solve
 from perpax._solve.inputs import Reader, as_array
@@ -60,7 +60,7 @@ def solve_vi(
         A: For named unknowns, a block of shape (rows, *shape) for each name, or one matrix whose
             columns follow `jax.tree.leaves(x0)`. So for `A_eq`.
         lower: For named unknowns, a number, or the structure of `x0` with numbers or arrays in it.
-            So for `upper`.
+            A name that it leaves out keeps the default. So for `upper`.
 
     The other options are those of `solve_lcp`.
 
@@ -93,11 +93,13 @@ def solve_vi(
         slope = (lambda x: jac(layout.tree(x), *args)) if callable(jac) else None
         model = Model(value, slope, differences, sparsity)
         flat = {k: layout.flat(k, sets[k], 1) for k in ("A", "A_eq") if is_named(sets[k])}
-        flat["lower"] = layout.bound("lower", lower, -math.inf)
-        flat["upper"] = layout.bound("upper", upper, math.inf)
+        flat["lower"] = layout.bound("lower", lower, -math.inf, default=0.0)
+        flat["upper"] = layout.bound("upper", upper, math.inf, default=math.inf)
         found = _solve(model, layout.flat("x0", x0), sets | flat, args, options, (x0, lower, upper))
         iterates = found.iterates and Iterates(*map(layout.tree, found.iterates))
-        return replace(found, x=layout.tree(found.x), s=layout.tree(found.s), iterates=iterates)
+        named = replace(found, x=layout.tree(found.x), s=layout.tree(found.s), iterates=iterates)
+        ORIGINS[named] = ORIGINS.get(found, Origin())
+        return named
 
     if not is_named(x0):
         if is_dataclass(x0) and as_array("x0", x0).dtype == object:
@@ -146,7 +148,7 @@ def _solve(
             reader, start, reader.bounds(sets["lower"], sets["upper"], start.shape[-1])[1]
         )
         data = with_constraints(reader, zero, full(start, start.shape[-1:], 0), sets)
-        return reader, replace(data, field=field), options, start
+        return reader, replace(data, field=field, may_fix=_may_fix(data)), options, start
 
     if any(map(is_jax, jax.tree.leaves((given, others)))):
         return solve(*prepare(use_jax=True))
@@ -161,9 +163,19 @@ def _solve(
         with jax.enable_x64(True):
             reader, data, _, start = prepare(use_jax=True)
             if not is_traced((data, start)):
-                solution: Solution = jax.tree.map(np.asarray, solve(reader, data, options, start))
+                found = solve(reader, data, options, start)
+                solution: Solution = jax.tree.map(np.asarray, found)
+                ORIGINS[solution] = ORIGINS[found]
                 return solution
     return solve(*prepare(use_jax=True))
+
+
+def _may_fix(data: Data) -> bool:
+    if data.lower is None:
+        return False
+    return is_traced((data.lower, data.upper)) or bool(
+        np.any(to_numpy(data.lower) == to_numpy(data.upper))
+    )
 
 
 def _closes_over_tracer(F: Callable[[Array], Any], x0: Array) -> bool:

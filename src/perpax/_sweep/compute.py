@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from perpax._arrays.ops import Array
 from perpax._sweep.plan import Plan
+from perpax._sweep.programs import Compiled, compiled, placement
 
 Tile: TypeAlias = tuple[slice, slice]
+#: Any thread may call it. It gives the arrays of each tile, and the seconds that they took.
+Task: TypeAlias = Callable[[], tuple[list[list[Array]], float]]
 
 
 class Runner:
@@ -25,45 +27,41 @@ class Runner:
         tile: Plan,
         devices: list[Any],
     ) -> None:
-        def one(problem: list[Array], point: list[Array]) -> Any:
-            return jaxpr_as_fun(program)(*problem, *point)
+        self._program, self._leaves, self._axes = program, leaves, axes
+        self._tile, self.devices = tile, devices
+        self._constants = jax.device_put(list(program.consts), placement(devices, False))
+        self._compiled: Compiled | None = None
 
-        # The column numbers give the inner `vmap` its length when every axis is static.
-        def row(problem: list[Array], point: list[Array], columns: Array) -> Any:
-            return jax.vmap(lambda point, _: one(problem, point))(point, columns)
-
-        mesh, split = Mesh(np.array(devices), ("chunk",)), PartitionSpec("chunk")
-        # Problems are the outer axis, so whatever depends on the problem alone is computed once.
-        block = jax.vmap(row, (0, None, None))
-        self._run = jax.jit(
-            jax.shard_map(block, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-        )
-        self._sharding, self._leaves, self._axes = NamedSharding(mesh, split), leaves, axes
-        self._tile, self._devices = tile, len(devices)
-
-    def results(self, tiles: list[Tile]) -> Iterator[list[Array]]:
-        """For each tile. Small ones repeat their last problem and point, so all have one shape."""
+    def task(self, tiles: list[Tile]) -> Task:
+        """For at most one tile a device. Small tiles repeat their last problem and point."""
         height, width = self._tile.rows, self._tile.columns
-        for first in range(0, len(tiles), self._devices):
-            batch = tiles[first : first + self._devices]
-            padded = batch + batch[-1:] * (self._devices - len(batch))
-            rows, columns = (
-                np.concatenate(
-                    [np.minimum(t[axis].start + np.arange(size), t[axis].stop - 1) for t in padded]
-                )
-                for axis, size in enumerate((height, width))
+        padded = tiles + tiles[-1:] * (len(self.devices) - len(tiles))
+        rows, columns = (
+            np.concatenate(
+                [np.minimum(t[axis].start + np.arange(size), t[axis].stop - 1) for t in padded]
             )
-            positions = np.unravel_index(columns, [*map(len, self._axes.values()), 1])
-            point = [values[i] for values, i in zip(self._axes.values(), positions, strict=False)]
-            inputs = jax.device_put(
-                ([a[rows] for a in self._leaves], point, columns), self._sharding
-            )
-            outputs = [np.asarray(a) for a in jax.tree.leaves(self._run(*inputs))]
-            for i, (r, c) in enumerate(batch):
-                yield [
-                    a[i * height : i * height + r.stop - r.start, : c.stop - c.start]
-                    for a in outputs
-                ]
+            for axis, size in enumerate((height, width))
+        )
+        positions = np.unravel_index(columns, [*map(len, self._axes.values()), 1])
+        point = [values[i] for values, i in zip(self._axes.values(), positions, strict=False)]
+        own = ([a[rows] for a in self._leaves], point, columns)
+        arguments = (self._constants, *jax.device_put(own, placement(self.devices, True)))
+        program = self._compiled = self._compiled or compiled(
+            self._program, self.devices, arguments
+        )
+        wide = jax.config.read("jax_enable_x64")
+
+        def run() -> tuple[list[list[Array]], float]:
+            with jax.enable_x64(wide):  # the setting belongs to a thread
+                executable, start = program.get(), time.perf_counter()
+                outputs = [np.asarray(a) for a in executable(*arguments)]
+            results = [
+                [a[i * height : i * height + r.stop - r.start, : c.stop - c.start] for a in outputs]
+                for i, (r, c) in enumerate(tiles)
+            ]
+            return results, time.perf_counter() - start
+
+        return run
 
 
 def local_devices(devices: Sequence[Any] | int | None) -> list[Any]:

@@ -3,18 +3,47 @@
 from __future__ import annotations
 
 import math
-import warnings
-from typing import Any, NamedTuple
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from perpax._arrays.ops import Array
+from perpax._machine import warn
 from perpax._sweep.checkpoint import Checkpoint
-from perpax._sweep.compute import Runner, Tile
+from perpax._sweep.compute import Runner, Task, Tile
 from perpax._sweep.plan import Plan
 
+Step = tuple[Task, Callable[..., None]]  # and what to do with its result
+_AHEAD = 4  # tasks for each thread, so that none idles while a slow one is waited for
 
-class Job(NamedTuple):
+
+def run_in_order(steps: Iterable[Step], threads: int) -> None:
+    """Tasks run side by side, while this thread prepares the next ones and keeps the results."""
+    waiting: deque[tuple[Future[Any], Callable[..., None]]] = deque()
+    pool = ThreadPoolExecutor(threads, "perpax-sweep")
+
+    def keep_first() -> None:
+        future, keep = waiting.popleft()
+        keep(*future.result())
+
+    try:
+        for task, keep in steps:
+            waiting.append((pool.submit(task), keep))
+            while waiting and (len(waiting) >= _AHEAD * threads or waiting[0][0].done()):
+                keep_first()
+        while waiting:
+            keep_first()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+@dataclass
+class Job:
     runner: Runner
     plan: Plan
     tile: Plan
@@ -22,53 +51,59 @@ class Job(NamedTuple):
     results: list[Array]
     about: dict[str, Any]
     outputs: list[Any]
+    loaded: int = 0  # calls that came from the checkpoint
+    computed: int = 0
+    seconds: float = 0.0  # that the computed ones took, each on its own thread
 
     def blocks(self, where: Tile) -> list[Array]:
         return [whole[where] for whole in self.results]
 
-    def complete(self, chunks: list[int], bar: Any) -> int:
-        """Load or compute these chunks. Returns how many calls were loaded."""
-        missing, loaded = [], 0
-        for chunk in chunks:
-            arrays = None if self.saved is None else self.saved.load(chunk)
-            if arrays is None:
-                missing.append(chunk)
-                continue
-            self._store(self.plan.block(chunk), arrays, bar)
-            if not loaded:
-                self._recheck(chunk)
-                bar.set_description("resumed")
-            loaded += math.prod(self.plan.shape(chunk))
-        self._compute(missing, bar)
-        return loaded
+    def steps(self, chunks: list[int], bar: Any) -> Iterator[Step]:
+        """Load these chunks, and give the work for those that cannot be loaded."""
+        missing = [chunk for chunk in chunks if not self._load(chunk, bar)]
+        work = [(chunk, tile) for chunk in missing for tile in self.plan.tiles(chunk, self.tile)]
+        devices = len(self.runner.devices)
+        for part in (work[first : first + devices] for first in range(0, len(work), devices)):
+            yield self.runner.task([tile for _, tile in part]), partial(self._keep, part, bar)
 
-    def _compute(self, chunks: list[int], bar: Any) -> None:
-        work = [(chunk, tile) for chunk in chunks for tile in self.plan.tiles(chunk, self.tile)]
-        results = self.runner.results([tile for _, tile in work])
+    def _load(self, chunk: int, bar: Any) -> bool:
+        arrays = None if self.saved is None else self.saved.load(chunk)
+        if arrays is None:
+            return False
+        count = self._store(self.plan.block(chunk), arrays, bar)
+        if not self.loaded:
+            self._recheck(chunk)
+            bar.set_description("resumed")
+        self.loaded += count
+        return True
+
+    def _keep(
+        self, work: list[tuple[int, Tile]], bar: Any, results: list[list[Array]], seconds: float
+    ) -> None:
+        self.seconds += seconds
         for (chunk, tile), arrays in zip(work, results, strict=True):
-            self._store(tile, arrays, bar)
+            self.computed += self._store(tile, arrays, bar)
             block = self.plan.block(chunk)
             is_last = all(a.stop == b.stop for a, b in zip(tile, block, strict=True))
             if is_last and self.saved is not None:
                 pairs = zip(self.blocks(block), self.outputs, strict=True)
                 self.saved.save(chunk, [a.astype(own.dtype) for a, own in pairs])
 
-    def _store(self, where: Tile, arrays: list[Array], bar: Any) -> None:
+    def _store(self, where: Tile, arrays: list[Array], bar: Any) -> int:
         for block, array in zip(self.blocks(where), arrays, strict=True):
             block[...] = array
-        bar.update(math.prod(part.stop - part.start for part in where))
+        bar.update(count := math.prod(part.stop - part.start for part in where))
+        return count
 
     def _recheck(self, chunk: int) -> None:
         """A checkpoint cannot describe `run`, so one stored call is computed again."""
         assert self.saved is not None
         rows, columns = (slice(part.stop - 1, part.stop) for part in self.plan.block(chunk))
-        stored, (fresh,) = self.blocks((rows, columns)), self.runner.results([(rows, columns)])
+        stored, ((fresh,), _) = self.blocks((rows, columns)), self.runner.task([(rows, columns)])()
         for (name, *_), old, new in zip(self.about["outputs"], stored, fresh, strict=True):
             close = 1e-7 if new.dtype == np.float64 else 1e-3 if new.dtype.kind == "f" else 0
             if not np.allclose(old, new, rtol=close, atol=close * 1e-3, equal_nan=True):
-                warnings.warn(
+                return warn(
                     f"`run` now gives another {name or 'value'} than the one stored in "
-                    f"{self.saved.folder}, so old and new results are mixed; use a new folder",
-                    stacklevel=5,
+                    f"{self.saved.folder}, so old and new results are mixed; use a new folder"
                 )
-                return

@@ -16,10 +16,11 @@ import numpy as np
 from tqdm import tqdm
 
 from perpax._arrays.ops import Array
+from perpax._machine import usable_cores
 from perpax._sweep.checkpoint import Checkpoint, describe, variant_folders
 from perpax._sweep.compute import Runner, local_devices
 from perpax._sweep.grid import Grid, read_grid
-from perpax._sweep.job import Job
+from perpax._sweep.job import Job, run_in_order
 from perpax._sweep.plan import Plan, allocate, default_chunk_size
 from perpax._sweep.problems import as_meant, count_problems, needs_64_bits, on_host
 from perpax._sweep.processes import Processes
@@ -70,14 +71,17 @@ def sweep(
         local, known = local_devices(devices), checkpoint is not None or processes.count > 1
         workers = len(local) if processes.count == 1 else jax.device_count()
         folders = variant_folders(checkpoint, axes)
-        jobs = []
+        cpu = local[0].platform == "cpu"
+        threads = max(usable_cores() // len(local), 1) if cpu else 1
+        threads, jobs = min(threads, int(chunk_size or threads)), []
         for number, ((program, shapes), folder) in enumerate(zip(traces, folders, strict=True)):
-            size = int(chunk_size or 0) or default_chunk_size(program, local[0].platform != "cpu")
+            size = int(chunk_size or 0) or default_chunk_size(program, not cpu)
             about = describe(leaves, axes.traced, shapes) if known else {}
             plan = Plan.even(count, points, size, workers)
             saved = None if folder is None else Checkpoint(folder, about, plan)
             plan = plan if saved is None else saved.plan
-            tile = Plan.even(plan.rows, plan.columns, size, 1)
+            # The threads share a chunk's memory. Native code spreads a lone chunk better itself.
+            tile = Plan.even(plan.rows, plan.columns, size, threads if plan.chunks > 1 else 1)
             runner = Runner(program, leaves, axes.traced, tile, local)
             outputs = jax.tree.leaves(shapes)
             own = [
@@ -89,30 +93,28 @@ def sweep(
         if processes.count > 1:
             description = repr((axes.labels, [(job.about, job.plan) for job in jobs]))
             processes.agree(description, [program for program, _ in traces])
-        resumed = _complete(jobs, processes, progress, checkpoint)
+        _complete(jobs, processes, threads, progress, checkpoint)
         if processes.count > 1:
             chunks = ((job, c) for job in jobs for c in range(job.plan.chunks))
             processes.share([(processes.owner(c), j.blocks(j.plan.block(c))) for j, c in chunks])
 
     values = jax.tree.unflatten(jax.tree.structure(traces[0][1]), map(axes.arranged, results))
-    return SweepResult(values, axes.values, axes.labels, resumed)
+    return SweepResult(values, axes.values, axes.labels, sum(job.loaded for job in jobs))
 
 
 def _complete(
-    jobs: list[Job], processes: Processes, progress: bool | None, checkpoint: object
-) -> int:
-    """Do this process's chunks. Returns how many calls came from the checkpoint."""
+    jobs: list[Job], processes: Processes, threads: int, progress: bool | None, checkpoint: object
+) -> None:
+    """Do this process's chunks."""
     shown = sys.stderr.isatty() and processes.index == 0 if progress is None else progress
     mine = [
         (job, [c for c in range(job.plan.chunks) if processes.owner(c) == processes.index])
         for job in jobs
     ]
     solves = sum(math.prod(job.plan.shape(c)) for job, chunks in mine for c in chunks)
-    loaded = 0
     with tqdm(total=solves, unit=" solves", unit_scale=True, disable=not shown) as bar:
         try:
-            for job, chunks in mine:
-                loaded += job.complete(chunks, bar)
+            run_in_order((step for job, chunks in mine for step in job.steps(chunks, bar)), threads)
         except KeyboardInterrupt as stop:
             stop.add_note(
                 "With checkpoint=FOLDER, a sweep can be resumed."
@@ -120,7 +122,6 @@ def _complete(
                 else f"The same call resumes from {checkpoint}."
             )
             raise
-    return loaded
 
 
 def _fits(run: Callable[..., Any], axes: Grid, problems: Any) -> bool:

@@ -1,0 +1,123 @@
+"""Josephy, *Newton's Method for Generalized Equations*: the first stage for a nonlinear F.
+
+Each step solves the problem with F replaced by its tangent, by the affine first stage from the last
+active set. It is the quickest way on an easy problem, and gives a hard one up within a few steps.
+"""
+
+from __future__ import annotations
+
+from perpax._arrays.control import if_any
+from perpax._arrays.ops import (
+    Array,
+    by_precision,
+    dot,
+    eps,
+    every,
+    full,
+    irregular,
+    isfinite,
+    max_norm,
+    maximum,
+    minimum,
+    norm,
+    per_problem,
+    positive_or,
+    select,
+    where,
+)
+from perpax._auto import native
+from perpax._auto.first_stage import first_stage
+from perpax._core.checks import with_gauge
+from perpax._core.loop import MOST_ITERATIONS, UNKNOWN, Answer, Iterate, iterate, verified
+from perpax._core.method import Stage
+from perpax._core.problem import Problem
+from perpax._core.search import halve_until
+from perpax._core.status import Status
+
+_MOST_STEPS = 15
+_MOST_HALVINGS = 4  # a step that needs more is far from Newton's, and the later stages do better
+_DECREASE = 1e-4  # Armijo's share of the fall in the residual that the tangent promises
+_ROUNDING = 20  # units of it, in the terms of a row
+# Pairs are for float64 and float32.
+_LEAST_INNER_TOL = 1e-12, 1e-5  # below this, pivoting would go on in vain
+_USABLE = 1e-6, 1e-2  # the error at which the tangent's solution still makes a good step
+_SYMMETRY = 1e-5, 1e-2  # relative; it allows for finite differences
+
+
+def josephy(problem: Problem, answer: Answer) -> Answer:
+    # Like any answer of `Auto`, these should be well within the tolerance where that is cheap.
+    found = iterate(_Josephy(), problem, answer, limit=_MOST_STEPS, margin=1e-1)
+    return verified(problem, found)
+
+
+class _Josephy(Stage):
+    def init(self, problem: Problem) -> Iterate:
+        x = problem.bounds.project(problem.x0)
+        return Iterate(x, problem.value(x), error=UNKNOWN)
+
+    def step(self, problem: Problem, point: Iterate) -> Iterate:
+        x, s, bounds = point.x, point.s, problem.bounds
+        tangent = problem.linearised(x)
+        tangent = tangent.but(q=s - tangent.times(x))
+        target, found = _solve_affine(tangent, x)
+        row_sums = positive_or(tangent.times(full(x, x.shape, 1), absolute=True), 1.0)
+
+        def merit(x: Array, s: Array) -> Array:
+            return norm(bounds.residual(x, s / row_sums, 1.0))
+
+        def falls(alpha: Array, there: Array, value: Array) -> Array:
+            enough = merit(there, value) <= (1 - _DECREASE * alpha) * merit(x, s)
+            return every(isfinite(value)) & enough
+
+        def moved(alpha: Array) -> tuple[Array, Array]:
+            there = x + alpha * (target - x)
+            return there, problem.value(there)
+
+        def shorter() -> tuple[Array, Array, Array]:
+            half = per_problem(x, 1 / 2)
+            alpha = halve_until(lambda a: falls(a, *moved(a)), half, too_long, _MOST_HALVINGS - 1)
+            return alpha, *moved(alpha)
+
+        usable = problem.live & found & ~_heads_for_a_saddle(tangent, target - x)
+        whole = per_problem(x, 1), target, problem.value(target)
+        settled = _estimated_error(tangent, *whole[1:]) <= problem.tol  # no fall could show here
+        too_long = usable & ~(falls(*whole) | settled)
+        alpha, x, s = select(usable, if_any(too_long, shorter, whole), (per_problem(x, 0), x, s))
+        error = minimum(_estimated_error(tangent, x, s), UNKNOWN)
+        return Iterate(x, s, step_length=alpha, stop={Status.STALLED: alpha == 0}, error=error)
+
+
+def _solve_affine(tangent: Problem, x: Array) -> tuple[Array, Array]:
+    """The solution that is found from x, and whether there is one."""
+    # The affine test is relative to q, but F has to hold absolutely.
+    tol = tangent.tol / maximum(max_norm(tangent.q), 1)
+    tol = maximum(tol, by_precision(tol, *_LEAST_INNER_TOL))
+    if native.runs(type(tangent.M), traced=False):
+        answer = native.on_problem(tangent.but(tol=tol), native.Task.FIRST_STAGE, 1000, x)
+    else:
+        unlimited = {"max_iter": 0 * tangent.max_iter + MOST_ITERATIONS, "limited": False}
+        inner = with_gauge(tangent.but(x0=x, tol=tol, knows_multipliers=True, **unlimited))
+        answer = first_stage(inner, Answer.blank(x, None))
+    return answer.x, answer.residual <= by_precision(x, *_USABLE)
+
+
+def _heads_for_a_saddle(tangent: Problem, dx: Array) -> Array:
+    """Newton's method is drawn to maxima and saddles too. That matters only if F is a gradient."""
+    dx = tangent.primal_part(dx)
+    curves_down = tangent.live & (dot(dx, tangent.times(dx)) < 0)
+
+    def is_gradient() -> Array:
+        v = tangent.primal_part(irregular(dx) + 0 * dx)
+        skew = tangent.primal_part(tangent.times(v) - tangent.times(v, transposed=True))
+        return every(abs(skew) <= by_precision(v, *_SYMMETRY) * tangent.times(v, absolute=True))
+
+    return if_any(curves_down, is_gradient, curves_down)
+
+
+def _estimated_error(tangent: Problem, x: Array, s: Array) -> Array:
+    """A cheap stand-in for the error, which would need another Jacobian."""
+    lower, upper = tangent.bounds.limits(x)
+    miss = where(where(s > 0, x <= lower, x >= upper), 0.0, abs(s))
+    terms = tangent.times(abs(x), absolute=True) + abs(tangent.q)
+    miss = maximum(miss - _ROUNDING * eps(x) * terms, 0)
+    return max_norm(miss / positive_or(minimum(terms, 1), 1.0))

@@ -1,0 +1,31 @@
+"""One dense matrix, in a function that is being traced for the native interpreter."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+
+from perpax._arrays.ops import Array, broadcast, cast, record, where
+from perpax._linalg.dense import Dense
+from perpax._linalg.matrix import Solver
+
+# They have a shape and nothing else: `_lanes/translation.py` gives them their meaning.
+_factor, _substitute = Primitive("perpax_factor"), Primitive("perpax_substitute")
+_factor.def_abstract_eval(lambda M, d, keep, length: jax.core.ShapedArray((1, length), d.dtype))
+_substitute.def_abstract_eval(lambda factors, rhs: rhs)
+
+
+@record
+class LaneDense(Dense):
+    def times(
+        self, x: Array, live: Array, *, transposed: bool = False, absolute: bool = False
+    ) -> Array:
+        M, summed = abs(self.values) if absolute else self.values, 1 if transposed else 2
+        return jax.lax.dot_general(M, cast(x, M), (((summed,), (1,)), ((0,), (0,))))
+
+    def factor(self, d: Array, keep: Array, live: Array) -> Solver:
+        d, n = cast(d, self.values), d.shape[-1]
+        length = n * (n | 1) + n  # rows at an odd distance, and then their order
+        factors = _factor.bind(self.values, d, jnp.broadcast_to(keep, d.shape), length=length)
+        return lambda rhs: _substitute.bind(factors, where(keep, broadcast(cast(rhs, d), d), 0.0))

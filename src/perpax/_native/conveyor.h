@@ -1,0 +1,169 @@
+// Taking the problems of a batch through a program, so that no lane waits for another.
+//
+// There are three frames. Problems are prepared together in the first, and finished together in the
+// last. The loop runs in the middle one, where a problem that ends gives its lane to the next.
+#pragma once
+
+template <class T>
+class Conveyor : Vectors<T> {
+  PERPAX_USE_VECTORS;
+
+ public:
+  explicit Conveyor(const ProgramBatch& batch)
+      : batch_(batch),
+        header_(*batch.program.header),
+        interpreter_(batch.program),
+        memory_(frames() * size_t(header_.frame) * sizeof(V), Scratch::kFrames) {
+    V* vectors = reinterpret_cast<V*>(memory_.get());
+    for (Frame* frame : {&arriving_, &running_, &leaving_}) {
+      frame->at = vectors, vectors += frames() > 1 ? header_.frame : 0;
+      std::fill_n(frame->problems, kWidth, kNone);
+    }
+    SetUp(arriving_);
+  }
+
+  void Run() {
+    if (frames() == 1) return RunInPlace();
+    SetUp(running_), SetUp(leaving_);
+    for (int l = 0; l < kWidth; ++l) Admit(l);
+    for (V* f = running_.at; Interpreter<T>::Any((Mask)f[header_.mask]);) {
+      interpreter_.Run(Program::kTest, f);
+      const Mask ended = (Mask)f[header_.mask] & ~(Mask)f[header_.goes_on];
+      if (!Interpreter<T>::Any(ended)) interpreter_.Run(Program::kBody, f);
+      for (int l = 0; l < kWidth; ++l)
+        if (ended[l]) Retire(l), Admit(l);
+    }
+    if (retired_) Finish(leaving_);
+  }
+
+ private:
+  static constexpr int64_t kNone = -1;
+  struct Frame {
+    V* at;
+    int64_t problems[kWidth];
+  };
+
+  bool has_loop() const { return header_.starts[Program::kTest] < header_.starts[Program::kAfter]; }
+  int frames() const { return has_loop() && batch_.count > kWidth ? 3 : 1; }
+
+  // Where no problem could take over a lane.
+  void RunInPlace() {
+    for (V* f = arriving_.at; Prepare(); Finish(arriving_)) {
+      for (; has_loop(); interpreter_.Run(Program::kBody, f)) {
+        interpreter_.Run(Program::kTest, f);
+        if (!Interpreter<T>::Any((Mask)f[header_.goes_on])) break;
+      }
+    }
+  }
+
+  void SetUp(Frame& frame) {
+    for (int64_t c = 0; c < batch_.program.constant_count; ++c)
+      frame.at[c] = (V)(Mask{} + Bits(batch_.program.constants[c]));
+    interpreter_.Run(Program::kSetUp, frame.at);
+  }
+
+  // A lane without a problem computes on whatever it holds, but keeps no loop going.
+  void Mark(Frame& frame) const {
+    Mask mask;
+    for (int l = 0; l < kWidth; ++l) mask[l] = -(frame.problems[l] != kNone);
+    frame.at[header_.mask] = (V)mask;
+  }
+
+  // Claims the next problems of the batch. False if there are none.
+  bool Prepare() {
+    const int64_t first = batch_.next.fetch_add(kWidth);
+    if (first >= batch_.count) return false;
+    for (int l = 0; l < kWidth; ++l) {
+      const int64_t i = first + l < batch_.count ? first + l : first;
+      const int64_t problem = batch_.chosen ? batch_.chosen[i] : i;
+      arriving_.problems[l] = first + l < batch_.count ? problem : kNone;
+      for (size_t k = 0; k < batch_.in.size(); ++k) Load(k, problem, l);
+    }
+    Mark(arriving_), interpreter_.Run(Program::kBefore, arriving_.at), admitted_ = 0;
+    return true;
+  }
+
+  void Admit(int l) {
+    const bool waiting = admitted_ < kWidth || Prepare();
+    running_.problems[l] = kNone;
+    if (waiting) Move(arriving_, admitted_++, running_, l);
+    Mark(running_);
+  }
+
+  void Retire(int l) {
+    Move(running_, l, leaving_, retired_++);
+    if (retired_ == kWidth) Finish(leaving_), retired_ = 0;
+  }
+
+  void Finish(Frame& frame) {
+    Mark(frame), interpreter_.Run(Program::kAfter, frame.at);
+    for (int l = 0; l < kWidth; ++l) {
+      for (size_t k = 0; k < batch_.out.size() && frame.problems[l] != kNone; ++k)
+        Store(k, frame, l);
+      frame.problems[l] = kNone;
+    }
+  }
+
+  void Move(const Frame& from, int source, Frame& to, int target) const {
+    const int32_t* addresses = batch_.program.table + header_.state;
+    const T* in = reinterpret_cast<const T*>(from.at) + source;
+    T* out = reinterpret_cast<T*>(to.at) + target;
+    for (int i = 0, count = header_.carried; i < count; ++i)
+      std::memcpy(out + addresses[i] * kWidth, in + addresses[i] * kWidth, sizeof(T));
+    to.problems[target] = from.problems[source];
+  }
+
+  int64_t Size(const View& view) const {
+    return std::accumulate(view.dims + batch_.depth, view.dims + view.rank, int64_t{1},
+                           std::multiplies());
+  }
+
+  void Load(size_t k, int64_t problem, int l) {
+    const View& view = batch_.in[k];
+    const int64_t size = Size(view);
+    int64_t start = 0, stride = size;
+    for (int axis = batch_.depth - 1; axis >= 0; --axis) {
+      const int64_t length = batch_.out[0].dims[axis];
+      if (view.dims[axis] > 1) start += problem % length * stride, stride *= length;
+      problem /= length;
+    }
+    T* to = reinterpret_cast<T*>(arriving_.at + batch_.program.table[header_.places + k]) + l;
+    const auto copy = [&](const auto* from, auto convert) {
+      for (int64_t e = 0; e < size; ++e) {
+        const auto value = convert(from[start + e]);
+        std::memcpy(to + e * kWidth, &value, sizeof(T));
+      }
+    };
+    if (view.type == 'i') return copy(view.as<int32_t>(), [](int32_t v) { return Bits(v); });
+    if (view.type == 'l') return copy(view.as<int64_t>(), [](int64_t v) { return Bits(v); });
+    if (view.type == '?') return copy(view.as<bool>(), [](bool v) { return -Bits(v); });
+    copy(view.as<T>(), [](T v) { return v; });
+  }
+
+  void Store(size_t k, const Frame& frame, int l) const {
+    const View& view = batch_.out[k];
+    const int64_t size = Size(view), start = frame.problems[l] * size;
+    const V* from = frame.at + batch_.program.table[header_.places + batch_.in.size() + k];
+    for (int64_t e = 0; e < size; ++e) {
+      if (view.type == 'i')
+        view.as<int32_t>()[start + e] = ((Mask)from[e])[l];
+      else if (view.type == '?')
+        view.as<bool>()[start + e] = ((Mask)from[e])[l];
+      else
+        view.as<T>()[start + e] = from[e][l];
+    }
+  }
+
+  const ProgramBatch& batch_;
+  const Program::Header& header_;
+  Interpreter<T> interpreter_;
+  const Scratch memory_;
+  Frame arriving_, running_, leaving_;
+  int admitted_ = kWidth, retired_ = 0;
+};
+
+// Each item is a thread's turn, which goes on until the batch is empty.
+template <class T>
+void RunProgram(const ProgramBatch& batch, int64_t, int64_t) {
+  if (batch.next < batch.count) Conveyor<T>(batch).Run();
+}

@@ -1,0 +1,91 @@
+"""The compiled programs of sweeps, kept between calls.
+
+`run` is traced on every call, and a program is found again only by what that trace says. The arrays
+that `run` closes over are arguments, so new values compile nothing and old ones are never used.
+"""
+
+from __future__ import annotations
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+
+from perpax._arrays.ops import Array
+from perpax._core.tracing import describe
+from perpax._machine import quick_compiler
+from perpax._solve.primitive import users_steps
+from perpax._sweep.plan import nested
+
+_KEPT = 64  # enough for a study's methods and sizes; each holds memory maps, which are limited
+_programs: OrderedDict[Hashable, Compiled] = OrderedDict()
+_lock = threading.Lock()
+
+
+class Compiled:
+    """It is lowered by the thread that makes it, and compiled by the first one to need it."""
+
+    def __init__(self, lowered: Any, cpu: bool) -> None:
+        self._lowered, self._cpu, self._lock = lowered, cpu, threading.Lock()
+        self._executable: Callable[..., Any] | None = None
+
+    def get(self) -> Callable[..., Any]:
+        with self._lock:
+            if self._executable is None:
+                self._executable = self._lowered.compile(quick_compiler() if self._cpu else None)
+                self._lowered = None
+            return self._executable
+
+
+def placement(devices: list[Any], split: bool) -> Any:
+    """Each device has a tile of its own, and a copy of what `run` closes over."""
+    if len(devices) == 1:
+        return SingleDeviceSharding(devices[0])
+    return NamedSharding(Mesh(np.array(devices), ("chunk",)), PartitionSpec(*["chunk"] * split))
+
+
+def compiled(trace: Any, devices: list[Any], arguments: Any) -> Compiled:
+    """`trace` over a tile on each device. It takes (constants, problems, points, columns)."""
+    equations = (e for part in nested(trace) for e in part.jaxpr.eqns)
+    key = (
+        describe(trace.jaxpr, with_constants=False),
+        describe([users_steps(e) for e in equations]),
+        tuple(map(jax.typeof, jax.tree.leaves(arguments))),
+        tuple(devices),
+        _settings(),
+    )
+    with _lock:
+        program = _programs.pop(key, None)
+    if program is None:
+        lowered = jax.jit(_over_tiles(trace.jaxpr, devices)).lower(*arguments)
+        program = Compiled(lowered, devices[0].platform == "cpu")
+    with _lock:
+        _programs[key] = program
+        while len(_programs) > _KEPT:
+            _programs.popitem(last=False)
+    return program
+
+
+def _settings() -> Hashable:
+    """Those of JAX. Some, such as its kind of random numbers, act only while it lowers."""
+    return tuple((name, repr(value)) for name, value in jax.config.values.items())
+
+
+def _over_tiles(jaxpr: Any, devices: list[Any]) -> Callable[..., Any]:
+    # The column numbers give the inner `vmap` its length when every axis is static.
+    def one(constants: list[Array], problem: list[Array], point: list[Array], _: Array) -> Any:
+        return jax.core.eval_jaxpr(jaxpr, constants, *problem, *point)
+
+    # Problems are the outer axis, so whatever depends on the problem alone is computed once.
+    tile = jax.vmap(jax.vmap(one, (None, None, 0, 0)), (None, 0, None, None))
+    if len(devices) == 1:
+        return tile
+    split = placement(devices, True)
+    specs = (PartitionSpec(), *[split.spec] * 3)
+    return jax.shard_map(
+        tile, mesh=split.mesh, in_specs=specs, out_specs=split.spec, check_vma=False
+    )

@@ -1,0 +1,135 @@
+"""The native interpreter computes what XLA does, whichever lane a problem lands in."""
+
+import logging
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import perpax as px
+from perpax._lanes.call import in_lanes
+from tests.helpers import assert_solved, family, host
+from tests.test_native import needs_kernel
+
+pytestmark = needs_kernel
+
+
+def collatz(i):
+    """A loop whose length varies widely, with a branch and a loop inside, and a swap of state."""
+
+    def step(state):
+        k, a, b, count = state
+        inner = lax.while_loop(lambda j: j > 7, lambda j: j // 2, k)
+        k = lax.cond(k % 2 == 0, lambda: k // 2, lambda: 3 * k + 1)
+        return k, b, a, count + inner
+
+    return lax.while_loop(lambda s: s[0] > 1, step, (abs(i[0] * i[1]) + 1, i[2], i[3], 0 * i[0]))
+
+
+# Each takes six floats, a 6 × 6 matrix and six integers.
+FUNCTIONS = {
+    "arithmetic": lambda x, A, i: (x + A[0] * x / 3 - x**2, -abs(x) ** -3, jnp.sign(x), x % 0.3),
+    "library": lambda x, A, i: [
+        f(abs(x)) for f in (jnp.sqrt, jnp.exp, jnp.log, jnp.log1p, jnp.expm1, jnp.sin, jnp.cos,
+                            jnp.tanh, jnp.arctan, jnp.cbrt, jnp.floor, jnp.ceil, lax.rsqrt, lax.erf,
+                            jax.nn.sigmoid, jax.nn.softplus, lambda a: a**1.7, lambda a: a**0.5)
+    ],
+    "not a number": lambda x, A, i: (
+        jnp.maximum(jnp.log(x), A[0]), jnp.minimum(A[0], jnp.log(x)), jnp.log(x + 2).max(),
+        jnp.isfinite(1 / jnp.floor(x)), jnp.argmax(jnp.log(x + 1)).astype(i.dtype),
+    ),
+    "integers": lambda x, A, i: (
+        i // 3, i % -4, abs(i) * i - 1, jnp.clip(i, -2, 3), (3 * x).astype(i.dtype), i * x, ~(i > 0)
+    ),
+    "moves": lambda x, A, i: (
+        jnp.roll(x, 2)[::-1], A.T[1::2, :3], jnp.pad(x, (1, 2)), jnp.r_[x, 1, A[2]] + 1,
+        lax.pad(x, x[0], [(-1, 2, 1)]), jnp.stack(jnp.split(x, 3)), jnp.tile(x, 2),
+        jnp.eye(6, dtype=x.dtype) * x,
+    ),
+    "reductions": lambda x, A, i: (
+        A.sum(0), A.min(1), A.max(), x.prod(), (A > 0).any(0), (A > -1).all(1), jnp.cumsum(x),
+        i.sum(dtype=i.dtype), A.argmin(0).astype(i.dtype),
+    ),
+    "products": lambda x, A, i: (A @ x, x @ A, A @ A.T[:, :5], jnp.einsum("ij,ij->i", A, A.T)),
+    "look-ups": lambda x, A, i: (
+        x[i], A[i[:2], 1:3], jnp.take(x, i, fill_value=7), x.at[i].add(A[0]), x.at[i[0]].set(5),
+        jnp.take_along_axis(A, i[:, None] % 6, 1), lax.dynamic_slice(A, (i[0], i[1]), (2, 3)),
+        lax.dynamic_update_slice(x, A[0, :2], (i[0],)),
+    ),
+    "a Jacobian": lambda x, A, i: jax.jacfwd(lambda x: jnp.tanh(A @ x) * x[::-1].sum())(x),
+    "control flow": lambda x, A, i: (collatz(i), lax.switch(i[0], [jnp.sin, jnp.cos, abs], x)),
+}  # fmt: skip
+
+
+def check_functions(dtype, count=45):
+    rng = np.random.default_rng(0)
+    x, A = (rng.standard_normal((count, *shape)).astype(dtype) for shape in ((6,), (6, 6)))
+    data = x, A, rng.integers(-8, 9, x.shape, np.int32)
+    for name, function in FUNCTIONS.items():
+
+        def work(one, function=function):
+            return jax.tree.map(lambda a: a[None], function(*(a[0] for a in one)))
+
+        found = jax.jit(lambda data, work=work: in_lanes(work, data, (count,)))(data)
+        assert found is not None, name
+        expected = jax.jit(jax.vmap(function))(*data)
+        for a, b in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+            close = 200 * np.finfo(dtype).eps
+            np.testing.assert_allclose(a, b, rtol=close, atol=close, err_msg=name, strict=True)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_operations(dtype):
+    check_functions(dtype)
+
+
+METHODS = [px.KernelWeighted(), px.WideNeighborhood(), px.PredictorCorrector(), px.Mehrotra()]
+METHODS += [px.FullNewton(theta=0.2), px.CompositeNewton()]
+
+
+@pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
+def test_a_method_takes_the_steps_that_it_takes_on_numpy(method, caplog):
+    caplog.set_level(logging.INFO, "perpax")
+    M, q = family("monotone", 9, 50)
+    found = host(px.solve_lcp(jnp.array(M), q, method=method, stop="error"))
+    assert_solved(M, q, found)
+    assert not caplog.records
+    expected = px.solve_lcp(M, q, method=method, stop="error")
+    assert np.mean(found.iterations == expected.iterations) > 0.9
+
+
+def test_no_problem_depends_on_its_neighbours():
+    M, q = family("sufficient", 10, 103)
+    q, order = q.copy(), np.random.default_rng(0).permutation(103)
+    q[::9] = np.nan
+    whole = px.solve_lcp(jnp.array(M), q, method=px.WideNeighborhood())
+    for rows in (order, order[:5], order[7]):
+        part = px.solve_lcp(jnp.array(M[rows]), q[rows], method=px.WideNeighborhood())
+        jax.tree.map(lambda a, b, rows=rows: np.testing.assert_array_equal(a[rows], b), whole, part)
+
+
+class Sorting(px.WideNeighborhood):
+    def step(self, problem, point):
+        new = super().step(problem, point)
+        return new._replace(kappa=jnp.sort(new.x)[:, -1:])
+
+
+def test_xla_runs_what_the_interpreter_cannot(caplog):
+    """The batch is wide enough for XLA to regroup it."""
+    caplog.set_level(logging.INFO, "perpax")
+    M, q = family("sufficient", 6, 300)
+    found = px.solve_lcp(jnp.array(M), q, method=Sorting())
+    assert "does not take sort" in caplog.text
+    expected = px.solve_lcp(jnp.array(M), q, method=px.WideNeighborhood())
+    assert np.mean(found.iterations == expected.iterations) > 0.98
+    np.testing.assert_allclose(found.x, expected.x, atol=1e-5)
+
+
+def test_later_stages_touch_only_what_is_left():
+    M, q = family("singular", 10, 64)
+    q = np.where(np.arange(64)[:, None] % 8 == 3, np.nan, q)
+    found, expected = host(px.solve_lcp(jnp.array(M), q)), px.solve_lcp(M, q)
+    assert (found.status == px.Status.INVALID_INPUT).sum() == 8
+    jax.tree.map(np.testing.assert_array_equal, found, expected)
