@@ -52,6 +52,8 @@ GUARDS = [
         lower=[-inf] * 2, upper=[inf] * 2)),
     (accuracy, "_without_infinite_slopes", lambda linear: linear, accepts(
         [0], **model(lambda x: x**0.5 + 1, lambda x: np.diag(0.5 / x**0.5), 1))),
+    (accuracy, "_snapped_to_bounds", lambda linear, x, s: (x, s), accepts(
+        [1e-40], **model(lambda x: np.log(x) + 500, lambda x: np.diag(1 / x), 1))),
     (accuracy, "UNSEEN_SHARE", (0, 0), accepts(
         [1e-5], **model(lambda x: x**3, lambda x: np.diag(3 * x**2), 1), **free)),
     (rows, "JACOBIAN_ERROR", (0, 0), accepts([1, 1e-10, 0], **model(

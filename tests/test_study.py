@@ -23,12 +23,18 @@ def test_methods_and_sizes_equal_a_loop(tmp_path):
     result = study.run(methods, sizes=(4, 6), count=5, folder=tmp_path)
     assert list(result.labels["method"]) == ["WideNeighborhood(theta=0.1)", "SquareRoot"]
     for i, j in np.ndindex(2, 2):
-        M, q = jax.device_get(px.problems.with_handicap(KEYS[3], (4, 6)[j], 1e2))
-        alone = px.solve_lcp(M, q, method=methods[i], stop="error")
+        M, q = jax.device_get(px.problems.hard(KEYS[3], (4, 6)[j], 1e2))
+        alone = px.solve_lcp(M, q, method=methods[i], **study.FAIR)
         assert result.values.iterations[3, i, j, 1] == alone.iterations
     table = result.to_pandas()
     assert len(table) == 80 and set(table["method"]) == set(result.labels["method"])
-    assert "SquareRoot" in (tmp_path / "study.tex").read_text()
+    latex = (tmp_path / "study.tex").read_text()
+    assert "SquareRoot" in latex and ".000" not in latex
+    summary = result.summary()
+    assert (summary.seconds > 0).all() and len(tuple(summary)) == 4
+    assert (np.diff(summary.median[0], axis=-1) >= 0).all() and np.ptp(summary.median[0, 1]) > 5
+    ax = px.plot.lines(result, "kappa", fixed={"method": "SquareRoot"})
+    np.testing.assert_array_equal(ax.lines[1].get_ydata(), summary.median[1, 1])
 
 
 def labelled(problem, f, n, a):

@@ -32,7 +32,7 @@ def test_auto_on_hock_schittkowski():
         solution = composite.solve(number, px.Auto())
         check(px.problems.hock_schittkowski(number), solution)
         reached |= {number} if composite.reaches_optimum(number, solution.x) else set()
-    assert reached >= set(px.problems.HS_CONVEX) and len(reached) >= 21
+    assert reached >= set(px.problems.HS_CONVEX) and len(reached) >= 23
 
 
 @pytest.mark.parametrize(("number", "method"), [(86, px.Auto()), (53, px.CompositeNewton())])

@@ -6,7 +6,9 @@ from perpax._core.status import Status
 from perpax._linalg.tridiagonal import Tridiagonal
 from perpax._solve.avi import solve_avi, solve_qp
 from perpax._solve.check import check_method
+from perpax._solve.hlcp import solve_hlcp
 from perpax._solve.lcp import solve_lcp
+from perpax._solve.unroll import unroll
 from perpax._solve.vi import solve_vi
 from perpax._sweep.result import SweepResult
 from perpax._sweep.run import sweep
@@ -45,8 +47,10 @@ __all__ = [
     "plot",
     "problems",
     "solve_avi",
+    "solve_hlcp",
     "solve_lcp",
     "solve_qp",
     "solve_vi",
     "sweep",
+    "unroll",
 ]

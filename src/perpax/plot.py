@@ -7,6 +7,7 @@ Each function draws on `ax`, or on a new figure, and returns the axes. Save with
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -26,6 +27,7 @@ _TITLES = {
     "mean": "mean iterations",
     "worst": "most iterations",
     "solved": "share solved",
+    "factorizations": "median factorisations",
 }
 _GREEK = {
     "theta": "θ",
@@ -65,15 +67,31 @@ def _setting(result: SweepResult, name: str, i: int) -> str:
     )
 
 
-def _slice(result: SweepResult, quantity: str, names: list[str]) -> tuple[Array, Array, str]:
-    """The quantity and the solved share along `names`, with other parameters at their best."""
+def _position(result: SweepResult, name: str, value: Any) -> int:
+    """Of a value or a label on its axis."""
+    if name not in result.grid:
+        raise ValueError(f"cannot fix {name}: the sweep's parameters are {list(result.grid)}")
+    for i, (own, label) in enumerate(zip(result.grid[name], result.labels[name], strict=True)):
+        numeric = isinstance(label, float) and isinstance(value, int | float)
+        if value is own or value == label or (numeric and math.isclose(label, value)):
+            return i
+    raise ValueError(f"cannot fix {name} at {value!r}: its values are {result.labels[name]}")
+
+
+def _slice(
+    result: SweepResult, quantity: str, names: list[str], held: Mapping[str, Any]
+) -> tuple[Array, Array, str]:
+    """The quantity and the solved share along `names`. Others are `held`, or else at their best."""
+    chosen = {name: _position(result, name, value) for name, value in held.items()}
+    if chosen.keys() & set(names):
+        raise ValueError(f"cannot both plot and fix {', '.join(chosen.keys() & set(names))}")
     if quantity not in _TITLES:
         raise ValueError(f"quantity must be one of {', '.join(_TITLES)}, not {quantity!r}")
     if len(set(names)) < len(names) or not set(names) <= set(result.grid):
         raise ValueError(f"cannot plot {names}: the sweep's parameters are {list(result.grid)}")
     summary, order = result.summary(), list(result.grid)
     fixed = [name for name in order if name not in names]
-    best = result._best_position() if fixed else {}
+    best = chosen if chosen.keys() >= set(fixed) else result._best_position(chosen)
     index = tuple(best[name] for name in fixed)
     values, solved = (
         a.transpose([order.index(name) for name in fixed + names])[index]
@@ -89,17 +107,19 @@ def heatmap(
     y: str | None = None,
     *,
     quantity: str = "median",
+    fixed: Mapping[str, Any] | None = None,
     ax: Any = None,
 ) -> Any:
     """A sweep over two parameters. Cells where some problems failed say how many.
 
-    `quantity` is "median", "mean" or "worst" iterations, or the "solved" share.
+    `quantity` is "median", "mean" or "worst" iterations, "factorizations", or the "solved" share.
+    `fixed` gives values or labels for other parameters, which are otherwise at their best.
     """
-    others = [name for name in result.grid if name not in (x, y)]
+    others = [name for name in result.grid if name not in (x, y, *(fixed or {}))]
     names = [name or (others.pop(0) if others else "") for name in (x, y)]
     if "" in names:
         raise ValueError("a heat map needs two parameters; for one, use lines")
-    values, solved, note = _slice(result, quantity, names)
+    values, solved, note = _slice(result, quantity, names, fixed or {})
     ax = _axes(ax, (7.2, 5.2))
     colours = "viridis" if quantity == "solved" else "viridis_r"
     image = ax.imshow(values.T, origin="lower", aspect="auto", cmap=colours)
@@ -122,12 +142,21 @@ def heatmap(
 
 
 def lines(
-    result: SweepResult, x: str | None = None, *, quantity: str = "median", ax: Any = None
+    result: SweepResult,
+    x: str | None = None,
+    *,
+    quantity: str = "median",
+    fixed: Mapping[str, Any] | None = None,
+    ax: Any = None,
 ) -> Any:
-    """A sweep along one parameter, with a line for each value of the next. × marks failures."""
-    x = x or next(iter(result.grid))
-    names = [x, *[name for name in result.grid if name != x][:1]]
-    values, solved, note = _slice(result, quantity, names)
+    """A sweep along one parameter, with a line for each value of the next. × marks failures.
+
+    `fixed` gives values or labels for other parameters. Those left over are at their best.
+    """
+    free = [name for name in result.grid if name not in (fixed or {})]
+    x = x or next(iter(free or result.grid))
+    names = [x, *[name for name in free if name != x][:1]]
+    values, solved, note = _slice(result, quantity, names, fixed or {})
     values, solved = (a.reshape(len(a), -1) for a in (values, solved))
     ax, along = _axes(ax), np.array(result.labels[x])
     for j in range(values.shape[1]):

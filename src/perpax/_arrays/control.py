@@ -16,6 +16,7 @@ from perpax._arrays.ops import (
     arange,
     full,
     is_jax,
+    is_traced_for,
     maximum,
     namespace,
     select,
@@ -38,9 +39,19 @@ def traced_once(function: F) -> F:
     return cast(F, either)
 
 
-def while_any(live: Callable[[S], Array], body: Callable[[S], S], state: S) -> S:
-    """Apply `body` until the mask `live(state)` holds for no problem."""
-    if is_jax(jax.tree.leaves(state)[0]):
+def while_any(
+    live: Callable[[S], Array], body: Callable[[S], S], state: S, most: int | None = None
+) -> S:
+    """Apply `body` until the mask `live(state)` holds for no problem.
+
+    `body` sees the whole batch, and must leave alone the problems that have ended. With `most`, a
+    number of rounds that the loop never exceeds, `unroll` can differentiate it in reverse mode.
+    """
+    first = jax.tree.leaves(state)[0]
+    if most is not None and is_traced_for("derivatives", first):
+        state, _ = jax.lax.scan(lambda s, _: (when_any(live(s), body, s), None), state, length=most)
+        return state
+    if is_jax(first):
         return jax.lax.while_loop(lambda s: anywhere(live(s)), body, state)
     while anywhere(live(state)):
         state = body(state)

@@ -11,7 +11,7 @@ import contextvars
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, TypeAlias, TypeVar, dataclass_transform
+from typing import Any, Literal, TypeAlias, TypeVar, dataclass_transform
 
 import array_api_compat
 import jax
@@ -19,10 +19,11 @@ import jax.numpy as jnp
 import numpy as np
 
 Array: TypeAlias = Any
+Purpose: TypeAlias = Literal["xla", "lanes", "derivatives"]
 T = TypeVar("T")
 
 _namespaces: dict[type, Any] = {np.ndarray: np}
-_for_lanes = contextvars.ContextVar("for_lanes", default=False)
+_purpose = contextvars.ContextVar("purpose", default="xla")
 
 
 def namespace(a: Array) -> Any:
@@ -37,19 +38,18 @@ def is_jax(a: object) -> bool:
     return isinstance(a, jax.Array | jax.core.Tracer)
 
 
-def is_for_xla(a: object) -> bool:
-    """Whether XLA will compile what is done with `a`, so that its habits matter."""
-    return is_jax(a) and not _for_lanes.get()
+def is_traced_for(purpose: Purpose, a: object) -> bool:
+    return is_jax(a) and _purpose.get() == purpose
 
 
 @contextlib.contextmanager
-def for_lanes() -> Iterator[None]:
-    """What is traced in here goes to the native interpreter."""
-    token = _for_lanes.set(True)
+def traced_for(purpose: Purpose) -> Iterator[None]:
+    """XLA, the native interpreter and autodiff each want a few operations spelled their own way."""
+    token = _purpose.set(purpose)
     try:
         yield
     finally:
-        _for_lanes.reset(token)
+        _purpose.reset(token)
 
 
 def is_traced(tree: object) -> bool:
@@ -103,10 +103,16 @@ def where(mask: Array, a: Array, b: Array) -> Array:
 
 
 def maximum(a: Array, b: Array) -> Array:
+    """Entrywise. Either may be a Python number."""
+    if isinstance(a, int | float):
+        return max(a, b) if isinstance(b, int | float) else maximum(b, a)
     return namespace(a).maximum(a, _as_array(b, a))
 
 
 def minimum(a: Array, b: Array) -> Array:
+    """Entrywise. Either may be a Python number."""
+    if isinstance(a, int | float):
+        return min(a, b) if isinstance(b, int | float) else minimum(b, a)
     return namespace(a).minimum(a, _as_array(b, a))
 
 
@@ -115,6 +121,9 @@ def clip(a: Array, low: Array, high: Array) -> Array:
 
 
 def sqrt(a: Array) -> Array:
+    """Entrywise."""
+    if is_traced_for("derivatives", a):  # the infinite slope at zero would spread as NaN
+        return where(a > 0, jnp.sqrt(where(a > 0, a, 1)), jnp.sqrt(constant(a)))
     return namespace(a).sqrt(a)
 
 
@@ -158,7 +167,7 @@ def _is_short(a: Array) -> bool:
 
     That library takes plain sums and maxima. Spelled differently, they fuse with their neighbours.
     """
-    return is_for_xla(a) and 0 < a.shape[-1] <= 128 and a.dtype.kind == "f"
+    return is_traced_for("xla", a) and 0 < a.shape[-1] <= 128 and a.dtype.kind == "f"
 
 
 def _fold(a: Array, start: float, combine: Callable[[Array, Array], Array]) -> Array:
@@ -174,6 +183,7 @@ def _fold(a: Array, start: float, combine: Callable[[Array, Array], Array]) -> A
 
 
 def total(a: Array) -> Array:
+    """The sum of each problem's vector."""
     if _is_short(a):
         bits = np.finfo(a.dtype)
         return _fold(a, 0, lambda a, b: jax.lax.reduce_precision(a + b, bits.nexp, bits.nmant))
@@ -181,6 +191,7 @@ def total(a: Array) -> Array:
 
 
 def mean(a: Array) -> Array:
+    """The mean of each problem's vector."""
     return total(a) / a.shape[-1]
 
 
@@ -195,6 +206,7 @@ def norm(a: Array) -> Array:
 
 
 def greatest(a: Array) -> Array:
+    """The largest entry of each problem's vector."""
     if a.shape[-1] == 0:
         return per_problem(a, -math.inf)
     if _is_short(a):
@@ -203,23 +215,27 @@ def greatest(a: Array) -> Array:
 
 
 def least(a: Array) -> Array:
+    """The smallest entry of each problem's vector."""
     if _is_short(a) or not a.shape[-1]:
         return -greatest(-a)
     return namespace(a).min(a, axis=-1, keepdims=True)
 
 
 def max_norm(a: Array) -> Array:
+    """The largest magnitude in each problem's vector."""
     return greatest(abs(a)) if a.shape[-1] else per_problem(a, 0)
 
 
 def every(mask: Array) -> Array:
-    if is_for_xla(mask) and 32 < mask.shape[-1] <= 128:
+    """For each problem, whether all of its entries hold."""
+    if is_traced_for("xla", mask) and 32 < mask.shape[-1] <= 128:
         return _fold(mask, True, jax.lax.bitwise_and)
     return namespace(mask).all(mask, axis=-1, keepdims=True)
 
 
 def some(mask: Array) -> Array:
-    if is_for_xla(mask) and 32 < mask.shape[-1] <= 128:
+    """For each problem, whether any of its entries holds."""
+    if is_traced_for("xla", mask) and 32 < mask.shape[-1] <= 128:
         return _fold(mask, False, jax.lax.bitwise_or)
     return namespace(mask).any(mask, axis=-1, keepdims=True)
 
@@ -268,7 +284,9 @@ def to_numpy(a: Array) -> Array:
 
 
 def constant(a: Array) -> Array:
-    """`a`, hidden from JAX's derivatives."""
+    """`a`, hidden from derivatives."""
+    if array_api_compat.is_torch_array(a):
+        return a.detach()
     return jax.lax.stop_gradient(a) if is_jax(a) else a
 
 

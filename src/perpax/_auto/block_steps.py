@@ -85,7 +85,8 @@ class _BlockSteps(Stage):
         residual = self._residual(problem, x, s)
         taken = damped | (residual < 1000 * last)  # otherwise the block was singular
         x, s, residual = select(taken, (x, s, residual), (point.x, point.s, last))
-        return Iterate(x, s, (residual, damped | ~taken | (residual > 2 * last)), cast(taken, x))
+        memory = residual, damped | ~taken | (residual > 2 * last)
+        return Iterate(x, s, memory, cast(taken, x), factorizations=1)
 
     def _residual(self, problem: Problem, x: Array, s: Array) -> Array:
         return norm(problem.bounds.residual(x, s, self.stiffness) / self.scale)

@@ -30,6 +30,8 @@ class Point(NamedTuple):
     s: Array
     value: Array  # of the problem's map at z
     alpha: Array  # the length of the last step
+    factored: Array  # how many matrices that step factored
+    escaping: Array  # as in `Shift`
 
 
 def start(problem: Problem, strategy: Strategy, seed: Array) -> Point:
@@ -54,7 +56,7 @@ def start(problem: Problem, strategy: Strategy, seed: Array) -> Point:
         s = maximum(minimum(s, margin), bounds.spread(value))
     if problem.w is not None:
         s = maximum(s, bounds.both(problem.w) / gap)
-    return Point(z, gap, s, value, per_problem(z, 1))
+    return Point(z, gap, s, value, per_problem(z, 1), per_problem(z, 0), per_problem(z, 0) > 0)
 
 
 def excess(problem: Problem, gap: Array, s: Array) -> Array:
@@ -66,19 +68,20 @@ def excess(problem: Problem, gap: Array, s: Array) -> Array:
 
 
 def advance(problem: Problem, point: Point, strategy: Strategy) -> Point:
-    bounds, (z, gap, s, value, last_alpha) = problem.bounds, point
+    bounds, (z, gap, s, value, last_alpha, *_) = problem.bounds, point
     linear = problem.linearised(z)
     r, mu = value - bounds.fold(s), excess(problem, gap, s)
     goal = -gap * s if problem.w is None else bounds.both(problem.w) - gap * s
 
     # The shift is a proximal term: it keeps the matrix regular and does not move the solution.
     shift = by_precision(z, 1e-14, 1e-6)
-    downhill = strategy.downhill
+    downhill, trials, escaping = strategy.downhill, per_problem(z, 0), per_problem(z, 0) > 0
     if problem.nonlinear is not None:
         size = linear.times(full(z, z.shape, 1), absolute=True) + abs(value)
         shift = shift * positive_or(minimum(size, 1), 1.0)
         aim = bounds.real(goal + 0.1 * mu)
-        shift = convexifying_shift(linear.but(live=linear.live & downhill), gap, s, r, aim, shift)
+        bent = linear.but(live=linear.live & downhill)
+        shift, trials, escaping = convexifying_shift(bent, gap, s, r, aim, shift)
     newton = Newton(linear, gap, s, shift)
 
     dz, ds = newton(r, goal)
@@ -102,4 +105,4 @@ def advance(problem: Problem, point: Point, strategy: Strategy) -> Point:
         alpha = trusted_step(problem, linear, newton, z, value, dz, alpha, downhill)
     z = z + alpha * dz
     gap = z if gap.shape == z.shape else gap + alpha * dgap
-    return Point(z, gap, s + alpha * ds, problem.value(z), alpha)
+    return Point(z, gap, s + alpha * ds, problem.value(z), alpha, trials + 1, escaping)

@@ -48,4 +48,5 @@ class _Enumeration(Stage):
             (radix, place, left - 1),
             stop={Status.STALLED: left <= 1},
             error=where(error < UNKNOWN, error, UNKNOWN),
+            factorizations=1,
         )

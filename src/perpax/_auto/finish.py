@@ -9,6 +9,7 @@ from perpax._arrays.control import if_any, while_any
 from perpax._arrays.ops import (
     Array,
     by_precision,
+    cast,
     full,
     isfinite,
     max_norm,
@@ -32,8 +33,8 @@ class _Progress(NamedTuple):
 
 def finish(
     original: Problem, scaled: Scaled, z: Array, dual: Array, ripe: Array, reach: Array
-) -> tuple[Array, Array]:
-    """The best x, and its error, among z and the results of Newton steps on an active set.
+) -> tuple[Array, Array, Array]:
+    """The best x among z and Newton steps on an active set, its error, and the number of steps.
 
     The steps begin where z is `ripe` or accurate, and go on while they pay and stay within `reach`
     of z. They are proximal, so where solutions are not unique they go to a near one.
@@ -59,12 +60,12 @@ def finish(
         pays = (residual < last.residual / 4) & ((residual < 1e-3) | isfinite(reach)) | small_rows
         again = where(first, ripe | (error <= original.tol), pays & (error > enough))
         dual, residual = select(first, (last.dual, last.residual), (dual, residual))
-        return _Progress(near & again, new, dual, residual, last.count + 1, *best)
+        return _Progress(near & again, new, dual, residual, last.count + cast(last.live, z), *best)
 
     unknown = per_problem(z, math.inf)
     start = _Progress(original.live, z, dual, unknown, per_problem(z, 0), z, unknown)
     end = while_any(lambda state: state.live, visit, start)
-    return end.x, end.error
+    return end.x, end.error, end.count - 1
 
 
 def _newton_step(problem: Problem, z: Array, dual: Array) -> Array:

@@ -110,9 +110,9 @@ class _InteriorPoint(Stage):
             ripe = ripe | own
             candidate = select(own, (z, pressure, 0.1 * max_norm(z)), candidate)
         z, pressure, reach = candidate
-        x, error = finish(problem, scaled, z, pressure, ripe, reach)
+        x, error, finishing = finish(problem, scaled, z, pressure, ripe, reach)
 
-        progress = merit < 0.9 * record
+        progress = (merit < 0.9 * record) | inner.escaping
         idle = where(progress, 0.0, idle + 1)
         patience = 10 if problem.nonlinear is None else 20
         return Iterate(
@@ -122,4 +122,5 @@ class _InteriorPoint(Stage):
             step_length=inner.alpha,
             stop={Status.STALLED: (idle >= patience) | ~isfinite(merit)},
             error=minimum(error, UNKNOWN),
+            factorizations=inner.factored + finishing,
         )

@@ -10,11 +10,11 @@ from perpax._arrays.control import if_any
 from perpax._arrays.ops import (
     Array,
     by_precision,
+    cast,
     dot,
     eps,
     every,
     full,
-    irregular,
     isfinite,
     max_norm,
     maximum,
@@ -27,6 +27,7 @@ from perpax._arrays.ops import (
 )
 from perpax._auto import native
 from perpax._auto.first_stage import first_stage
+from perpax._auto.safeguards import is_gradient
 from perpax._core.checks import with_gauge
 from perpax._core.loop import MOST_ITERATIONS, UNKNOWN, Answer, Iterate, iterate, verified
 from perpax._core.method import Stage
@@ -41,7 +42,6 @@ _ROUNDING = 20  # units of it, in the terms of a row
 # Pairs are for float64 and float32.
 _LEAST_INNER_TOL = 1e-12, 1e-5  # below this, pivoting would go on in vain
 _USABLE = 1e-6, 1e-2  # the error at which the tangent's solution still makes a good step
-_SYMMETRY = 1e-5, 1e-2  # relative; it allows for finite differences
 
 
 def josephy(problem: Problem, answer: Answer) -> Answer:
@@ -59,7 +59,7 @@ class _Josephy(Stage):
         x, s, bounds = point.x, point.s, problem.bounds
         tangent = problem.linearised(x)
         tangent = tangent.but(q=s - tangent.times(x))
-        target, found = _solve_affine(tangent, x)
+        target, found, factored = _solve_affine(tangent, x)
         row_sums = positive_or(tangent.times(full(x, x.shape, 1), absolute=True), 1.0)
 
         def merit(x: Array, s: Array) -> Array:
@@ -84,11 +84,12 @@ class _Josephy(Stage):
         too_long = usable & ~(falls(*whole) | settled)
         alpha, x, s = select(usable, if_any(too_long, shorter, whole), (per_problem(x, 0), x, s))
         error = minimum(_estimated_error(tangent, x, s), UNKNOWN)
-        return Iterate(x, s, step_length=alpha, stop={Status.STALLED: alpha == 0}, error=error)
+        stop = {Status.STALLED: alpha == 0}
+        return Iterate(x, s, None, alpha, stop, error=error, factorizations=factored)
 
 
-def _solve_affine(tangent: Problem, x: Array) -> tuple[Array, Array]:
-    """The solution that is found from x, and whether there is one."""
+def _solve_affine(tangent: Problem, x: Array) -> tuple[Array, Array, Array]:
+    """The solution that is found from x, whether there is one, and the factorisations it took."""
     # The affine test is relative to q, but F has to hold absolutely.
     tol = tangent.tol / maximum(max_norm(tangent.q), 1)
     tol = maximum(tol, by_precision(tol, *_LEAST_INNER_TOL))
@@ -98,20 +99,14 @@ def _solve_affine(tangent: Problem, x: Array) -> tuple[Array, Array]:
         unlimited = {"max_iter": 0 * tangent.max_iter + MOST_ITERATIONS, "limited": False}
         inner = with_gauge(tangent.but(x0=x, tol=tol, knows_multipliers=True, **unlimited))
         answer = first_stage(inner, Answer.blank(x, None))
-    return answer.x, answer.residual <= by_precision(x, *_USABLE)
+    return answer.x, answer.residual <= by_precision(x, *_USABLE), cast(answer.factorizations, x)
 
 
 def _heads_for_a_saddle(tangent: Problem, dx: Array) -> Array:
     """Newton's method is drawn to maxima and saddles too. That matters only if F is a gradient."""
     dx = tangent.primal_part(dx)
     curves_down = tangent.live & (dot(dx, tangent.times(dx)) < 0)
-
-    def is_gradient() -> Array:
-        v = tangent.primal_part(irregular(dx) + 0 * dx)
-        skew = tangent.primal_part(tangent.times(v) - tangent.times(v, transposed=True))
-        return every(abs(skew) <= by_precision(v, *_SYMMETRY) * tangent.times(v, absolute=True))
-
-    return if_any(curves_down, is_gradient, curves_down)
+    return if_any(curves_down, lambda: is_gradient(tangent), curves_down)
 
 
 def _estimated_error(tangent: Problem, x: Array, s: Array) -> Array:

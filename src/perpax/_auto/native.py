@@ -79,7 +79,7 @@ def call(
             raise ValueError(fault)
     x, s, certificate, residual, status, iterations = outputs
     kappa = full(residual, one, 0)
-    return Answer(x, s, residual, status, iterations, certificate, kappa, None)
+    return Answer(x, s, residual, status, iterations, certificate, kappa, iterations, None)
 
 
 def on_problem(problem: Problem, task: Task, budget: Array = 1, x0: Array | None = None) -> Answer:
@@ -113,5 +113,6 @@ def last_resort(problem: Problem, answer: Answer) -> Answer:
     x, residual = select(
         found.residual < answer.residual, (found.x, found.residual), (answer.x, answer.residual)
     )
-    found = found._replace(x=x, residual=residual, iterations=answer.iterations + found.iterations)
+    counts = {k: getattr(answer, k) + found.iterations for k in ("iterations", "factorizations")}
+    found = found._replace(x=x, residual=residual, **counts)
     return select(problem.live, found, answer)

@@ -157,7 +157,9 @@ class _Lemke(Stage):
         path = when_any(
             again, lambda old: self._set_out(problem, exact, old.rounds, again, old), path
         )
-        return Iterate(x, s, path, 1.0, stop, proof, error=error, iterations=count)
+        return Iterate(
+            x, s, path, 1.0, stop, proof, error=error, iterations=count, factorizations=count
+        )
 
     def _set_out(
         self, problem: Problem, tableau: Tableau, rounds: Array, on: Array, old: _Path | None = None

@@ -2,46 +2,88 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 from perpax._arrays.control import while_any
 from perpax._arrays.ops import (
     Array,
+    by_precision,
+    cast,
     dot,
     eps,
     every,
+    irregular,
     isfinite,
     max_norm,
     minimum,
     norm,
     per_problem,
-    positive_or,
+    reciprocal,
+    sqrt,
     where,
 )
 from perpax._core.newton import Newton
 from perpax._core.problem import Problem
 from perpax._core.search import halve_until
 
+_SYMMETRY = 1e-5, 1e-2  # relative, in float64 and float32; it allows for finite differences
+_PARALLEL = 1e-3  # two directions at a smaller angle span no plane but one of rounding errors
+
+
+class Shift(NamedTuple):
+    size: Array
+    factored: Array  # how many matrices it took to find
+    escaping: Array  # whether the step leads away from a saddle, so that the residual may well rise
+
 
 def convexifying_shift(
     linear: Problem, gap: Array, s: Array, r: Array, a: Array, shift: Array
-) -> Array:
-    """Raise `shift` until the Newton matrix curves upwards along the step.
+) -> Shift:
+    """Raise `shift` until the Newton matrix curves upwards.
 
-    Where F is a gradient, this turns the iteration away from maxima and saddle points.
+    Where F is a gradient, two planes are searched, which turns the iteration away from maxima and
+    saddle points. Elsewhere curvature means little, and only that along the step is looked at.
     """
     d = linear.bounds.add(s / gap)
+    gradient = is_gradient(linear)
+    generic = where(gradient, linear.primal_part(irregular(d) - 1.45 + 0 * d), 0.0)
 
-    def trial(search: tuple[Array, Array]) -> tuple[Array, Array]:
-        bent, extra = search
+    def trial(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        bent, extra, count = search
+        count = count + cast(bent, count)
         newton = Newton(linear.but(live=bent), gap, s, shift + linear.primal_part(extra + 0 * d))
-        dz, _ = newton(r, a)
-        need = -dot(dz, linear.times(dz) + d * dz) / positive_or(
-            dot(dz, linear.primal_part(dz)), 1.0
+        step, probe = newton(r, a)[0], newton.solve(generic)
+        need = -minimum(
+            _least_curvature(linear, d, step, probe),
+            _least_curvature(linear, d, probe, newton.solve(linear.primal_part(probe))),
         )
         bent = bent & (need > 0.75 * extra + 1e3 * eps(d)) & (extra < 1e12)
-        return bent, where(bent, extra + 2 * need, extra)
+        return bent, where(bent, extra + 2 * need, extra), count
 
-    _, extra = while_any(lambda search: search[0], trial, (linear.live, per_problem(d, 0)))
-    return shift + linear.primal_part(extra + 0 * d)
+    zero = per_problem(d, 0)
+    _, extra, count = while_any(lambda search: search[0], trial, (linear.live, zero, zero))
+    return Shift(shift + linear.primal_part(extra + 0 * d), count, gradient & (extra > 0))
+
+
+def is_gradient(linear: Problem) -> Array:
+    """Whether F's Jacobian is symmetric, by one generic vector."""
+    v = linear.primal_part(irregular(linear.q) + 0 * linear.q)
+    skew = linear.primal_part(linear.times(v) - linear.times(v, transposed=True))
+    return every(abs(skew) <= by_precision(v, *_SYMMETRY) * linear.times(v, absolute=True))
+
+
+def _least_curvature(linear: Problem, d: Array, u: Array, v: Array) -> Array:
+    """Of M + diag(d) in the plane of u and v, by Rayleigh and Ritz. Only x counts for length."""
+
+    def unit(w: Array) -> Array:
+        return w * reciprocal(norm(linear.primal_part(w)))
+
+    u, v = unit(u), unit(v)
+    v = v - dot(linear.primal_part(u), v) * u
+    v = where(norm(linear.primal_part(v)) > _PARALLEL, unit(v), 0.0)
+    Mu, Mv = (linear.times(w) + d * w for w in (u, v))
+    first, second, mixed = dot(u, Mu), dot(v, Mv), (dot(u, Mv) + dot(v, Mu)) / 2
+    return (first + second) / 2 - sqrt(((first - second) / 2) ** 2 + mixed**2)
 
 
 def trusted_step(

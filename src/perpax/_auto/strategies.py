@@ -29,20 +29,15 @@ AFFINE = (
     Strategy(scattered=True, by_logarithms=True),
 )
 NONLINEAR = (
+    PLAIN,
     Strategy(by_logarithms=True),
     Strategy(by_logarithms=True, downhill=False),
     Strategy(from_ones=True, downhill=False),
     Strategy(resumes=True, downhill=False),
-    Strategy(trims=False),
-    Strategy(by_logarithms=True, from_ones=True, downhill=False),
-    Strategy(by_logarithms=True, resumes=True, distance=10.0, downhill=False),
-    Strategy(by_logarithms=True, scattered=True, distance=10.0, downhill=False),
     Strategy(from_ones=True),
-    Strategy(from_ones=True, scattered=True),
-    Strategy(scattered=True, distance=10.0, downhill=False),
-    Strategy(by_logarithms=True, from_ones=True, scattered=True, downhill=False),
+    Strategy(by_logarithms=True, resumes=True, distance=10.0, downhill=False),
     # Each attempt scatters in its own way.
-    *[Strategy(from_ones=True, scattered=True, downhill=d) for d in (False, True, False, False)],
+    *[Strategy(from_ones=True, scattered=True, downhill=d) for d in (True, False, True)],
 )
 
 

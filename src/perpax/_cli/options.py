@@ -37,6 +37,7 @@ _MEANINGS = {
         "kernel": "the kernel function, paper or log",
         "full_step": "take undamped steps (default: off)",
         "kappa": "the handicap of M, which sets theta for full steps",
+        "phi": "a transformed direction: t, sqrt or t-sqrt (default: use the kernel)",
     },
     "FullNewton": {
         "theta": "the share by which the target falls in an iteration (default: 1/(12n))",
@@ -127,7 +128,10 @@ def add_method(
         meanings = "; ".join(
             f"{m}: {text}" for m, own in _MEANINGS.items() if (text := _help(m, own, name))
         )
-        kind: dict[str, Any] = {"type": str if isinstance(value, str) else number, "metavar": "X"}
+        kind: dict[str, Any] = {
+            "type": str if isinstance(value, str) or name == "phi" else number,
+            "metavar": "X",
+        }
         kind = {"action": "store_true"} if isinstance(value, bool) else kind
         group.add_argument(_flag(name), default=None, help=meanings, **kind)
 

@@ -21,6 +21,7 @@ _FAMILIES: dict[str, Any] = {
     "random_sufficient": px.problems.random_sufficient,
     **px.problems.FAMILIES,
 }
+_COMMON_START = 100.0  # above the solutions of every family, as infeasible starts should be
 _SHORT_TABLE = 12  # points; a longer table would bury the result
 _DEFAULT_GRIDS = {
     "WideNeighborhood": {"theta": "0.05:0.5:10", "gamma": "0.1:0.9:9"},
@@ -84,6 +85,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FOLDER",
         help="save finished chunks there, and resume from them (default: save none)",
     )
+    parser.add_argument(
+        "--start",
+        type=float,
+        metavar="X",
+        help="start from x = s = X (default: each method's own start, "
+        f"but {_COMMON_START:g} when methods are compared)",
+    )
     parser.add_argument("--table", action="store_true", help="print a line for each point")
     options.add_method(parser, "WideNeighborhood", values, several=True)
 
@@ -106,6 +114,8 @@ def _plan(arguments: argparse.Namespace) -> tuple[dict[str, Any], dict[str, Any]
     for method, (name, points) in itertools.product(methods, grid.items()):
         for value in (min(points), max(points)):
             options.build(method, fixed | {name: value})
+    if arguments.start is not None and not 0 < arguments.start < np.inf:
+        raise ValueError(f"--start must be positive and finite, not {arguments.start:g}")
     if arguments.count > 10**8 or max(arguments.n) > 10**4:
         raise ValueError("the limits are --count 100000000 and --n 10000")
     return grid, fixed
@@ -124,12 +134,19 @@ def run(arguments: argparse.Namespace) -> int:
         point = fixed | point
         M, q = _FAMILIES[arguments.family](problem, point["n"])
         solution = px.solve_lcp(M, q, method=options.build(point["method"], point), **limits)
-        return {name: getattr(solution, name) for name in ("status", "iterations", "residual")}
+        fields = ("status", "iterations", "residual", "factorizations")
+        return {name: getattr(solution, name) for name in fields}
 
-    # A checkpoint knows only the keys and the grid, so each other setting gets its own folder.
-    settings = (f"{k}={v}" for k, v in (fixed | limits).items() if k != "method")
-    label = "-".join([*arguments.method, arguments.family, *settings])
-    checkpoint = arguments.checkpoint and Path(arguments.checkpoint) / label
+    def own_folder() -> Path | None:
+        """A checkpoint knows only the keys and the grid, so each other setting gets its own."""
+        settings = (f"{k}={v}" for k, v in (fixed | limits).items() if k != "method")
+        label = "-".join([*arguments.method, arguments.family, *settings])
+        return Path(arguments.checkpoint) / label if arguments.checkpoint else None
+
+    begun = (checkpoint := own_folder()) is not None and checkpoint.exists()
+    if arguments.start is not None or ("method" in grid and not begun):
+        limits |= dict.fromkeys(("x0", "s0"), arguments.start or _COMMON_START)
+    checkpoint = own_folder()
     start = time.perf_counter()
     keys = jax.random.split(jax.random.key(arguments.seed), arguments.count)
     try:

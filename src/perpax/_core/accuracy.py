@@ -110,9 +110,8 @@ class KktGauge:
         sums = rows.row_sums
         stiffness = where(primal, maximum(sums / force, 1), positive_or(sums, 1.0) / force)
         scale = maximum(where(primal, force, 1.0), _reachable_scale(rows))
-        error = maximum(
-            _as_a_whole(problem, x, s, stiffness * scale, scale), rows.error(has_data, floor, scale)
-        )
+        whole = _as_a_whole(problem, rows.x, rows.s, stiffness * scale, scale)
+        error = maximum(whole, rows.error(has_data, floor, scale))
         return error if problem.primal == problem.n else maximum(error, _duality_gap(rows, force))
 
 
@@ -162,7 +161,24 @@ def _rows_of(linear: Problem, x: Array, s: Array, q: Array) -> Rows:
 
 def _linearised_rows(problem: Problem, x: Array, s: Array) -> Rows:
     linear = _without_infinite_slopes(problem.linearised(x))
-    return _rows_of(linear, x, s, s - linear.times(x)).without_noise()
+    q = s - linear.times(x)
+    if problem.w is None:
+        x, s = _snapped_to_bounds(linear, x, s)
+    return _rows_of(linear, x, s, q).without_noise()
+
+
+def _snapped_to_bounds(linear: Problem, x: Array, s: Array) -> tuple[Array, Array]:
+    """x on the bounds that it is within rounding of, if F's tangent still holds it there.
+
+    F itself may be undefined there, as log x is. Other rows count at their worse of the two.
+    """
+    lower, upper = linear.bounds.limits(x)
+    bound = where(s > 0, lower, upper)
+    near = abs(x - bound) <= eps(x) * maximum(max_norm(x), 1)
+    held = near & (s * (s - linear.times(where(near, x - bound, 0.0))) > 0)
+    moved, after = where(held, bound, x), s - linear.times(where(held, x - bound, 0.0))
+    miss, miss_after = (abs(linear.bounds.residual(moved, v, 1.0)) for v in (s, after))
+    return moved, where(miss >= miss_after, s, after)
 
 
 def _without_infinite_slopes(linear: Problem) -> Problem:

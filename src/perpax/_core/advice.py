@@ -29,6 +29,8 @@ _FAULTS = {
     Fault.UNDEFINED: "entry {i} of F is NaN or inf at x0, and at each point tried near it",
     Fault.PARAMETER: "tol, max_iter, smoothing or a parameter of the method is out of range",
     Fault.START: "the method cannot start: it needs x0 > 0 and s0 > 0, and full steps need w > 0",
+    Fault.EQUATION: "Q, R or b holds NaN or inf in row {i}",
+    Fault.PAIR: "no choice of one column from each pair (Qᵢ, Rᵢ) is invertible",
 }
 
 

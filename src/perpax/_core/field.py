@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from perpax._arrays.ops import Array, is_for_xla, is_jax, namespace, record, static
+from perpax._arrays.ops import Array, is_jax, is_traced_for, namespace, record, static
 
 
 @record
@@ -43,5 +43,5 @@ def _by_forward_mode(function: Callable[..., Array], x: Array, *arrays: Array) -
         return jax.jvp(lambda x: function(x, *arrays), (x,), (seed,))[1]
 
     n = x.shape[0]
-    seeds = (jnp if is_for_xla(x) else np).eye(n, dtype=x.dtype)
+    seeds = (jnp if is_traced_for("xla", x) else np).eye(n, dtype=x.dtype)
     return jax.vmap(along, out_axes=1)(seeds)

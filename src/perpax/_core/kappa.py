@@ -33,7 +33,10 @@ def rounded_up(d: Array, Md: Array, absolute: Array) -> Array:
 
 
 def kappa_along(d: Array, Md: Array) -> Array:
-    """The local κ of d, safe from overflow. Only the signs of d and Md can make it infinite."""
+    """The local κ of a direction d, given Md, for each problem.
+
+    It is safe from overflow: only signs that show M not to be sufficient can make it infinite.
+    """
     xp = namespace(d)
     signs = xp.sign(d) * xp.sign(Md)
     kappa = kappa_of(d / positive_or(max_norm(d), 1.0) * (Md / positive_or(max_norm(Md), 1.0)))

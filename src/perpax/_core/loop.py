@@ -25,6 +25,7 @@ from perpax._arrays.ops import (
     total,
     where,
 )
+from perpax._core.newton import counting_newtons
 from perpax._core.problem import Problem
 from perpax._core.status import RUNNING, Status
 
@@ -39,13 +40,17 @@ class Iterate(NamedTuple):
     Only `x`, `s` and `memory` reach the next step. Every array starts with the batch axis.
 
     Attributes:
-        memory: Any pytree, of the same structure after `init` and after every step.
+        memory: Any pytree, of the same structure after `init` and after every step. A Python
+            number stands for one in each problem.
         step_length: For the trace.
         stop: `Status` codes, each with a mask of the problems that end with it. Earlier ones win.
         certificate: The vector behind such a status.
         kappa: A local κ. The solution keeps the largest.
         error: `problem.error(x)`, if the step has already computed it.
         iterations: How many the step counts as, if not one.
+        factorizations: How many Newton matrices it factored. By default, how many times it wrote
+            `Newton(...)`, so a step that does that in a loop or a branch must say.
+        records: A number for each name in the method's `recorded`, for the trace.
     """
 
     x: Array
@@ -57,12 +62,15 @@ class Iterate(NamedTuple):
     kappa: Array | None = None
     error: Array | None = None
     iterations: Array | None = None
+    factorizations: Array | None = None
+    records: dict[str, Array] | None = None
 
 
 class Steps(Protocol):
     """What the loop needs of a method."""
 
     stop_rule: ClassVar[Callable[..., Array] | None]
+    recorded: ClassVar[tuple[str, ...]]
 
     def init(self, problem: Problem) -> Iterate: ...
 
@@ -79,7 +87,8 @@ class Answer(NamedTuple):
     iterations: Array
     certificate: Array
     kappa: Array
-    trace: Array | None  # (batch, length, 3), or with x and s after those three
+    factorizations: Array
+    trace: Array | None  # (batch, length, 3), then the method's records, then perhaps x and s
 
     @staticmethod
     def blank(like: Array, trace_shape: tuple[int, int] | None) -> Answer:
@@ -92,6 +101,7 @@ class Answer(NamedTuple):
             iterations=per_problem(like, 0, integer),
             certificate=zero,
             kappa=per_problem(like, 0),
+            factorizations=per_problem(like, 0, integer),
             trace=None
             if trace_shape is None
             else full(like, (like.shape[0], *trace_shape), math.nan),
@@ -153,9 +163,17 @@ def _step(method: Steps, problem: Problem, run: Run, margin: float) -> Run:
     # Only the answer is masked. The points of finished problems go on changing, and are ignored.
     live = _running(run)
     problem = problem.but(live=live)
-    point = method.step(problem, run.point)
-    count = live if point.iterations is None else where(live, point.iterations, 0)
-    answer = run.answer._replace(iterations=run.answer.iterations + cast(count, run.last))
+    with counting_newtons() as made:
+        point = method.step(problem, run.point)
+    factored = len(made) if point.factorizations is None else point.factorizations
+
+    def plus(sum_so_far: Array, more: Array) -> Array:
+        return sum_so_far + cast(where(live, more + per_problem(problem.q, 0), 0.0), sum_so_far)
+
+    answer = run.answer._replace(
+        iterations=plus(run.answer.iterations, 1 if point.iterations is None else point.iterations),
+        factorizations=plus(run.answer.factorizations, factored),
+    )
     return _judge(method, problem, point, answer, run.last, margin, traced=True)
 
 
@@ -208,12 +226,36 @@ def _judge(
         )
     if traced and answer.trace is not None:
         row = join(_gap(problem, point), error, point.step_length + per_problem(error, 0))
-        if answer.trace.shape[-1] > 3:
+        row = join(row, *(value + per_problem(error, 0) for value in _records(method, point)))
+        if answer.trace.shape[-1] > row.shape[-1]:
             row = join(row, point.x, point.s)
         answer = answer._replace(trace=write_row(answer.trace, answer.iterations - 1, row, live))
-    return Run(
-        Iterate(problem.vector(point.x), problem.vector(point.s), point.memory, None), answer, last
-    )
+    return Run(widened(problem, point), answer, last)
+
+
+def widened(problem: Problem, point: Iterate) -> Iterate:
+    """What reaches the next step, with the shapes that a loop needs: a row for each problem."""
+
+    def for_each(a: Any) -> Array:
+        if isinstance(a, int | float):
+            return per_problem(problem.q, float(a)) > 0 if a is True or a is False else zero + a
+        shared = getattr(a, "ndim", None) in (0, 2) and a.shape[:1] in ((), (1,))
+        return (
+            namespace(a).broadcast_to(a, (zero.shape[0], *(a.shape[1:] or (1,)))) if shared else a
+        )
+
+    zero = per_problem(problem.q, 0)
+    memory = jax.tree.map(for_each, point.memory)
+    return Iterate(problem.vector(point.x), problem.vector(point.s), memory, None)
+
+
+def _records(method: Steps, point: Iterate) -> list[Array]:
+    records = point.records or {}
+    if records.keys() != set(method.recorded):
+        raise ValueError(
+            f"the step records {sorted(records)}, but the class says recorded = {method.recorded}"
+        )
+    return [records[name] for name in method.recorded]
 
 
 def _gap(problem: Problem, point: Iterate) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, Self, dataclass_transform
@@ -9,7 +10,8 @@ from typing import Any, ClassVar, Self, dataclass_transform
 import jax
 import numpy as np
 
-from perpax._arrays.ops import Array, is_traced, static, to_numpy
+from perpax._arrays.ops import Array, is_jax, is_traced, static, to_numpy
+from perpax._core.closure import Closure, closure_of
 from perpax._core.field import Field
 from perpax._core.loop import Answer, Iterate, iterate, settle, verified
 from perpax._core.problem import Problem
@@ -30,6 +32,8 @@ class Method:
     trace_length: ClassVar[int] = 500
     #: `stop_rule(problem, point)` replaces the usual error as what `tol` bounds.
     stop_rule: ClassVar[Callable[..., Array] | None] = None
+    #: The names under which `step` gives `records`, for the trace.
+    recorded: ClassVar[tuple[str, ...]] = ()
 
     def init(self, problem: Problem) -> Iterate:
         raise NotImplementedError
@@ -54,13 +58,26 @@ class Method:
         by_own_rule = self.stop_rule is not None and not problem.by_error
         return (settle if by_own_rule else verified)(problem, answer)
 
+    def _functions(self) -> dict[str, Callable[..., Any]]:
+        return {name: value for name, value in vars(self).items() if callable(value)}
+
     def _closure(self) -> Any:
         """Something that is traced if a function among the parameters closes over a tracer."""
-        return None
+        return [closure_of(function, 2, np.float32) for function in self._functions().values()]
 
     def _prepared(self, like: Array) -> Self:
         """This method as one call uses it, given a vector of that call."""
-        return self
+        if not (is_jax(like) and self._functions()):
+            return self
+        method = copy.copy(self)
+        vars(method).update({k: self._as_data(f, like) or f for k, f in self._functions().items()})
+        return method
+
+    def _as_data(self, function: Callable[..., Any], like: Array) -> Field | None:
+        return closure_of(function, like.shape[-1], like.dtype)
+
+    def _takes_one_problem(self) -> bool:
+        return any(isinstance(value, Closure) for value in vars(self).values())
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):  # type: ignore[arg-type]

@@ -2,8 +2,25 @@
 
 from __future__ import annotations
 
-from perpax._arrays.ops import Array, least, minimum, where
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
+
+from perpax._arrays.ops import Array, eps, is_traced_for, least, minimum, where
 from perpax._core.problem import Problem
+
+_made: ContextVar[list[None] | None] = ContextVar("made", default=None)
+
+
+@contextlib.contextmanager
+def counting_newtons() -> Iterator[list[None]]:
+    """A list that grows by one for each `Newton` that is made."""
+    made: list[None] = []
+    token = _made.set(made)
+    try:
+        yield made
+    finally:
+        _made.reset(token)
 
 
 class Newton:
@@ -21,6 +38,8 @@ class Newton:
         self.vector = problem.vector
         self.d = d = self.vector(self.bounds.add(s / x) + shift)
         self.solve = problem.M.factor(d, self.bounds.movable(d), problem.live)
+        if (made := _made.get()) is not None:
+            made.append(None)
 
     def __call__(self, p: Array, a: Array) -> tuple[Array, Array]:
         dx = self.solve(self.vector(self.bounds.fold(a / self.x) - p))
@@ -29,4 +48,7 @@ class Newton:
 
 def max_step(x: Array, s: Array, dx: Array, ds: Array) -> Array:
     """The step at which x or s first reaches zero, or infinity."""
-    return 1 / abs(least(minimum(where(dx < 0, dx / x, 0.0), where(ds < 0, ds / s, 0.0))))
+    fall = least(minimum(where(dx < 0, dx / x, 0.0), where(ds < 0, ds / s, 0.0)))
+    if is_traced_for("derivatives", fall):  # infinity would make NaN of every derivative
+        return -1 / minimum(fall, -eps(fall))
+    return 1 / abs(fall)

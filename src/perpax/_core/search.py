@@ -5,25 +5,27 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from perpax._arrays.control import while_any
-from perpax._arrays.ops import Array, every, isfinite, per_problem, where
+from perpax._arrays.ops import Array, constant, every, isfinite, per_problem, where
 from perpax._core.problem import Problem
 
 
 def halve_until(
-    accept: Callable[[Array], Array], alpha: Array, live: Array, most: int = 60
+    accept: Callable[[Array], Array], alpha: Array, live: Array | None = None, most: int = 60
 ) -> Array:
     """The first of α, α/2, α/4, … to be accepted, or zero after `most` halvings.
 
-    `accept` maps a step length for each problem to a mask. Only the `live` problems are searched.
+    `accept` maps a step length for each problem to a mask. Pass `problem.live` as `live`, so that
+    no search is made for problems that have ended.
     """
 
-    def trial(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        searching, alpha, count = search
-        rejected = searching & ~accept(alpha)
-        shorter = where(count < most, alpha / 2, 0.0)
-        return rejected & (count < most), where(rejected, shorter, alpha), count + 1
+    def trial(search: tuple[Array, Array]) -> tuple[Array, Array]:
+        searching, share = search
+        rejected, last = searching & ~accept(share * constant(alpha)), share <= 0.5**most
+        return rejected & ~last, where(rejected, where(last, 0.0, share / 2), share)
 
-    return while_any(lambda search: search[0], trial, (live, alpha, per_problem(alpha, 0)))[1]
+    live = per_problem(alpha, 1) > 0 if live is None else live
+    share = while_any(lambda search: search[0], trial, (live, per_problem(live, 1, alpha.dtype)))[1]
+    return where(share > 0, share * alpha, 0.0)
 
 
 def stay_defined(problem: Problem, z: Array, dz: Array, alpha: Array) -> Array:

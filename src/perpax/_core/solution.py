@@ -63,6 +63,9 @@ class Solution:
         kappa: The largest local κ seen. Zero for methods that do not measure it.
         trace: A `Trace` if one was asked for, otherwise None.
         iterates: With `trace="iterates"`, the x and s of each iteration. Otherwise None.
+        factorizations: The Newton matrices factored. An iteration of pivots counts as one.
+            None in a solution that was stored without it.
+        records: With a trace, what a method of your own has recorded, by name. Otherwise None.
     """
 
     x: Unknowns
@@ -76,6 +79,8 @@ class Solution:
     kappa: Result
     trace: Trace | None
     iterates: Iterates | None = None
+    factorizations: Result | None = None
+    records: dict[str, Result] | None = None
 
     @property
     def success(self) -> Result:

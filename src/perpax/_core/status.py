@@ -42,3 +42,5 @@ class Fault(IntEnum):
     UNDEFINED = 8
     PARAMETER = 9
     START = 10
+    EQUATION = 11
+    PAIR = 12

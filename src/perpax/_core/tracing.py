@@ -168,6 +168,8 @@ def _describe_equation(equation: Any, names: set[str]) -> Hashable:
     names.add(name)
     if name.startswith(("custom_jvp", "custom_vjp")):
         parameters = {"call_jaxpr": parameters["call_jaxpr"]}
+    if name == "reduce":  # its jaxpr says what the Python function does
+        parameters = {k: v for k, v in parameters.items() if k != "computation"}
     described = tuple((k, _describe(v, names)) for k, v in parameters.items())
     return equation.primitive, described, tuple(v.aval for v in equation.outvars)
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from perpax._arrays.control import is_unit
-from perpax._arrays.ops import Array, for_lanes
+from perpax._arrays.ops import Array, traced_for
 from perpax._lanes.assembly import Unsupported, encoded
 from perpax._lanes.translation import Translation
 from perpax._linalg.lanes import LaneDense
@@ -39,7 +39,7 @@ def in_lanes(
         )
 
     kinds = [jax.ShapeDtypeStruct((1, *a.shape[depth:]), a.dtype) for a in leaves]
-    with for_lanes():
+    with traced_for("lanes"):
         program, results = jax.make_jaxpr(one, return_shape=True)(*kinds)
     dtype = next(a.dtype for a in leaves if jax.numpy.issubdtype(a.dtype, np.floating))
     try:

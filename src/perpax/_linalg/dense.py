@@ -75,10 +75,10 @@ class Dense(Matrix):
         # The array API has no LU, so each right-hand side pays for its own elimination.
         keep = keep & live
         A = self.block(d, keep)
-        return lambda rhs: _solve_or_nan(A, where(keep, rhs, 0.0)[..., None])[..., 0]
+        return lambda rhs: solve_or_nan(A, where(keep, rhs, 0.0)[..., None])[..., 0]
 
 
-def _solve_or_nan(A: Array, b: Array) -> Array:
+def solve_or_nan(A: Array, b: Array) -> Array:
     """Bisect the batch around singular matrices, for which the library raises."""
     xp, half = namespace(A), A.shape[0] // 2
     try:
@@ -87,7 +87,7 @@ def _solve_or_nan(A: Array, b: Array) -> Array:
         if half == 0:
             return xp.full_like(b, math.nan)
         parts = (slice(None, half), slice(half, None))
-        return xp.concat([_solve_or_nan(A[part, ...], b[part, ...]) for part in parts])
+        return xp.concat([solve_or_nan(A[part, ...], b[part, ...]) for part in parts])
 
 
 @record

@@ -70,6 +70,8 @@ def solve_directly(
         kappa=np.zeros(batch, dtype),
         trace=None,
         iterates=None,
+        factorizations=iterations.copy(),
+        records=None,
     )
     return solution
 

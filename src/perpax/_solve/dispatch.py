@@ -38,6 +38,21 @@ LONGEST_TRACE = 100_000
 def solve(
     reader: Reader, data: Data, options: Options, x0: Array | None, s0: Array | None = None
 ) -> Solution:
+    request, shape = request_of(reader, data, options, x0, s0)
+    if is_jax(data.q):
+        solution = _solve_on_jax(request, len(shape))
+    else:
+        solution = _solution(_solve_elsewhere(request, shape), request)
+    bounds = (0.0, math.inf) if data.lower is None else (data.lower, data.upper)
+    by_auto = isinstance(options.method, Auto)
+    ORIGINS[solution] = Origin(by_auto, None if is_traced(bounds) else bounds)
+    return solution
+
+
+def request_of(
+    reader: Reader, data: Data, options: Options, x0: Array | None, s0: Array | None
+) -> tuple[Request, tuple[int, ...]]:
+    """The call with its options checked and its arrays aligned, and the shape of its batch."""
     method, tol, max_iter, smoothing, trace, stop = options
     _check_method(method, data)
     _check_options(tol, max_iter, smoothing, trace, stop)
@@ -52,7 +67,8 @@ def solve(
     if trace:
         known = max_iter is not None and not is_traced(max_iter)
         length = int(np.max(to_numpy(max_iter))) if known else method.trace_length
-        trace_shape = min(max(length, 1), LONGEST_TRACE), 3 + 2 * data.size * (trace == "iterates")
+        width = 3 + len(method.recorded) + 2 * data.size * (trace == "iterates")
+        trace_shape = min(max(length, 1), LONGEST_TRACE), width
     unsmoothed = not is_traced(smoothing) and not np.any(to_numpy(smoothing))
     request = Request(
         data=data,
@@ -67,14 +83,7 @@ def solve(
         trace_shape=trace_shape,
         by_error=stop == "error",
     )
-    request, shape = _align(request)
-    if is_jax(data.q):
-        solution = _solve_on_jax(request, len(shape))
-    else:
-        solution = _solution(_solve_elsewhere(request, shape), data)
-    bounds = (0.0, math.inf) if data.lower is None else (data.lower, data.upper)
-    ORIGINS[solution] = Origin(isinstance(method, Auto), None if is_traced(bounds) else bounds)
-    return solution
+    return _align(request)
 
 
 def _solve_elsewhere(request: Request, shape: tuple[int, ...]) -> Answer:
@@ -123,18 +132,21 @@ def _over_axes(request: Request, depth: int) -> tuple[Solution, Answer | None]:
 
     with own_promotion(), own_mesh(request):
         answer = solve_axes(depth, *map(jnp.asarray, leaves))
-        return _solution(answer, request.data), answer if type(
-            request.method
-        ) is FirstStage else None
+        return _solution(answer, request), answer if type(request.method) is FirstStage else None
 
 
 _compiled = jax.jit(_over_axes, static_argnums=1)
 
 
-def _solution(answer: Answer, data: Data) -> Solution:
-    n, trace, iterates = data.q.shape[-1], answer.trace, None
-    if trace is not None and trace.shape[-1] > 3:
-        iterates = Iterates(*(trace[..., start : start + n] for start in (3, 3 + data.size)))
+def _solution(answer: Answer, request: Request) -> Solution:
+    data, names, trace = request.data, request.method.recorded, answer.trace
+    n, first, iterates, records = data.q.shape[-1], 3 + len(names), None, None
+    if trace is not None and names:
+        records = {name: trace[..., 3 + i] for i, name in enumerate(names)}
+    if trace is not None and trace.shape[-1] > first:
+        iterates = Iterates(
+            *(trace[..., start : start + n] for start in (first, first + data.size))
+        )
     return Solution(
         x=answer.x[..., :n],
         s=answer.s[..., :n],
@@ -147,6 +159,8 @@ def _solution(answer: Answer, data: Data) -> Solution:
         kappa=answer.kappa[..., 0],
         trace=None if trace is None else Trace(*(trace[..., i] for i in range(3))),
         iterates=iterates,
+        factorizations=answer.factorizations[..., 0],
+        records=records,
     )
 
 

@@ -29,6 +29,7 @@ from perpax._core.checks import checked
 from perpax._core.data import Data
 from perpax._core.loop import MOST_ITERATIONS, Answer
 from perpax._core.method import Method
+from perpax._core.problem import Problem
 from perpax._core.status import Fault, Status
 from perpax._linalg.dense import Dense
 from perpax._linalg.platform import Platform, Widths
@@ -71,7 +72,9 @@ def solve_batch(platform: Platform, request: Request, depth: int) -> Answer:
     if type(method) is FirstStage and natively:
         return _native_first_stage(request, depth)
     interpret = untraced and platform.interprets(data.M, data.size, batch)
-    hints = Hints(interpret, platform.chunk(data.M, data.size))
+    hints = Hints(
+        interpret, 1 if method._takes_one_problem() else platform.chunk(data.M, data.size)
+    )
     return over_batch(partial(_solve, widths, None), request, depth, platform, hints)
 
 
@@ -92,21 +95,26 @@ def _native_first_stage(request: Request, depth: int) -> Answer:
 
 
 def _solve(widths: Widths, answer: Answer | None, request: Request, batch: int) -> Answer:
-    method = request.method
-    problem = request.data.problem(batch, widths)
-    q = problem.q
-    answer = Answer.blank(q, request.trace_shape) if answer is None else answer
-    if problem.n == 0:
-        return answer._replace(residual=per_problem(q, 0)).marked(problem.live, Status.SOLVED)
+    like = full(request.data.q, (batch, request.data.size), 0)
+    answer = Answer.blank(like, request.trace_shape) if answer is None else answer
+    if request.data.size == 0:
+        solved = per_problem(like, 1) > 0
+        return answer._replace(residual=per_problem(like, 0)).marked(solved, Status.SOLVED)
+    problem, faults = posed(request, batch, widths)
+    answer = request.method.solve(problem, answer.marked(~problem.live, Status.INVALID_INPUT))
+    other = where(problem.live, per_problem(like, Fault.START), float(Fault.PARAMETER))
+    faults = where(some(faults != 0), faults, other)
+    certificate = where(answer.status == int(Status.INVALID_INPUT), faults, answer.certificate)
+    return answer._replace(s=finite_or(answer.s, 0.0), certificate=certificate)
 
-    problem, faults = checked(
-        problem.but(by_error=request.by_error, limited=request.max_iter is not None),
-        request.x0,
-        request.s0,
-    )
-    tol = request.tol
-    if tol is None:
-        tol = full(q, (1, 1), _default_tol(request))
+
+def posed(request: Request, batch: int, widths: Widths | None = None) -> tuple[Problem, Array]:
+    """What a method is given, in which only valid problems are live; and each row's `Fault`."""
+    method, problem = request.method, request.data.problem(batch, widths)
+    problem = problem.but(by_error=request.by_error, limited=request.max_iter is not None)
+    problem, faults = checked(problem, request.x0, request.s0)
+    q = problem.q
+    tol = full(q, (1, 1), _default_tol(request)) if request.tol is None else request.tol
     valid = problem.live & (tol > 0) & (tol < math.inf)
     for holds in method.requirements().values():
         valid = valid & holds
@@ -118,13 +126,7 @@ def _solve(widths: Widths, answer: Answer | None, request: Request, batch: int) 
     valid = valid & (limit >= 0)
     xp = namespace(q)
     limit = xp.astype(clip(where(valid, limit, 0.0), 0, MOST_ITERATIONS - 64), xp.int32)
-    problem = problem.but(max_iter=limit, live=valid)
-
-    answer = method.solve(problem, answer.marked(~valid, Status.INVALID_INPUT))
-    other = where(valid, per_problem(q, Fault.START), float(Fault.PARAMETER))
-    faults = where(some(faults != 0), faults, other)
-    certificate = where(answer.status == int(Status.INVALID_INPUT), faults, answer.certificate)
-    return answer._replace(s=finite_or(answer.s, 0.0), certificate=certificate)
+    return problem.but(max_iter=limit, live=valid), faults
 
 
 def _default_tol(request: Request) -> float:

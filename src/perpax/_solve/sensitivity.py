@@ -36,14 +36,22 @@ _REFINEMENTS = 12  # each leaves a share 2δ/λ of the error along an eigenvalue
 
 def solve_linear(J: Matrix, d: Array, keep: Array, rhs: Array) -> Array:
     """Solve with the rows and columns `keep` of J + diag(d), for one problem under any `vmap`."""
+    return _differentiable(_guarded, J, d, keep, rhs)
 
+
+def solve_regular(J: Matrix, d: Array, keep: Array, rhs: Array) -> Array:
+    """The same, exactly as a method would do it, with no care for a singular matrix."""
+    return _differentiable(_unguarded, J, d, keep, rhs)
+
+
+def _differentiable(batched: Any, J: Matrix, d: Array, keep: Array, rhs: Array) -> Array:
     def product(x: Array) -> Array:
         x = where(keep, x, 0)
         return where(keep, J.times(x, keep) + d * x, 0)
 
     def solve(transposed: bool, _: Any, b: Array) -> Array:
         matrix = J.transposed() if transposed else J
-        return call_batched(_solve_batch, (matrix, d, keep, b), b)
+        return call_batched(batched, (matrix, d, keep, b), b)
 
     return jax.lax.custom_linear_solve(
         product, where(keep, rhs, 0), partial(solve, False), partial(solve, True)
@@ -67,7 +75,7 @@ def _rare(platform: Platform, J: Matrix, n: int, shape: tuple[int, ...]) -> Hint
     return Hints(platform.interprets_a_few(J, n), platform.widths(J, n, math.prod(shape)).many)
 
 
-def _solve_batch(platform: Platform, operands: Any, depth: int) -> Array:
+def _solve_batch(guards: bool, platform: Platform, operands: Any, depth: int) -> Array:
     """Batch axes that only the right side has, as in `jacfwd`, share one factorisation."""
     *system, b = operands
     n, shape = b.shape[-1], batch_shape(system, depth)
@@ -80,10 +88,22 @@ def _solve_batch(platform: Platform, operands: Any, depth: int) -> Array:
     count = math.prod(b.shape[axis] for axis in shared)
     sides = columns.reshape(*(1 if a in shared else b.shape[a] for a in range(depth)), count, n)
     J, operands, shape = system[0], (*system, sides), batch_shape((system, sides), depth)
-    x, singular = map_chunks(_regular_chunk, operands, depth, platform.chunk(J, n), platform.dense)
-    x = revisit(_singular_chunk, x, singular, operands, platform, _rare(platform, J, n, shape))
+    size = platform.chunk(J, n)
+    if guards:
+        x, singular = map_chunks(_regular_chunk, operands, depth, size, platform.dense)
+        x = revisit(_singular_chunk, x, singular, operands, platform, _rare(platform, J, n, shape))
+    else:
+        x = map_chunks(_plain_chunk, operands, depth, size, platform.dense)
     x = x.reshape(*(shape[axis] for axis in own), *columns.shape[len(own) :])
     return x.transpose([order.index(axis) for axis in range(depth + 1)])
+
+
+_guarded, _unguarded = partial(_solve_batch, True), partial(_solve_batch, False)
+
+
+def _plain_chunk(operands: Any, batch: int) -> Array:
+    J, d, keep, sides = _widened(operands, batch)
+    return _for_each(J.factor(d, keep, some(keep)), sides)
 
 
 def _regular_chunk(operands: Any, batch: int) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ folder of format 1 for each combination of static values.
 from __future__ import annotations
 
 import hashlib
+import itertools
 import json
 import math
 import os
@@ -58,7 +59,7 @@ def variant_folders(folder: str | os.PathLike[str] | None, grid: Grid) -> list[P
 def _manifest(
     folder: Path, version: int, sweep: dict[str, Any], more: dict[str, Any]
 ) -> dict[str, Any]:
-    """Start a folder, or check that it belongs to this sweep. Returns its own values of `more`."""
+    """Start a folder, or check that it belongs to this sweep. Returns its own values."""
     folder.mkdir(parents=True, exist_ok=True)
     manifest = folder / "sweep.json"
     # Look for other files first: another process may be starting the same folder.
@@ -71,7 +72,8 @@ def _manifest(
     try:
         saved = json.loads(manifest.read_text(encoding="utf-8"))
         if saved["format"] == version:
-            changed = [key for key in sweep if saved[key] != sweep[key]]
+            changed = [key for key in sweep if saved[key] not in _readings(key, sweep[key])]
+            stored = {key: saved[key] for key in sweep}
             more = {key: [max(int(saved[key][i]), 1) for i in (0, 1)] for key in more}
     except (ValueError, LookupError, TypeError):
         raise ValueError(f"{manifest} is damaged; use a new checkpoint folder") from None
@@ -85,28 +87,36 @@ def _manifest(
             f"checkpoint {folder} is from another sweep, "
             f"with different {' and '.join(changed)}; use a new folder"
         )
-    return more
+    return stored | more
+
+
+def _readings(key: str, value: Any) -> list[Any]:
+    """A folder from before `Solution` had `factorizations` belongs to the same sweep."""
+    if key != "outputs":
+        return [value]
+    return [value, [output for output in value if output[0].split(".")[-1] != "factorizations"]]
 
 
 class Checkpoint:
     def __init__(self, folder: Path, sweep: dict[str, Any], plan: Plan) -> None:
         """Start a folder, or resume one. In that case `self.plan` has the chunks that it uses."""
+        own = _manifest(folder, 1, sweep, {"chunk": [plan.rows, plan.columns]})
         self.folder, self.outputs = folder, sweep["outputs"]
-        rows, columns = _manifest(folder, 1, sweep, {"chunk": [plan.rows, plan.columns]})["chunk"]
-        self.plan = replace(plan, rows=rows, columns=columns)
+        self.is_stored = [output in own["outputs"] for output in self.outputs]
+        self.plan = replace(plan, rows=own["chunk"][0], columns=own["chunk"][1])
 
     def _path(self, chunk: int) -> Path:
         return self.folder / f"chunk-{chunk:06d}.npz"
 
     def save(self, chunk: int, arrays: list[Array]) -> None:
         with atomic(self._path(chunk)) as file:
-            np.savez(file, *arrays)
+            np.savez(file, *itertools.compress(arrays, self.is_stored))
 
     def load(self, chunk: int) -> list[Array] | None:
-        """A chunk's arrays, or None if it is missing or damaged."""
+        """A chunk's arrays, or None if it is missing or damaged. Counts that it lacks are −1."""
         try:
             with open(self._path(chunk), "rb") as file, np.load(file, allow_pickle=False) as saved:
-                arrays = [saved[f"arr_{i}"] for i in range(len(self.outputs))]
+                stored = iter([saved[f"arr_{i}"] for i in range(sum(self.is_stored))])
         except (
             OSError,
             ValueError,
@@ -118,4 +128,8 @@ class Checkpoint:
         ):
             return None
         expected = [(dtype, (*self.plan.shape(chunk), *shape)) for _, dtype, shape in self.outputs]
+        arrays = [
+            next(stored) if is_stored else np.full(shape, -1, dtype)
+            for is_stored, (dtype, shape) in zip(self.is_stored, expected, strict=True)
+        ]
         return arrays if [(a.dtype.name, a.shape) for a in arrays] == expected else None

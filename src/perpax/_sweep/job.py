@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -19,7 +20,7 @@ from perpax._sweep.compute import Runner, Task, Tile
 from perpax._sweep.plan import Plan
 
 Step = tuple[Task, Callable[..., None]]  # and what to do with its result
-_AHEAD = 4  # tasks for each thread, so that none idles while a slow one is waited for
+_AHEAD = 4  # tasks for each further thread, so that none idles while a slow one is waited for
 
 
 def run_in_order(steps: Iterable[Step], threads: int) -> None:
@@ -34,7 +35,7 @@ def run_in_order(steps: Iterable[Step], threads: int) -> None:
     try:
         for task, keep in steps:
             waiting.append((pool.submit(task), keep))
-            while waiting and (len(waiting) >= _AHEAD * threads or waiting[0][0].done()):
+            while waiting and (len(waiting) > _AHEAD * (threads - 1) or waiting[0][0].done()):
                 keep_first()
         while waiting:
             keep_first()
@@ -100,7 +101,8 @@ class Job:
         assert self.saved is not None
         rows, columns = (slice(part.stop - 1, part.stop) for part in self.plan.block(chunk))
         stored, ((fresh,), _) = self.blocks((rows, columns)), self.runner.task([(rows, columns)])()
-        for (name, *_), old, new in zip(self.about["outputs"], stored, fresh, strict=True):
+        pairs = zip(self.about["outputs"], stored, fresh, strict=True)
+        for (name, *_), old, new in itertools.compress(pairs, self.saved.is_stored):
             close = 1e-7 if new.dtype == np.float64 else 1e-3 if new.dtype.kind == "f" else 0
             if not np.allclose(old, new, rtol=close, atol=close * 1e-3, equal_nan=True):
                 return warn(

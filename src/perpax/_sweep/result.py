@@ -20,13 +20,21 @@ from perpax._machine import require
 from perpax._sweep.grid import labels_of
 
 
-class Summary(NamedTuple):
-    """Arrays shaped like the grid. Iterations count solved problems only, and are NaN if none."""
-
-    solved: Array  # the share of problems
+class _Iterations(NamedTuple):
+    solved: Array
     median: Array
     mean: Array
     worst: Array
+
+
+class Summary(_Iterations):
+    """Arrays shaped like the grid. Counts are of solved problems only, and are NaN if none.
+
+    It unpacks as the share `solved`, and the `median`, `mean` and `worst` iterations.
+    """
+
+    factorizations: Array  # the median, or NaN if `run` does not return them
+    seconds: Array  # as in `SweepResult`
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -38,12 +46,15 @@ class SweepResult:
         grid: The values of each axis.
         labels: The same as they are shown: numbers, and texts for anything else.
         resumed: How many calls came from a checkpoint.
+        seconds: For each point, the mean time of a call of `run` on the thread that had it, without
+            compiling. Points that share a program share the figure. NaN if none was computed.
     """
 
     values: Any
     grid: dict[str, Array]
     labels: dict[str, list[Any]] = field(default_factory=dict)
     resumed: int = 0
+    seconds: Array = math.nan
 
     def __post_init__(self) -> None:
         labels = {
@@ -80,21 +91,27 @@ class SweepResult:
 
     def summary(self) -> Summary:
         """Statistics over the problems, for each point of the grid."""
-        counts = self._counts()
+        counts, factored = self._counts(), self._field("factorizations")
+        factored = np.nan if factored is None else np.where(factored < 0, np.nan, factored)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # a point where nothing was solved
             statistics = [f(counts, axis=0) for f in (np.nanmedian, np.nanmean, np.nanmax)]
-        return Summary(np.isfinite(counts).mean(axis=0), *statistics)
+            summary = Summary(np.isfinite(counts).mean(axis=0), *statistics)
+            summary.factorizations = np.nanmedian(0 * counts + factored, axis=0)
+        summary.seconds = self.seconds + np.zeros(counts.shape[1:])
+        return summary
 
     def best(self) -> dict[str, Any]:
         """The point that solves the most problems and, among those, has the least median."""
         return {name: self.grid[name].item(i) for name, i in self._best_position().items()}
 
-    def _best_position(self) -> dict[str, int]:
-        summary = self.summary()
+    def _best_position(self, held: Mapping[str, int] | None = None) -> dict[str, int]:
+        """Among the points that have the positions `held`."""
+        summary, excluded = self.summary(), np.ones(self.shape[1:], bool)
+        excluded[tuple((held or {}).get(name, slice(None)) for name in self.grid)] = False
         if not summary.solved.any():
             raise ValueError("no problem was solved at any point of the grid")
-        keys = (summary.mean, summary.median, -summary.solved)
+        keys = (summary.mean, summary.median, -summary.solved, excluded)
         return self._position(int(np.lexsort([key.ravel() for key in keys])[0]))
 
     def _position(self, flat: int) -> dict[str, int]:
@@ -107,11 +124,16 @@ class SweepResult:
     def table(self, most: int | None = None) -> str:
         """The summary as text, a line for each of the first `most` points."""
         summary, points = self.summary(), math.prod(self.shape[1:])
-        rows = [[*self.grid, "solved", "median", "worst"]]
+        columns = {"median": summary.median, "worst": summary.worst}
+        if (abs(summary.factorizations - summary.median) > 0).any():
+            columns["factorizations"] = summary.factorizations
+        if len(np.unique(summary.seconds)) > 1:  # only programs of their own can be told apart
+            columns["µs"] = (1e6 * summary.seconds).round(1)
+        rows = [[*self.grid, "solved", *columns]]
         for i in range(min(points, most or points)):
             share = math.floor(summary.solved.flat[i] * 1000 + 1e-9) / 10  # never up to 100%
             cells = [self._shown(*pair) for pair in self._position(i).items()] + [f"{share:.1f}%"]
-            rows.append(cells + [f"{a.flat[i]:g}" for a in (summary.median, summary.worst)])
+            rows.append(cells + [f"{a.flat[i]:g}" for a in columns.values()])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
         if points >= len(rows):
@@ -178,7 +200,10 @@ class SweepResult:
         Its `to_latex()` gives LaTeX. It needs the extra `tables`.
         """
         pandas = require("pandas", "tables", "to_pandas")
+        from perpax._sweep.frame import Frame
+
         if not summary:
-            return pandas.DataFrame(self._columns(vectors, np.arange(math.prod(self.shape))))
+            return Frame(self._columns(vectors, np.arange(math.prod(self.shape))))
         index = pandas.MultiIndex.from_product(list(self.labels.values()), names=list(self.grid))
-        return pandas.DataFrame({k: a.ravel() for k, a in self.summary()._asdict().items()}, index)
+        found = self.summary()
+        return Frame({k: a.ravel() for k, a in (found._asdict() | vars(found)).items()}, index)

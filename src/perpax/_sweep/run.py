@@ -73,7 +73,8 @@ def sweep(
         folders = variant_folders(checkpoint, axes)
         cpu = local[0].platform == "cpu"
         threads = max(usable_cores() // len(local), 1) if cpu else 1
-        threads, jobs = min(threads, int(chunk_size or threads)), []
+        in_order = any(program.effects for program, _ in traces)  # as the prints of `run` should be
+        threads, jobs = 1 if in_order else min(threads, int(chunk_size or threads)), []
         for number, ((program, shapes), folder) in enumerate(zip(traces, folders, strict=True)):
             size = int(chunk_size or 0) or default_chunk_size(program, not cpu)
             about = describe(leaves, axes.traced, shapes) if known else {}
@@ -99,7 +100,9 @@ def sweep(
             processes.share([(processes.owner(c), j.blocks(j.plan.block(c))) for j, c in chunks])
 
     values = jax.tree.unflatten(jax.tree.structure(traces[0][1]), map(axes.arranged, results))
-    return SweepResult(values, axes.values, axes.labels, sum(job.loaded for job in jobs))
+    rates = np.array([job.seconds / job.computed if job.computed else math.nan for job in jobs])
+    seconds = axes.arranged(np.broadcast_to(rates[:, None, None], (len(jobs), 1, points)))[0]
+    return SweepResult(values, axes.values, axes.labels, sum(job.loaded for job in jobs), seconds)
 
 
 def _complete(

@@ -2,10 +2,10 @@
 
 Format 1, in .npz and .json alike: `format`, then every field of `Solution`, with the trace as
 `trace_gap`, `trace_residual` and `trace_step_length`. JSON has status names in place of codes, null
-for numbers that are not finite, and also `success`.
+for numbers that are not finite, and also `success`. `factorizations` may be absent.
 
-Format 2 is written only where format 1 has no room. It adds `iterates_x` and `iterates_s`, and
-stores named unknowns as `x.NAME` and `s.NAME`.
+Format 2 is written only where format 1 has no room. It adds `iterates_x` and `iterates_s` and
+`records.NAME`, and stores named unknowns as `x.NAME` and `s.NAME`.
 """
 
 from __future__ import annotations
@@ -30,16 +30,15 @@ from perpax.io._errors import ReadError
 
 FORMATS = (1, 2)
 SUFFIXES = (".npz", ".json", ".csv")
-_FIELDS = [
-    field.name for field in dataclasses.fields(Solution) if field.name not in ("trace", "iterates")
-]
+_LATER = ("trace", "iterates", "factorizations", "records")  # a file may lack these
+_FIELDS = [field.name for field in dataclasses.fields(Solution) if field.name not in _LATER]
 _TRACE = [f"trace_{name}" for name in Trace._fields]
 _ITERATES = [f"iterates_{name}" for name in Iterates._fields]
 _STATUS_NAMES = np.array([status.name for status in Status])
 
 
 def _arrays(solution: Solution) -> dict[str, Array]:
-    fields = {name: getattr(solution, name) for name in _FIELDS}
+    fields = {name: getattr(solution, name) for name in (*_FIELDS, "factorizations", "records")}
     fields |= dict(zip(_TRACE, solution.trace or (), strict=False))
     fields |= dict(zip(_ITERATES, solution.iterates or (), strict=False))
     arrays = {}
@@ -53,7 +52,7 @@ def _arrays(solution: Solution) -> dict[str, Array]:
 
 
 def _format(arrays: dict[str, Array]) -> int:
-    return 1 if arrays.keys() <= {*_FIELDS, *_TRACE} else 2
+    return 1 if arrays.keys() <= {*_FIELDS, *_TRACE, "factorizations"} else 2
 
 
 def to_json(solution: Solution, **more: Any) -> str:
@@ -147,18 +146,19 @@ def read_solution(path: str | os.PathLike[str]) -> Solution:
         )
     except (ValueError, TypeError, KeyError) as error:
         raise ReadError(path, f"is damaged ({error})") from None
-    return Solution(**{name: arrays[name] for name in _FIELDS}, trace=trace, iterates=iterates)
+    fields: dict[str, Any] = {k: arrays.get(k) for k in (*_FIELDS, "factorizations", "records")}
+    return Solution(**fields, trace=trace, iterates=iterates)
 
 
 def _from_json(saved: dict[str, Any]) -> dict[str, Array]:
-    names = [
-        k for k in saved if k.partition(".")[0] in _FIELDS + _TRACE + _ITERATES and k != "status"
-    ]
+    known = {*_FIELDS, *_TRACE, *_ITERATES, *_LATER} - {"status"}
+    names = [k for k in saved if k.partition(".")[0] in known]
     arrays = {name: np.array(saved[name], float) for name in names}
     code = np.vectorize(lambda name: Status[name].value, otypes=[np.int32])
+    for name in arrays.keys() & {"iterations", "factorizations"}:
+        arrays[name] = arrays[name].astype(np.int32)
     return arrays | {
         "status": code(saved["status"]),
-        "iterations": arrays["iterations"].astype(np.int32),
         "residual": np.where(np.isnan(arrays["residual"]), np.inf, arrays["residual"]),
         "kappa": np.where(np.isnan(arrays["kappa"]), np.inf, arrays["kappa"]),
     }

@@ -47,6 +47,20 @@ def is_sufficient(M: Any, *, witness: bool = False) -> bool | tuple[bool, Witnes
     return (found is None, found) if witness else found is None
 
 
+def is_column_sufficient(M: Any) -> bool:
+    """Whether x(Mx) ≤ 0 implies x(Mx) = 0, entrywise. Then every solution set is convex."""
+    return _is_column_sufficient(_integers(M))
+
+
+def is_row_sufficient(M: Any) -> bool:
+    """Whether Mᵀ is column sufficient. Then every feasible LCP with M has a solution."""
+    return _is_column_sufficient(_integers(M).T)
+
+
+def _is_column_sufficient(A: Array) -> bool:
+    return all(_violation(transform, sides=1) is None for transform in _transforms(A))
+
+
 def is_p(M: Any) -> bool:
     """Whether every principal minor is positive."""
     return all((t.T.diagonal() > 0).all() for t in _transforms(_integers(M)))
@@ -108,13 +122,14 @@ def _transforms(A: Array) -> Iterator[_Transform]:
             stack.append(_Transform(new, below, reached))
 
 
-def _violation(transform: _Transform) -> Witness | None:
+def _violation(transform: _Transform, sides: int = 2) -> Witness | None:
+    """Of column sufficiency and then, with two `sides`, of row sufficiency."""
     T, denominator, pivoted = transform
     if (T.diagonal() > 0).all():
         return None
     n = len(T)
     signs = np.array([-1 if i in pivoted else 1 for i in range(n)], dtype=object)
-    for transposed, S in ((False, T), (True, np.outer(signs, signs) * T.T)):
+    for transposed, S in ((False, T), (True, np.outer(signs, signs) * T.T))[:sides]:
         for i, j in itertools.product(range(n), repeat=2):
             u = np.zeros(n, dtype=object)
             if S[i, i] < 0:

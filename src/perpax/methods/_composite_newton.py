@@ -28,6 +28,8 @@ from perpax._core.problem import Problem
 from perpax._core.search import stay_defined
 from perpax.methods._start import first_iterate
 
+_MOST_LEVELS = 100
+
 
 class CompositeNewton(Method):
     """Solves a monotone VI by Newton's method on its KKT conditions G(z) = 0.
@@ -51,7 +53,7 @@ class CompositeNewton(Method):
     handles = EVERYTHING - {"weights"}
 
     def requirements(self) -> dict[str, Array]:
-        whole = (self.level >= 0) & (self.level <= 100) & (self.level % 1 == 0)
+        whole = (self.level >= 0) & (self.level <= _MOST_LEVELS) & (self.level % 1 == 0)
         return {
             "a whole level from 0 to 100": whole,
             'centering to be "cubic" or "printed"': self.centering in ("cubic", "printed"),
@@ -120,7 +122,9 @@ def composite(
         return *select(usable, (dz + ez, ds + es), (dz, ds)), done + 1
 
     start = (*predictor, per_problem(z, 0))
-    dz, ds, _ = while_any(lambda state: problem.live & (state[2] < level), add_step, start)
+    dz, ds, _ = while_any(
+        lambda state: problem.live & (state[2] < level), add_step, start, _MOST_LEVELS
+    )
     return dz, ds
 
 

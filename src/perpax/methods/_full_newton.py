@@ -82,8 +82,10 @@ class FullNewton(Method):
             dx, ds = Newton(problem.but(live=live), x, s)(0.0, nu - x * s)
             return select(live, (x + dx, s + ds, count + 1), state)
 
-        x, s, _ = while_any(off_centre, correct, (x + dx, s + ds, per_problem(x, 0)))
-        return Iterate(x, s, (nu, problem.value(x) - s), stop={Status.STALLED: ~is_interior(x, s)})
+        predicted = x + dx, s + ds, per_problem(x, 0)
+        x, s, corrections = while_any(off_centre, correct, predicted, _MOST_CORRECTIONS)
+        memory, stop = (nu, problem.value(x) - s), {Status.STALLED: ~is_interior(x, s)}
+        return Iterate(x, s, memory, stop=stop, factorizations=1 + corrections)
 
     def _theta(self, problem: Problem) -> Array:
         return 1 / (12 * problem.n) if self.theta is None else self.theta

@@ -3,16 +3,12 @@ Weighted Linear Complementarity Problems*."""
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
-from typing import Any, Self
-
-import numpy as np
+from typing import Any
 
 from perpax._arrays.ops import (
     Array,
     greatest,
-    is_jax,
     least,
     max_norm,
     maximum,
@@ -20,6 +16,7 @@ from perpax._arrays.ops import (
     norm,
     per_problem,
     sqrt,
+    static,
     total,
     where,
 )
@@ -29,7 +26,7 @@ from perpax._core.method import Method
 from perpax._core.newton import Newton, max_step
 from perpax._core.problem import Problem
 from perpax._core.status import Status
-from perpax.methods._scalar_derivative import SlopeOnHost, slope_on_jax
+from perpax.methods._directions import TRANSFORMS, as_field, transformed, value_and_slope
 from perpax.methods._start import e_folds, given_or, is_interior, ones_are_feasible
 
 _SLOPES: dict[str, Callable[[Array], Array]] = {
@@ -52,6 +49,8 @@ class KernelWeighted(Method):
             traced values, such as a parameter of a sweep.
         full_step: Algorithm 1: no damping. It needs a feasible start and, for θ_min, w > 0.
         kappa: The handicap of M, used only for θ_min.
+        phi: In place of `kernel`: Newton's method on φ(xs/w(t)) = φ(e), with "t", "sqrt", "t-sqrt"
+            or your own increasing φ. It is `STALLED` if an iterate leaves the range where φ is.
     """
 
     theta: Array | None = None
@@ -60,6 +59,7 @@ class KernelWeighted(Method):
     kernel: str | Callable[[Array], Array] = "paper"
     full_step: bool = False
     kappa: Array = 0.0
+    phi: str | Callable[[Array], Array] | None = static(default=None)
 
     handles = frozenset({"weights"})
     trace_length = 5000
@@ -72,9 +72,11 @@ class KernelWeighted(Method):
             "0 < zeta < 1": (zeta > 0) & (zeta < 1),
             "0 < rho < 1": (self.rho > 0) & (self.rho < 1),
             "kappa >= 0": self.kappa >= 0,
-            'kernel to be "paper", "log" or a function': callable(self.kernel)
-            or isinstance(self.kernel, Field)
-            or self.kernel in _SLOPES,
+            'kernel to be "paper", "log" or a function': _is_one_of(self.kernel, _SLOPES),
+            'phi to be "t", "sqrt", "t-sqrt" or a function': _is_one_of(
+                self.phi, (*TRANSFORMS, None)
+            ),
+            "kernel or phi, not both": self.phi is None or self.kernel == "paper",
         }
 
     def default_tol(self) -> float:
@@ -114,8 +116,7 @@ class KernelWeighted(Method):
         x, s, (c, theta, t, r), w = point.x, point.s, point.memory, _weights(problem)
 
         target = (1 - t) * w + t * c
-        v = sqrt(x * s / target)
-        dx, ds = Newton(problem, x, s)(r, -target * v * self._slope(v))
+        dx, ds = Newton(problem, x, s)(r, self._right_side(x * s, target))
         alpha = 1.0 if self.full_step else self.rho * minimum(max_step(x, s, dx, ds), 1)
         x, s = x + alpha * dx, s + alpha * ds
 
@@ -126,22 +127,19 @@ class KernelWeighted(Method):
         memory = (c, theta, t, problem.value(x) - s)
         return Iterate(x, s, memory, alpha, {Status.STALLED: ~is_interior(x, s)})
 
-    def _slope(self, v: Array) -> Array:
-        """ψ′. By now, `_prepared` has put a user's derivative in the place of their function."""
-        kernel: Any = self.kernel
-        if isinstance(kernel, str):
-            return _SLOPES[kernel](v)
-        return kernel.value(v) if isinstance(kernel, Field) else kernel(v)
+    def _right_side(self, products: Array, target: Array) -> Array:
+        if self.phi is not None:
+            return transformed(self.phi, products, target)
+        v, kernel = sqrt(products / target), self.kernel
+        slope = _SLOPES[kernel](v) if isinstance(kernel, str) else value_and_slope(kernel, v)[1]
+        return -target * v * slope
 
-    def _closure(self) -> Any:
-        return self.kernel(np.float32(2)) if callable(self.kernel) else None
+    def _as_data(self, function: Callable[..., Any], like: Array) -> Field:
+        return as_field(function, like)
 
-    def _prepared(self, like: Array) -> Self:
-        if not callable(self.kernel):
-            return self
-        method = copy.copy(self)
-        vars(method)["kernel"] = (slope_on_jax if is_jax(like) else SlopeOnHost)(self.kernel, like)
-        return method
+
+def _is_one_of(choice: Any, names: Any) -> bool:
+    return callable(choice) or isinstance(choice, Field) or choice in names
 
 
 def _weights(problem: Problem) -> Array:

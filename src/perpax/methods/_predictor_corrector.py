@@ -10,6 +10,8 @@ from perpax._arrays.ops import (
     Array,
     arange,
     by_precision,
+    cast,
+    constant,
     dot,
     every,
     irregular,
@@ -62,7 +64,7 @@ class PredictorCorrector(Method):
     def requirements(self) -> dict[str, Array]:
         return {
             "0 < gamma < 1": (self.gamma > 0) & (self.gamma < 1),
-            "0 < sigma < 1": (self.sigma > 0) & (self.sigma < 1),
+            "0 < sigma <= 1": (self.sigma > 0) & (self.sigma <= 1),
             "0 < rho < 1": (self.rho > 0) & (self.rho < 1),
             "kappa_max >= 0": self.kappa_max >= 0,
         }
@@ -94,9 +96,8 @@ class PredictorCorrector(Method):
         second = self._check(problem, x, s, dx, kappa)
         verdict, proof, kappa = select(undecided, second, (verdict, proof, kappa))
         stop = {status: verdict == int(status) for status in _VERDICTS}
-        return Iterate(
-            x + alpha * dx, s + alpha * ds, (first_gap, kappa), alpha, stop, proof, kappa
-        )
+        x, s, factored = x + alpha * dx, s + alpha * ds, 1 + cast(undecided, x)
+        return Iterate(x, s, (first_gap, kappa), alpha, stop, proof, kappa, factorizations=factored)
 
     def _predictor_length(self, x: Array, s: Array, dx: Array, ds: Array, kappa: Array) -> Array:
         """The longest step that stays in a slightly wider D(g)."""
@@ -105,31 +106,33 @@ class PredictorCorrector(Method):
         g = self.gamma * (1 - (1 - self.gamma) / ((1 + 4 * kappa) * x.shape[-1] + 1))
         c, b = u - g, v - g * mean(v)
         discriminant = c * c - 4 * b * c
-        roots = where((c > 0) & (discriminant > 0), 2 * c / (c + sqrt(discriminant)), 1.0)
-        gap_closes = where(4 * mean(v) <= 1, 2 / (1 + sqrt(1 - 4 * mean(v))), 1.0)
+        crosses = (c > 0) & (discriminant > 0)
+        roots = where(crosses, 2 * c / where(crosses, c + sqrt(discriminant), 1.0), 1.0)
+        gap_closes = where(4 * mean(v) <= 1, 2 / (1 + sqrt(maximum(1 - 4 * mean(v), 0))), 1.0)
         return minimum(minimum(least(roots), gap_closes), minimum(max_step(x, s, dx, ds), 1))
 
     def _corrector_length(self, x: Array, s: Array, dx: Array, ds: Array, live: Array) -> Array:
         """The grid point in D(γ) with the least μ. Failing that a finer grid, then the longest."""
         xp, longest = namespace(x), minimum(max_step(x, s, dx, ds), 1)
+        x, s, dx, ds, gamma = map(constant, (x, s, longest * dx, longest * ds, self.gamma))
 
         def next_hundred(search: tuple[Array, ...]) -> tuple[Array, ...]:
-            searching, alpha, best, done, size = search
-            alphas = longest * (done + 1 + arange(x, _GRID, x.dtype)) / size
-            a = alphas[:, :, None]
+            searching, share, best, done, size = search
+            shares = (done + 1 + arange(x, _GRID, x.dtype)) / size
+            a = shares[:, :, None]
             products = (x[:, None, :] + a * dx[:, None, :]) * (s[:, None, :] + a * ds[:, None, :])
             mu, smallest = mean(products)[..., 0], least(products)[..., 0]
-            mu = where((smallest > 0) & (smallest >= self.gamma * mu), mu, math.inf)
+            mu = where((smallest > 0) & (smallest >= gamma * mu), mu, math.inf)
             i = xp.argmin(mu, axis=-1, keepdims=True)
             better = searching & (pick(mu, i) < best)
-            alpha, best = where(better, pick(alphas, i), alpha), where(better, pick(mu, i), best)
+            share, best = where(better, pick(shares, i), share), where(better, pick(mu, i), best)
             more = done + _GRID < size
             refine = ~isfinite(best) & (size < _GRID * 2**_REFINEMENTS)
             done, size = where(more, done + _GRID, 0.0), where(more, size, 2 * size)
-            return searching & (more | refine), alpha, best, done, size
+            return searching & (more | refine), share, best, done, size
 
-        start = (live, longest, *(per_problem(x, value) for value in (math.inf, 0, _GRID)))
-        return while_any(lambda search: search[0], next_hundred, start)[1]
+        start = (live, *(per_problem(x, value) for value in (1, math.inf, 0, _GRID)))
+        return longest * while_any(lambda search: search[0], next_hundred, start)[1]
 
     def _check(
         self, problem: Problem, x: Array, s: Array, dx: Array, kappa: Array

@@ -9,6 +9,7 @@ from perpax.problems._hock_schittkowski import HS_CONVEX, HS_NONCONVEX, hock_sch
 from perpax.problems._mcplib import MCP_NAMES, mcp
 from perpax.problems._random import (
     FAMILIES,
+    hard,
     lp,
     monotone,
     random_sufficient,
@@ -27,6 +28,7 @@ __all__ = [
     "VI",
     "csizmadia",
     "fathi",
+    "hard",
     "hock_schittkowski",
     "kojima_shindo",
     "lcp01",

@@ -131,10 +131,10 @@ def with_handicap(key: Array, n: int, kappa: Any, *, scalable: bool = True) -> t
         key: A JAX key.
         n: At least 2, or 5 if not `scalable`.
         kappa: It may be traced.
-        scalable: If False, three rows and columns are instead the block I + cΠ, with a cyclic shift
-            Π and c > 2, and zeros beside it. Then no diagonal scaling makes M monotone. It is
-            proved that M is sufficient and its handicap at least κ. That it is no more rests on a
-            numerical search over that block.
+        scalable: If False, three rows and columns are instead the block E(I + cΠ)E, with a cyclic
+            shift Π, c > 2 and a diagonal E, and zeros beside it. Then no diagonal scaling makes M
+            monotone. It is proved that M is sufficient and its handicap at least κ. That it is no
+            more rests on a numerical search over that block.
     """
     check_size(n, 2 if scalable else 5)
     if not is_traced(kappa) and not (0 < kappa < math.inf or (kappa == 0 and scalable)):
@@ -148,7 +148,11 @@ def with_handicap(key: Array, n: int, kappa: Any, *, scalable: bool = True) -> t
     )
     M = ((1.0 + 4 * kappa) ** powers)[:, None] * (_skew(keys[2], size) + _product(B, B.T)) / n
     if not scalable:
-        M = jnp.pad(M, (3, 0)).at[:3, :3].set(_cycle(2 + jnp.minimum(kappa, 1) / 2))
+        # Scaling rows and columns alike keeps the handicap. Without it e is an eigenvector, and
+        # from a start at e the block would act as a multiple of I.
+        units = jnp.array([0.5, 1, 2])
+        block = units[:, None] * _cycle(2 + jnp.minimum(kappa, 1) / 2) * units
+        M = jnp.pad(M, (3, 0)).at[:3, :3].set(block)
     order = jax.random.permutation(keys[3], n)
     M = M[order][:, order]
     return M, 1 - M.sum(axis=1)
@@ -156,3 +160,30 @@ def with_handicap(key: Array, n: int, kappa: Any, *, scalable: bool = True) -> t
 
 def _cycle(c: Array) -> Array:
     return jnp.eye(3) + c * jnp.roll(jnp.eye(3), 1, axis=1)
+
+
+def hard(key: Array, n: int, kappa: Any) -> tuple[Array, Array]:
+    """A P-matrix with a handicap of at most `kappa`, which methods come close to; and q = e − Me.
+
+    M = DA, with A = [[εI, −B], [Bᵀ, εI]] and its rows and columns shuffled. B is the identity plus
+    small positive numbers, and D is (1 + 4κ)^(∓½) on the two halves. A is monotone, so the handicap
+    is at most κ. The local κ is a ratio of sums over all entries, and so every pair of variables is
+    made as bad as the worst. The point x = s = e is feasible and central.
+
+    Args:
+        key: A JAX key.
+        n: At least 2.
+        kappa: It may be traced.
+    """
+    check_size(n, 2)
+    if not is_traced(kappa) and not 0 <= kappa < math.inf:
+        raise ValueError(f"kappa must be finite and 0 or more, not {kappa}")
+    keys, half, ratio = jax.random.split(key, 3), n // 2, 1.0 + 4 * kappa
+    strengths = jax.random.uniform(keys[0], (half, 1), minval=0.5, maxval=1.5)
+    B = strengths * (jnp.eye(half, n - half) + jax.random.uniform(keys[1], (half, n - half)) / n)
+    B = jnp.pad(B, ((0, n - half), (half, 0)))
+    A = B.T - B + jnp.eye(n) / (10 * ratio)
+    M = (ratio ** jnp.where(jnp.arange(n) < half, -0.5, 0.5))[:, None] * A
+    order = jax.random.permutation(keys[2], n)
+    M = M[order][:, order]
+    return M, 1 - M.sum(axis=1)
