@@ -120,3 +120,22 @@ def test_a_hard_problem_does_not_hold_up_its_batch(as_accelerator, monkeypatch):
     M[5, -2:, -2:] = [[0, 1], [0, 1]]
     found, hard = work(M, q)
     assert found.iterations[5] > 100 and 1024 <= easy < hard <= 5 * easy
+
+
+def test_many_leftovers_run_as_one_group(as_accelerator, monkeypatch):
+    from perpax._auto import auto
+
+    widths, attempt, n = [], auto._attempt, 64
+
+    def counted(problem, *rest):
+        jax.debug.callback(lambda: widths.append(len(problem.q)))
+        return attempt(problem, *rest)
+
+    as_accelerator(XlaDense)
+    monkeypatch.setattr(auto, "_attempt", counted)
+    height = np.linspace(0.5, 1, 512)[:, None] - 8 * (np.linspace(0, 1, n) - 0.5) ** 2
+    q = jnp.array(-np.diff(height, 2, prepend=0, append=0))
+    found = px.solve_lcp(px.Tridiagonal(-np.ones(n - 1), np.full(n, 2.0), -np.ones(n - 1)), q)
+    assert found.success.all()
+    jax.effects_barrier()
+    assert widths == [512]

@@ -13,7 +13,7 @@ from experiments.applications import (
     tntp,
     traffic,
 )
-from experiments.learning import braess, cournot, tolls
+from experiments.learning import braess, cournot, parameters, tolls
 from perpax.io import ReadError
 
 pytestmark = pytest.mark.slow
@@ -42,6 +42,7 @@ TRIPS = "<NUMBER OF ZONES> 3\n<TOTAL OD FLOW> 5\nOrigin 1\n 1 : 0; 2 : 5.0;\n"
         (game, {"sizes": (5, 20), "games": 50}, 1e-9),
         (tax, {"count": 3}, 1e-6),
         (cournot, {"markets": 16}, 0.01),
+        (parameters, {"count": 40, "rounds": 50}, 1.1),
     ],
     ids=lambda value: getattr(value, "__name__", "").rpartition(".")[2],
 )

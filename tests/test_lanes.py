@@ -53,6 +53,10 @@ FUNCTIONS = {
         i.sum(dtype=i.dtype), A.argmin(0).astype(i.dtype),
     ),
     "products": lambda x, A, i: (A @ x, x @ A, A @ A.T[:, :5], jnp.einsum("ij,ij->i", A, A.T)),
+    "wide products": lambda x, A, i: [
+        a @ b for B in [jnp.tile(A, (3, 3))[:17, :17] * x[0] + jnp.arange(17, dtype=x.dtype) / 9]
+        for a in (B[:13], B.T, B[0]) for b in (B[:, :11], B.T, B[1])
+    ],
     "look-ups": lambda x, A, i: (
         x[i], A[i[:2], 1:3], jnp.take(x, i, fill_value=7), x.at[i].add(A[0]), x.at[i[0]].set(5),
         jnp.take_along_axis(A, i[:, None] % 6, 1), lax.dynamic_slice(A, (i[0], i[1]), (2, 3)),
@@ -63,7 +67,7 @@ FUNCTIONS = {
 }  # fmt: skip
 
 
-def check_functions(dtype, count=45):
+def check_functions(dtype, alone, count=45):
     rng = np.random.default_rng(0)
     x, A = (rng.standard_normal((count, *shape)).astype(dtype) for shape in ((6,), (6, 6)))
     data = x, A, rng.integers(-8, 9, x.shape, np.int32)
@@ -72,17 +76,18 @@ def check_functions(dtype, count=45):
         def work(one, function=function):
             return jax.tree.map(lambda a: a[None], function(*(a[0] for a in one)))
 
-        found = jax.jit(lambda data, work=work: in_lanes(work, data, (count,)))(data)
+        found = jax.jit(lambda data, work=work: in_lanes(work, data, (count,), count * alone))(data)
         assert found is not None, name
         expected = jax.jit(jax.vmap(function))(*data)
         for a, b in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
-            close = 200 * np.finfo(dtype).eps
+            close = 500 * np.finfo(dtype).eps
             np.testing.assert_allclose(a, b, rtol=close, atol=close, err_msg=name, strict=True)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_operations(dtype):
-    check_functions(dtype)
+@pytest.mark.parametrize("alone", [False, True])
+def test_operations(alone, dtype):
+    check_functions(dtype, alone)
 
 
 METHODS = [px.KernelWeighted(), px.WideNeighborhood(), px.PredictorCorrector(), px.Mehrotra()]

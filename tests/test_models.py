@@ -380,3 +380,67 @@ def test_pandas():
         px.solve_qp(M, q, q[::-1], 1)
     with pytest.raises(ValueError, match=r"upper\['u'\] has the labels of x0\['u'\] in another"):
         px.solve_vi(lambda x: x, {"u": q}, upper={"u": q[::-1]})
+
+
+def market(x):
+    return {
+        "output": np.array([2.0, 5]) + x["output"] - x["price"],
+        "price": x["output"].sum() - 8 / x["price"],
+    }
+
+
+NAMED = {"output": np.ones(2), "price": 1.0}
+
+
+def test_a_bound_may_name_some_unknowns():
+    found = px.solve_vi(market, NAMED, lower={"price": 1}, upper={"output": 1.0}, jac="differences")
+    assert found.x["price"] == pytest.approx(2 + 12**0.5)
+    with pytest.raises(ValueError, match="follow the structure"):
+        px.solve_vi(market, NAMED, upper={"outptu": 1.0}, jac="differences")
+
+
+@pytest.mark.parametrize("jac", ["differences", None])
+def test_failures_name_their_unknowns(jac):
+    def printed(F, **options):
+        return str(px.solve_vi(F, NAMED, jac=jac, **options)).splitlines()[-1]
+
+    assert "F for `output[1]` is NaN" in printed(
+        lambda x: x | {"output": x["output"] * np.r_[1, np.nan]}
+    )
+    assert "upper is below lower for `price`" in printed(market, upper={"price": -1})
+    worst = printed(lambda x: {"output": x["output"] - 1, "price": -1 + 0 * x["price"]})
+    assert worst.startswith("  price = ") and worst.endswith("in [0, inf] has F = -1")
+
+
+@pytest.mark.parametrize("options", [{}, {"sparsity": True}, {"method": px.Mehrotra()}], ids=str)
+def test_a_fixed_variables_equation_may_be_undefined(options):
+    def solve(c):
+        def F(x):
+            return jnp.array([jnp.log(x[0] - 2), x[1] ** 2 - c * x[0]])
+
+        return px.solve_vi(F, jnp.ones(2), lower=[1, 0], upper=[1, inf], **options).x[1]
+
+    np.testing.assert_allclose(jax.value_and_grad(solve)(4.0), [2, 1 / 4])
+
+
+def test_a_cold_softmax():
+    scores, A = np.random.default_rng(1).standard_normal((50, 6)), np.ones((1, 6))
+
+    def layer(s):
+        return px.solve_vi(lambda x: 0.01 * jnp.log(x) - s, jnp.ones(6) / 6, A_eq=A, b_eq=[1])
+
+    found = jax.jit(jax.vmap(layer))(scores)
+    assert found.success.all()
+    np.testing.assert_allclose(found.x, jax.nn.softmax(100 * scores), atol=1e-7)
+
+
+@pytest.mark.parametrize("backend", ["numpy", "jax", "torch", "array_api_strict"])
+def test_newtons_method_finishes_an_easy_model(backend, monkeypatch):
+    """The later stages are not so much as traced."""
+    monkeypatch.setattr("perpax._auto.auto.interior_point", None)
+    x0, c, A, b = on(
+        backend, (np.ones(3), np.array([8.0, 27, -1]), np.ones((1, 3)), np.array([4.0]))
+    )
+    found = host(px.solve_vi(lambda x: x**3 - c, x0, jac="differences", A=A, b=b))
+    assert_kkt(found.x**3 - host(c), found, A=np.ones((1, 3)), b=[4])
+    assert found.iterations <= 7

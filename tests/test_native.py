@@ -234,7 +234,8 @@ from tests.test_lanes import check_functions
 from tests.test_native import check_kernel, check_rough_input, kernel
 assert kernel.compiled().__file__.startswith({str(folder)!r})
 for dtype in ("float64", "float32"):
-    check_kernel(dtype), check_rough_input(dtype), check_functions(dtype)
+    check_kernel(dtype), check_rough_input(dtype)
+    check_functions(dtype, False), check_functions(dtype, True)
     M = jax.numpy.array([[[0, 1], [-1, 0]], [[1, 0], [0, 0]]] * 5, dtype)
     perpax.solve_qp(0 * M, -M[0, 0], M, M[:, 0]).x.block_until_ready()  # every later stage
 """

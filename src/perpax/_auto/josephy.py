@@ -73,17 +73,17 @@ class _Josephy(Stage):
             there = x + alpha * (target - x)
             return there, problem.value(there)
 
-        def shorter() -> tuple[Array, Array, Array]:
-            half = per_problem(x, 1 / 2)
-            alpha = halve_until(lambda a: falls(a, *moved(a)), half, too_long, _MOST_HALVINGS - 1)
-            return alpha, *moved(alpha)
+        def shorter() -> tuple[Array, ...]:
+            half, searching = where(usable, per_problem(x, 1 / 2), 0.0), too_long & usable
+            alpha = halve_until(lambda a: falls(a, *moved(a)), half, searching, _MOST_HALVINGS - 1)
+            point = select(alpha > 0, moved(alpha), (x, s))
+            return alpha, *point, _estimated_error(tangent, *point)
 
         usable = problem.live & found & ~_heads_for_a_saddle(tangent, target - x)
         whole = per_problem(x, 1), target, problem.value(target)
-        settled = _estimated_error(tangent, *whole[1:]) <= problem.tol  # no fall could show here
-        too_long = usable & ~(falls(*whole) | settled)
-        alpha, x, s = select(usable, if_any(too_long, shorter, whole), (per_problem(x, 0), x, s))
-        error = minimum(_estimated_error(tangent, x, s), UNKNOWN)
+        error = _estimated_error(tangent, *whole[1:])
+        too_long = problem.live & ~(usable & (falls(*whole) | (error <= problem.tol)))
+        alpha, x, s, error = if_any(too_long, shorter, (*whole, error))
         stop = {Status.STALLED: alpha == 0}
         return Iterate(x, s, None, alpha, stop, error=error, factorizations=factored)
 
@@ -115,4 +115,4 @@ def _estimated_error(tangent: Problem, x: Array, s: Array) -> Array:
     miss = where(where(s > 0, x <= lower, x >= upper), 0.0, abs(s))
     terms = tangent.times(abs(x), absolute=True) + abs(tangent.q)
     miss = maximum(miss - _ROUNDING * eps(x) * terms, 0)
-    return max_norm(miss / positive_or(minimum(terms, 1), 1.0))
+    return minimum(max_norm(miss / positive_or(minimum(terms, 1), 1.0)), UNKNOWN)

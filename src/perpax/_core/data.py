@@ -50,14 +50,14 @@ class Data:
                 full(q, (1, n), math.inf) if upper is None else upper, where(absent, zero, math.inf)
             )
         q = q + full(q, (batch, 1), 0)
-        one, fixed = full(q, (1, n), 1), self.lower == self.upper if self.may_fix else None
+        fixed = self.lower == self.upper if self.may_fix else None
         unset: dict[str, Any] = dict.fromkeys(("x0", "s0", "gauge", "tol", "max_iter"))
         return Problem(
             M=M,
             q=q,
             bounds=Orthant() if lower is None else Box(lower, upper),
             w=None if w is None else broadcast(w, q),
-            nonlinear=None if self.field is None else Nonlinear(self.field, one, one, fixed),
+            nonlinear=None if self.field is None else Nonlinear(self.field, n, fixed),
             live=full(q, (batch, 1), 1) > 0,
             primal=n,
             variational=self.variational,

@@ -23,6 +23,7 @@ from perpax._arrays.ops import (
 )
 from perpax._core.bounds import Bounds
 from perpax._core.field import Field
+from perpax._linalg.dense import Dense
 from perpax._linalg.matrix import Matrix
 from perpax._linalg.platform import Widths
 from perpax._linalg.sparse import Sparse
@@ -39,24 +40,32 @@ class Nonlinear:
     """The term rows · F(columns · x) in the leading equations."""
 
     field: Field
-    rows: Array
-    columns: Array
-    fixed: Array | None  # variables with equal bounds; their equations need not be defined
+    n: int = static()
+    fixed: Array | None = None  # variables with equal bounds; their equations need not be defined
+    rows: Array | None = None  # None stands for ones
+    columns: Array | None = None
 
     def value(self, z: Array) -> Array:
-        n = self.rows.shape[-1]
-        F = self.field.value(self.columns * z[:, :n])
+        F = self.field.value(self._x(z))
         F = F if self.fixed is None else where(self.fixed, finite_or(F, 0.0), F)
-        return join(self.rows * F, z[:, n:] * 0)
+        F = F if self.rows is None else self.rows * F
+        return F if z.shape[-1] == self.n else join(F, z[:, self.n :] * 0)
 
     def added_to(self, M: Matrix, z: Array) -> Matrix:
-        J = self.field.derivative(self.columns * z[:, : self.rows.shape[-1]])
+        """M holds nothing but the constraints."""
+        J = self.field.derivative(self._x(z))
         if isinstance(J, Sparse) and self.fixed is not None:
             unused = pick(self.fixed, J.rows) | pick(self.fixed, J.columns)
             J = J.mapped(lambda values: where(unused, finite_or(values, 0.0), values))
         elif self.fixed is not None:
             J = where(self.fixed[:, :, None] | self.fixed[:, None, :], finite_or(J, 0.0), J)
-        return M.plus(J, self.rows, self.columns)
+        J = M.of(J) if isinstance(M, Dense) else J
+        J = J if self.rows is None else J.scaled(self.rows, self.columns)
+        matrix: Matrix = J if z.shape[-1] == self.n else M.plus(J)
+        return matrix
+
+    def _x(self, z: Array) -> Array:
+        return z[:, : self.n] if self.columns is None else self.columns * z[:, : self.n]
 
 
 @record
@@ -109,6 +118,8 @@ class Problem:
 
     def value(self, x: Array) -> Array:
         """Mx + q, or the map of a nonlinear problem."""
+        if self.nonlinear is not None and self.primal == self.n:  # M and q are zero
+            return self.nonlinear.value(self.vector(x))
         s = self.M.affine(self.vector(x), self.q, self.live)
         return s if self.nonlinear is None else s + self.nonlinear.value(x)
 

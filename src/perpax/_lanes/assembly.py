@@ -19,7 +19,8 @@ import numpy.typing as npt
 from perpax._native import library
 
 Addresses = npt.NDArray[np.int32]
-_LONGEST_FRAME = 2**22  # vectors, which is 128 MB
+FRAME = 6  # where the header has a frame's length
+_LONGEST_FRAME = 2**24  # entries
 _CONSTANTS = -(2**30)  # where constants lie until their number is known
 
 

@@ -11,21 +11,27 @@ import numpy as np
 
 from perpax._arrays.control import is_unit
 from perpax._arrays.ops import Array, traced_for
-from perpax._lanes.assembly import Unsupported, encoded
+from perpax._lanes.assembly import FRAME, Unsupported, encoded
 from perpax._lanes.translation import Translation
 from perpax._linalg.lanes import LaneDense
 
 D = TypeVar("D")
 R = TypeVar("R")
 
+_LANES_UP_TO = 2**21  # entries of a frame, which in lanes are 64 MB
 _log = logging.getLogger("perpax")
 
 
 def in_lanes(
-    work: Callable[[D], R], data: D, shape: tuple[int, ...], chosen: Array | None = None
+    work: Callable[[D], R],
+    data: D,
+    shape: tuple[int, ...],
+    alone_up_to: int = 0,
+    chosen: Array | None = None,
 ) -> R | None:
     """`work` for each problem of a batch of `shape`, or None if the interpreter cannot run it.
 
+    So few problems as `alone_up_to` are each run by itself, with vectors along their own entries.
     With `chosen`, as `revisit` takes it, only those problems are run. The leading
     arrays of `data` are then the results so far, and the other problems keep them.
     """
@@ -56,6 +62,7 @@ def in_lanes(
         *([] if chosen is None else [chosen]),
         **attributes,
         depth=np.int64(depth),
+        alone_up_to=np.int64(2**62 if attributes["header"][FRAME] > _LANES_UP_TO else alone_up_to),
         wide=np.bool_(dtype == np.float64),
         chooses=np.bool_(chosen is not None),
     )

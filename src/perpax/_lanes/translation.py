@@ -26,6 +26,7 @@ class Translation:
 
     def __init__(self, dtype: Any) -> None:
         self.out = Assembly(dtype)
+        self._truths: dict[int, Value] = {}  # by the address of the number that each was made into
 
     def kind(self, aval: Any) -> str:
         """Python's own numbers take the program's precision. No other float may differ from it."""
@@ -103,7 +104,10 @@ class Translation:
         if kind == "b":
             return self.apply("ne", a, self.like(a, 0))
         if a.kind == "b":
-            return self.out.entrywise("and", kind, a, self.out.constant(1, kind))
+            number = self.out.entrywise("and", kind, a, self.out.constant(1, kind))
+            if number.at.size == 1:
+                self._truths[number.at.item()] = a
+            return number
         return self.out.entrywise("to_float" if kind == "f" else "to_int", kind, a)
 
     # Entrywise operations that are made of others.
@@ -131,6 +135,13 @@ class Translation:
         if a.kind == "f":
             return self.apply("rem", a, b)
         return self.apply("sub", a, self.apply("mul", self._on_div(a, b), b))
+
+    def _on_mul(self, a: Value, b: Value, **_: Any) -> Value:
+        one = self.like(a, 1).at
+        for factor, other in ((a, b), (b, a)):
+            if factor.at.shape == () and factor.at == one and a.kind == b.kind:
+                return other
+        return self.apply("mul", a, b)
 
     def _on_add_any(self, a: Value, b: Value) -> Value:
         return self.apply("add", a, b)
@@ -228,7 +239,7 @@ class Translation:
                 continue
             products.append(self.out.emit("dot", rows + columns, "f", loops, [left, right], depth))
         at = np.stack([product.at for product in products])
-        return Value(at.reshape(*batch, *at.shape[1:]), "f", max(p.level for p in products))
+        return Value(at.reshape((*batch, *at.shape[1:])), "f", max(p.level for p in products))
 
     def _on_perpax_factor(self, M: Value, d: Value, keep: Value, length: int) -> Value:
         operands = list(map(self.out.contiguous, (M, d, keep)))
@@ -263,7 +274,12 @@ class Translation:
             raise Unsupported("a choice by platform")
         results = [self.out.variable(a.shape, self.kind(a)) for a in branches[0].out_avals]
         for number, branch in enumerate(branches):
-            chosen = self.apply("eq", index, self.like(index, number))
+            if number == 0 and not branch.jaxpr.eqns:  # passing values on is not worth a jump
+                for result, value in zip(results, self.run(branch, operands), strict=True):
+                    self.out.assign(result, value)
+                continue
+            chosen = self._truths.get(index.at.item()) if number == 1 else None
+            chosen = chosen or self.apply("eq", index, self.like(index, number))
             mask = self.apply("and", self.out.scopes[-1].mask, chosen)
             with self.out.scope(mask, is_loop=False):
                 self.out.leave_if_none(mask)

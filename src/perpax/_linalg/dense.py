@@ -60,10 +60,9 @@ class Dense(Matrix):
         M = self.array
         return self.of(full(M, (1, *M.shape[1:]), 0)).bordered(-M)
 
-    def plus(self, corner: Array, rows: Array, columns: Array) -> Self:
-        M, n = self.array, corner.shape[-1]
-        corner = Dense(corner).scaled(rows, columns).values
-        return self.of(join(join(M[:, :n, :n] + corner, M[:, :n, n:]), M[:, n:, :], axis=1))
+    def plus(self, corner: Dense) -> Self:
+        M, n = self.array, corner.values.shape[-1]
+        return self.of(join(join(M[:, :n, :n] + corner.values, M[:, :n, n:]), M[:, n:, :], axis=1))
 
     def block(self, d: Array, keep: Array) -> Array:
         """M + diag(d), with the identity in the rows and columns outside `keep`."""

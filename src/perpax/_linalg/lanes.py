@@ -26,6 +26,6 @@ class LaneDense(Dense):
 
     def factor(self, d: Array, keep: Array, live: Array) -> Solver:
         d, n = cast(d, self.values), d.shape[-1]
-        length = n * (n | 1) + n  # rows at an odd distance, and then their order
+        length = n * (n | 1) + 2 * n + 2  # rows at an odd distance, and then their `Order`
         factors = _factor.bind(self.values, d, jnp.broadcast_to(keep, d.shape), length=length)
         return lambda rhs: _substitute.bind(factors, where(keep, broadcast(cast(rhs, d), d), 0.0))

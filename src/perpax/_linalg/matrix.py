@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from perpax._arrays.ops import Array
 
@@ -60,6 +60,6 @@ class Matrix(ABC):
         """[[0, −Mᵀ], [M, 0]]."""
         raise NotImplementedError
 
-    def plus(self, corner: Array, rows: Array, columns: Array) -> Matrix:
-        """M with diag(rows) corner diag(columns) added to its upper left block."""
+    def plus(self, corner: Any) -> Matrix:
+        """M with a smaller matrix of its own kind added to its upper left block."""
         raise NotImplementedError

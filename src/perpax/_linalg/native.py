@@ -16,7 +16,7 @@ from perpax._linalg.matrix import Solver
 _VECTOR_BYTES = 32
 # Measured crossovers with LAPACK: for a batch that fills the lanes, and for one that does not.
 LANES_UP_TO = 384
-_IDLE_LANES_UP_TO = 64
+IDLE_LANES_UP_TO = 64
 
 
 def _call(name: str, result: Any, *arrays: Array, **flags: Any) -> Any:
@@ -31,7 +31,7 @@ def _like(a: Array) -> Any:
 def lanes_for(batch: int, n: int, dtype: Any) -> int:
     """How many problems share a vector register. One means LAPACK."""
     lanes = _VECTOR_BYTES // np.dtype(dtype).itemsize
-    return int(lanes) if n <= (LANES_UP_TO if 2 * batch > lanes else _IDLE_LANES_UP_TO) else 1
+    return int(lanes) if n <= (LANES_UP_TO if 2 * batch > lanes else IDLE_LANES_UP_TO) else 1
 
 
 @record

@@ -6,17 +6,16 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import array_api_compat
-import jax
 import numpy as np
 
 from perpax._arrays.ops import Array
 from perpax._linalg.dense import Dense, NumpyDense, TorchDense
 from perpax._linalg.matrix import Matrix
-from perpax._linalg.native import LANES_UP_TO, NativeDense, lanes_for
+from perpax._linalg.native import IDLE_LANES_UP_TO, LANES_UP_TO, NativeDense, lanes_for
 from perpax._linalg.sparse import Sparse
 
 _ACCELERATOR_BYTES = 3 * 2**30
-_RARE_LANES_UP_TO = 160
+_ALONE_UP_TO = 200  # beyond this, XLA's fused passes over a matrix are worth compiling
 
 
 class Widths(NamedTuple):
@@ -26,6 +25,14 @@ class Widths(NamedTuple):
     few: int
     rare: int
     most_groups: int | None = None  # of the rare width; more problems than that go all at once
+
+
+class Hints(NamedTuple):
+    """How to go through a batch."""
+
+    interpret: bool  # whether to try the native interpreter first
+    size: int  # of a chunk, otherwise
+    alone_up_to: int = 0  # so few problems are interpreted one by one, and not in lanes
 
 
 @dataclass(frozen=True)
@@ -56,14 +63,13 @@ class Platform:
         least = 4 * self.cores if entries <= LANES_UP_TO**2 else 1  # to fill every core's lanes
         return min(4096, max(least, 2**18 * self.cores // entries))
 
-    def interprets(self, M: Matrix, n: int, batch: int) -> bool:
-        """Whether the native interpreter is the best way to run a batch of such problems."""
-        native = self.dense is NativeDense and isinstance(M, Dense) and n > 0
-        return native and lanes_for(batch, n, jax.tree.leaves(M)[0].dtype) > 1
-
-    def interprets_a_few(self, M: Matrix, n: int) -> bool:
-        """The same for work that is seldom needed. Idle lanes then matter less than compiling."""
-        return self.dense is NativeDense and isinstance(M, Dense) and 0 < n <= _RARE_LANES_UP_TO
+    def hints(self, M: Matrix, n: int, batch: int, rare: bool = False) -> Hints:
+        """How to go through a batch, or through the `rare` problems of it that need more work."""
+        size = self.widths(M, n, batch).rare if rare else self.chunk(M, n)
+        if not (self.dense is NativeDense and isinstance(M, Dense) and n > 0):
+            return Hints(False, size)
+        in_lanes = not rare and lanes_for(batch, n, M.values.dtype) > 1
+        return Hints(in_lanes or n <= _ALONE_UP_TO, size, 1 if n <= IDLE_LANES_UP_TO else 2)
 
     def widths(self, M: Matrix, n: int, batch: int) -> Widths:
         chunk = self.chunk(M, n)

@@ -100,8 +100,8 @@ class Sparse(Matrix):
         n, negated = self.shape[0], self.mapped(operator.neg)
         return Sparse.assembled((2 * n, 2 * n), (negated.transposed(), 0, n), (self, n, 0))
 
-    def plus(self, corner: Sparse, rows: Array, columns: Array) -> Sparse:
-        return Sparse.assembled(self.shape, (self, 0, 0), (corner.scaled(rows, columns), 0, 0))
+    def plus(self, corner: Sparse) -> Sparse:
+        return Sparse.assembled(self.shape, (self, 0, 0), (corner, 0, 0))
 
     def factor(self, d: Array, keep: Array, live: Array) -> Solver:
         system = (self.rows[0], self.columns[0], self.values[0], d[0], (keep & live)[0])

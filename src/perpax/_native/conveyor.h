@@ -4,20 +4,22 @@
 // last. The loop runs in the middle one, where a problem that ends gives its lane to the next.
 #pragma once
 
-template <class T>
+template <class T, class Layout>
 class Conveyor : Vectors<T> {
   PERPAX_USE_VECTORS;
+  using Machine = Interpreter<T, Layout>;
+  static constexpr int kLanes = Layout::kLanes;
 
  public:
   explicit Conveyor(const ProgramBatch& batch)
       : batch_(batch),
         header_(*batch.program.header),
         interpreter_(batch.program),
-        memory_(frames() * size_t(header_.frame) * sizeof(V), Scratch::kFrames) {
-    V* vectors = reinterpret_cast<V*>(memory_.get());
+        memory_(frames() * size_t(header_.frame) * kLanes * sizeof(T), Scratch::kFrames) {
+    T* numbers = reinterpret_cast<T*>(memory_.get());
     for (Frame* frame : {&arriving_, &running_, &leaving_}) {
-      frame->at = vectors, vectors += frames() > 1 ? header_.frame : 0;
-      std::fill_n(frame->problems, kWidth, kNone);
+      frame->at = numbers, numbers += frames() > 1 ? size_t(header_.frame) * kLanes : 0;
+      std::fill_n(frame->problems, kLanes, kNone);
     }
     SetUp(arriving_);
   }
@@ -25,12 +27,12 @@ class Conveyor : Vectors<T> {
   void Run() {
     if (frames() == 1) return RunInPlace();
     SetUp(running_), SetUp(leaving_);
-    for (int l = 0; l < kWidth; ++l) Admit(l);
-    for (V* f = running_.at; Interpreter<T>::Any((Mask)f[header_.mask]);) {
+    for (int l = 0; l < kLanes; ++l) Admit(l);
+    for (T* f = running_.at; Machine::Any(Machine::Truths(f, header_.mask));) {
       interpreter_.Run(Program::kTest, f);
-      const Mask ended = (Mask)f[header_.mask] & ~(Mask)f[header_.goes_on];
-      if (!Interpreter<T>::Any(ended)) interpreter_.Run(Program::kBody, f);
-      for (int l = 0; l < kWidth; ++l)
+      const Mask ended = Machine::Truths(f, header_.mask) & ~Machine::Truths(f, header_.goes_on);
+      if (!Machine::Any(ended)) interpreter_.Run(Program::kBody, f);
+      for (int l = 0; l < kLanes; ++l)
         if (ended[l]) Retire(l), Admit(l);
     }
     if (retired_) Finish(leaving_);
@@ -39,41 +41,41 @@ class Conveyor : Vectors<T> {
  private:
   static constexpr int64_t kNone = -1;
   struct Frame {
-    V* at;
-    int64_t problems[kWidth];
+    T* at;
+    int64_t problems[kLanes];
   };
 
   bool has_loop() const { return header_.starts[Program::kTest] < header_.starts[Program::kAfter]; }
-  int frames() const { return has_loop() && batch_.count > kWidth ? 3 : 1; }
+  int frames() const { return has_loop() && kLanes > 1 && batch_.count > kLanes ? 3 : 1; }
 
   // Where no problem could take over a lane.
   void RunInPlace() {
-    for (V* f = arriving_.at; Prepare(); Finish(arriving_)) {
+    for (T* f = arriving_.at; Prepare(); Finish(arriving_)) {
       for (; has_loop(); interpreter_.Run(Program::kBody, f)) {
         interpreter_.Run(Program::kTest, f);
-        if (!Interpreter<T>::Any((Mask)f[header_.goes_on])) break;
+        if (!Machine::Any(Machine::Truths(f, header_.goes_on))) break;
       }
     }
   }
 
   void SetUp(Frame& frame) {
     for (int64_t c = 0; c < batch_.program.constant_count; ++c)
-      frame.at[c] = (V)(Mask{} + Bits(batch_.program.constants[c]));
+      Layout::Set(frame.at, c, (V)(Mask{} + Bits(batch_.program.constants[c])));
     interpreter_.Run(Program::kSetUp, frame.at);
   }
 
   // A lane without a problem computes on whatever it holds, but keeps no loop going.
   void Mark(Frame& frame) const {
-    Mask mask;
-    for (int l = 0; l < kWidth; ++l) mask[l] = -(frame.problems[l] != kNone);
-    frame.at[header_.mask] = (V)mask;
+    Mask mask{};
+    for (int l = 0; l < kLanes; ++l) mask[l] = -(frame.problems[l] != kNone);
+    Layout::Set(frame.at, header_.mask, (V)mask);
   }
 
   // Claims the next problems of the batch. False if there are none.
   bool Prepare() {
-    const int64_t first = batch_.next.fetch_add(kWidth);
+    const int64_t first = batch_.next.fetch_add(kLanes);
     if (first >= batch_.count) return false;
-    for (int l = 0; l < kWidth; ++l) {
+    for (int l = 0; l < kLanes; ++l) {
       const int64_t i = first + l < batch_.count ? first + l : first;
       const int64_t problem = batch_.chosen ? batch_.chosen[i] : i;
       arriving_.problems[l] = first + l < batch_.count ? problem : kNone;
@@ -84,7 +86,7 @@ class Conveyor : Vectors<T> {
   }
 
   void Admit(int l) {
-    const bool waiting = admitted_ < kWidth || Prepare();
+    const bool waiting = admitted_ < kLanes || Prepare();
     running_.problems[l] = kNone;
     if (waiting) Move(arriving_, admitted_++, running_, l);
     Mark(running_);
@@ -92,12 +94,12 @@ class Conveyor : Vectors<T> {
 
   void Retire(int l) {
     Move(running_, l, leaving_, retired_++);
-    if (retired_ == kWidth) Finish(leaving_), retired_ = 0;
+    if (retired_ == kLanes) Finish(leaving_), retired_ = 0;
   }
 
   void Finish(Frame& frame) {
     Mark(frame), interpreter_.Run(Program::kAfter, frame.at);
-    for (int l = 0; l < kWidth; ++l) {
+    for (int l = 0; l < kLanes; ++l) {
       for (size_t k = 0; k < batch_.out.size() && frame.problems[l] != kNone; ++k)
         Store(k, frame, l);
       frame.problems[l] = kNone;
@@ -106,11 +108,15 @@ class Conveyor : Vectors<T> {
 
   void Move(const Frame& from, int source, Frame& to, int target) const {
     const int32_t* addresses = batch_.program.table + header_.state;
-    const T* in = reinterpret_cast<const T*>(from.at) + source;
-    T* out = reinterpret_cast<T*>(to.at) + target;
+    const T* in = from.at + source;
+    T* out = to.at + target;
     for (int i = 0, count = header_.carried; i < count; ++i)
-      std::memcpy(out + addresses[i] * kWidth, in + addresses[i] * kWidth, sizeof(T));
+      std::memcpy(out + addresses[i] * kLanes, in + addresses[i] * kLanes, sizeof(T));
     to.problems[target] = from.problems[source];
+  }
+
+  T* Place(const Frame& frame, size_t k) const {
+    return frame.at + int64_t(batch_.program.table[header_.places + k]) * kLanes;
   }
 
   int64_t Size(const View& view) const {
@@ -127,43 +133,45 @@ class Conveyor : Vectors<T> {
       if (view.dims[axis] > 1) start += problem % length * stride, stride *= length;
       problem /= length;
     }
-    T* to = reinterpret_cast<T*>(arriving_.at + batch_.program.table[header_.places + k]) + l;
+    T* to = Place(arriving_, k) + l;
     const auto copy = [&](const auto* from, auto convert) {
       for (int64_t e = 0; e < size; ++e) {
         const auto value = convert(from[start + e]);
-        std::memcpy(to + e * kWidth, &value, sizeof(T));
+        std::memcpy(to + e * kLanes, &value, sizeof(T));
       }
     };
     if (view.type == 'i') return copy(view.as<int32_t>(), [](int32_t v) { return Bits(v); });
     if (view.type == 'l') return copy(view.as<int64_t>(), [](int64_t v) { return Bits(v); });
     if (view.type == '?') return copy(view.as<bool>(), [](bool v) { return -Bits(v); });
+    if (kLanes == 1) return void(std::copy_n(view.as<T>() + start, size, to));
     copy(view.as<T>(), [](T v) { return v; });
   }
 
   void Store(size_t k, const Frame& frame, int l) const {
     const View& view = batch_.out[k];
     const int64_t size = Size(view), start = frame.problems[l] * size;
-    const V* from = frame.at + batch_.program.table[header_.places + batch_.in.size() + k];
+    const T* from = Place(frame, batch_.in.size() + k);
     for (int64_t e = 0; e < size; ++e) {
       if (view.type == 'i')
-        view.as<int32_t>()[start + e] = ((Mask)from[e])[l];
+        view.as<int32_t>()[start + e] = Machine::Truths(from, e)[l];
       else if (view.type == '?')
-        view.as<bool>()[start + e] = ((Mask)from[e])[l];
+        view.as<bool>()[start + e] = Machine::Truths(from, e)[l];
       else
-        view.as<T>()[start + e] = from[e][l];
+        view.as<T>()[start + e] = from[e * kLanes + l];
     }
   }
 
   const ProgramBatch& batch_;
   const Program::Header& header_;
-  Interpreter<T> interpreter_;
+  Machine interpreter_;
   const Scratch memory_;
   Frame arriving_, running_, leaving_;
-  int admitted_ = kWidth, retired_ = 0;
+  int admitted_ = kLanes, retired_ = 0;
 };
 
 // Each item is a thread's turn, which goes on until the batch is empty.
 template <class T>
 void RunProgram(const ProgramBatch& batch, int64_t, int64_t) {
-  if (batch.next < batch.count) Conveyor<T>(batch).Run();
+  if (batch.next >= batch.count) return;
+  batch.alone ? Conveyor<T, Alone<T>>(batch).Run() : Conveyor<T, InLanes<T>>(batch).Run();
 }

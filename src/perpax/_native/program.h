@@ -39,7 +39,7 @@ enum Code : int32_t { PERPAX_OPERATIONS(PERPAX_CODE) };
 #define PERPAX_NAME(name, ...) #name " "
 constexpr char kOperationNames[] = PERPAX_OPERATIONS(PERPAX_NAME);
 
-// Addresses count vectors from the start of a frame. The result is rows x columns, contiguous.
+// Addresses count entries from the start of a frame. The result is rows x columns, contiguous.
 struct Instruction {
   struct Operand {
     int32_t at, down, across;
@@ -63,7 +63,7 @@ struct Program {
   const Header* header;
   const Instruction* code;
   const int32_t* table;
-  const int64_t* constants;  // the bits of the first vectors of a frame
+  const int64_t* constants;  // the bits of the first entries of a frame
   int64_t constant_count;
 };
 
@@ -73,6 +73,7 @@ struct ProgramBatch {
   int depth;
   const int32_t* chosen;  // the problems to run, or null for all
   int64_t count;
+  bool alone;  // whether to run each problem by itself, and not in lanes
   mutable std::atomic<int64_t> next{0};
 };
 

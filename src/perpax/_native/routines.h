@@ -20,6 +20,7 @@ namespace {
 #include "pivoting.h"
 #include "reduction.h"
 #include "stage.h"
+#include "layouts.h"
 #include "interpreter.h"
 #include "conveyor.h"
 // clang-format on

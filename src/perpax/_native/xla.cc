@@ -150,7 +150,8 @@ ffi::Error Substitute(ffi::ThreadPool pool, Any factors, Integers orders, Flags 
 ffi::Error Interpret(ffi::ThreadPool pool, ffi::Span<const int32_t> header,
                      ffi::Span<const int32_t> code, ffi::Span<const int32_t> table,
                      ffi::Span<const int64_t> constants, int64_t depth, bool wide, bool chooses,
-                     ffi::RemainingArgs arguments, ffi::RemainingRets results) {
+                     int64_t alone_up_to, ffi::RemainingArgs arguments,
+                     ffi::RemainingRets results) {
   if (header.size() * sizeof(int32_t) != sizeof(Program::Header) || results.empty())
     return Refusal("the program is from another version");
   std::vector<int32_t> chosen;
@@ -170,7 +171,9 @@ ffi::Error Interpret(ffi::ThreadPool pool, ffi::Span<const int32_t> header,
   batch.depth = depth, batch.count = batch.out[0].count(batch.out[0].rank - depth);
   if (chooses) batch.chosen = chosen.data(), batch.count = chosen.size();
   constexpr int64_t kTurnCycles = 1 << 20;  // always worth a thread
-  const int64_t lanes = kVectorBytes / (wide ? 8 : 4), groups = (batch.count + lanes - 1) / lanes;
+  batch.alone = batch.count <= alone_up_to;
+  const int64_t lanes = batch.alone ? 1 : kVectorBytes / (wide ? 8 : 4),
+                groups = (batch.count + lanes - 1) / lanes;
   return Run(pool, std::min<int64_t>(groups, std::max<int64_t>(pool.num_threads(), 1)), kTurnCycles,
              batch, For(wide ? 'd' : 'f').program);
 }
@@ -204,6 +207,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_program, Interpret,
                                   .Attr<int64_t>("depth")
                                   .Attr<bool>("wide")
                                   .Attr<bool>("chooses")
+                                  .Attr<int64_t>("alone_up_to")
                                   .RemainingArgs()
                                   .RemainingRets());
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +15,10 @@ from perpax._arrays.ops import Array, arange, is_jax, minimum, namespace
 from perpax._core.status import Status
 from perpax._lanes.call import in_lanes
 from perpax._linalg.dense import Dense
-from perpax._linalg.platform import Platform
+from perpax._linalg.platform import Hints, Platform
 
 D = TypeVar("D")
 R = TypeVar("R")
-
-
-class Hints(NamedTuple):
-    """How to go through a batch."""
-
-    interpret: bool  # whether to try the native interpreter first
-    size: int  # of a chunk, otherwise
 
 
 def batch_shape(tree: Any, depth: int) -> tuple[int, ...]:
@@ -65,8 +58,10 @@ def over_batch(
 ) -> R:
     """Apply `work(some problems, their number)` over a batch with `depth` leading axes."""
     shape = batch_shape(data, depth)
-    if hints.interpret and (found := in_lanes(lambda one: work(one, 1), data, shape)) is not None:
-        return found
+    if hints.interpret:
+        found = in_lanes(lambda one: work(one, 1), data, shape, hints.alone_up_to)
+        if found is not None:
+            return found
     return map_chunks(work, data, depth, hints.size, platform.dense)
 
 
@@ -85,7 +80,7 @@ def revisit(
     """
     shape, depth = left.shape[:-1], left.ndim - 1
     if hints.interpret:
-        found = in_lanes(lambda one: work(*one, 1), (results, data), shape, left)
+        found = in_lanes(lambda one: work(*one, 1), (results, data), shape, hints.alone_up_to, left)
         if found is not None:
             return found
     xp, batch = namespace(left), math.prod(shape)

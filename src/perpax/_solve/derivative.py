@@ -18,9 +18,9 @@ from perpax._core.status import Status
 from perpax._solve.primitive import call_batched
 from perpax._solve.request import Request, blank_answer, solve_batch
 from perpax._solve.rule import Algebra, Terms, jacobian_at, linearisation_point, tangent
-from perpax._solve.sensitivity import solve_linear, untie
+from perpax._solve.sensitivity import free_variables, solve_linear
 
-_tangent = jax.jit(partial(tangent, Algebra(solve_linear, untie)))
+_tangent = jax.jit(partial(tangent, Algebra(solve_linear, free_variables)))
 
 
 def solve_differentiably(request: Request) -> Answer:

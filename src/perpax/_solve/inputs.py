@@ -19,6 +19,8 @@ from perpax._linalg.matrix import Matrix
 from perpax._linalg.sparse import Sparse
 from perpax._linalg.tridiagonal import Bands, Tridiagonal
 
+_WORTH_COMPILING = 2**16  # zeros; fewer are sent from the host, or kept in the program
+
 
 def is_sparse(a: Any) -> bool:
     """Whether `a` is a sparse matrix of SciPy or of JAX."""
@@ -133,9 +135,16 @@ class Reader:
     def bounds(self, lower: Any, upper: Any, n: int) -> tuple[Array | None, Array | None]:
         """Both bounds, or None twice for 0 ≤ x. None stands for no bound."""
         lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
-        box = self.vector("lower", lower, n), self.vector("upper", upper, n)
         plain = _all_equal(lower, 0) and _all_equal(upper, math.inf)
+        if plain and type(lower) in (int, float) and type(upper) is float:
+            return None, None  # before any array is made, which JAX would compile
+        box = self.vector("lower", lower, n), self.vector("upper", upper, n)
         return (None, None) if plain and box[0].ndim == box[1].ndim == 1 else box
+
+    def zeros(self, *shape: int) -> Array:
+        if self.xp is jnp and math.prod(shape) <= _WORTH_COMPILING:
+            return jax.device_put(np.zeros(shape, self.dtype))
+        return self.xp.zeros(shape, dtype=self.dtype, device=self.device)
 
     def rectangular(self, name: str, value: Any) -> Any:
         """A dense array of shape (..., rows, columns) or, if any matrix is sparse, a `Sparse`."""

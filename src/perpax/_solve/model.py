@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-from perpax._arrays.ops import Array, by_precision, full, irregular, is_jax, is_traced
+from perpax._arrays.ops import Array, by_precision, irregular, is_jax, is_traced
 from perpax._core.field import Field
 from perpax._core.tracing import trace
 from perpax._linalg.dense import Dense
@@ -52,7 +52,7 @@ class Model(NamedTuple):
         field = (self._on_jax if is_jax(x0) else self._on_host)(reader, x0, upper)
         if reader.sparse:
             return reader.rectangular("M", sp.coo_array((n, n))), field
-        return Dense(full(x0, (n, n), 0)), field
+        return Dense(reader.zeros(n, n)), field
 
     def _value(self, reader: Reader, x: Array) -> Array:
         return _shaped("F", reader.array("F", self.F(x)), x, 1)

@@ -32,8 +32,9 @@ from perpax._core.method import Method
 from perpax._core.problem import Problem
 from perpax._core.status import Fault, Status
 from perpax._linalg.dense import Dense
+from perpax._linalg.native import IDLE_LANES_UP_TO
 from perpax._linalg.platform import Platform, Widths
-from perpax._solve.chunks import Hints, batch_shape, over_batch, revisit
+from perpax._solve.chunks import batch_shape, over_batch, revisit
 
 
 @record
@@ -59,7 +60,9 @@ def solve_batch(platform: Platform, request: Request, depth: int) -> Answer:
     widths = platform.widths(data.M, data.size, batch)
     affine = data.w is None and data.field is None and isinstance(data.M, Dense) and data.size > 0
     natively = affine and native.runs(platform.dense, not untraced)
-    rare = Hints(untraced and platform.interprets_a_few(data.M, data.size), widths.rare)
+    usual, rare = (platform.hints(data.M, data.size, batch, rare) for rare in (False, True))
+    if not untraced:  # the interpreter would copy the whole trace at each step
+        usual, rare = usual._replace(interpret=False), rare._replace(interpret=False)
 
     def later_stages(answer: Answer) -> Answer:
         rest = replace(request, method=LaterStages(), begun=None)
@@ -71,11 +74,11 @@ def solve_batch(platform: Platform, request: Request, depth: int) -> Answer:
         return later_stages(solve_batch(platform, replace(request, method=FirstStage()), depth))
     if type(method) is FirstStage and natively:
         return _native_first_stage(request, depth)
-    interpret = untraced and platform.interprets(data.M, data.size, batch)
-    hints = Hints(
-        interpret, 1 if method._takes_one_problem() else platform.chunk(data.M, data.size)
-    )
-    return over_batch(partial(_solve, widths, None), request, depth, platform, hints)
+    if method._takes_one_problem():
+        usual = usual._replace(size=1)
+    if not isinstance(method, Auto) and data.size <= IDLE_LANES_UP_TO:
+        usual = usual._replace(alone_up_to=0)  # so that no count depends on the size of its batch
+    return over_batch(partial(_solve, widths, None), request, depth, platform, usual)
 
 
 def _native_first_stage(request: Request, depth: int) -> Answer:

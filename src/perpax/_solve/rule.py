@@ -10,6 +10,7 @@ made of differentiable parts, which gives reverse mode and higher orders too.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,17 +19,14 @@ from perpax._arrays.ops import (
     Array,
     constant,
     eps,
-    finite_or,
     full,
-    irregular,
     isfinite,
-    max_norm,
     maximum,
     minimum,
-    positive_or,
     where,
 )
 from perpax._auto.auto import AUTO, Auto, FirstStage
+from perpax._core.bounds import Orthant
 from perpax._core.data import Data
 from perpax._core.loop import Answer
 from perpax._core.method import Method
@@ -36,7 +34,7 @@ from perpax._core.problem import Problem
 from perpax._core.status import Status
 from perpax._linalg.matrix import Matrix
 from perpax._solve.request import Request
-from perpax._solve.ties import Vertex, suspected
+from perpax._solve.ties import Vertex
 from perpax.methods._mehrotra import Mehrotra
 
 _OFF_THE_BOUND = 1e-30  # too little to change a finite slope
@@ -46,14 +44,15 @@ class Terms(NamedTuple):
     """All that the solution depends on while x is held still, or the changes in it."""
 
     G: Array
-    lower: Array
-    upper: Array
-    w: Array
+    lower: Array | None  # None for x ≥ 0
+    upper: Array | None
+    w: Array | None
 
     @staticmethod
     def at(problem: Problem, x: Array) -> Terms:
-        w = full(x, x.shape, 0) if problem.w is None else problem.w
-        return Terms(problem.value(x), *problem.bounds.limits(x), w)
+        plain = isinstance(problem.bounds, Orthant)
+        lower, upper = (None, None) if plain else problem.bounds.limits(x)
+        return Terms(problem.value(x), lower, upper, problem.w)
 
 
 def linearisation_point(
@@ -91,7 +90,7 @@ class Algebra(NamedTuple):
     """What each array library does in its own way, to reach the whole batch and to transpose."""
 
     solve: Callable[[Matrix, Array, Array, Array], Array]  # as `sensitivity.solve_linear`
-    untied: Callable[[Vertex], Array]
+    free: Callable[[Vertex], Array]
 
 
 def tangent(
@@ -99,37 +98,37 @@ def tangent(
 ) -> tuple[Array, Array]:
     """The changes in x and s. A failed problem's are zero, and its NaNs reach nothing."""
     (_, lower, upper, w), (dG, dlower, dupper, dw) = terms, change
+    if lower is None:
+        lower, upper = Orthant().limits(x)
 
     def times(v: Array) -> Array:
         """Masked on both sides, so that a NaN in J spreads in neither mode."""
         return where(solved, J.times(where(solved, v, 0), solved), 0)
 
     below, above = x - lower, upper - x
-    gap, near_low = minimum(below, above), below <= above
-    weighted = solved & (w > 0) & (gap > 0)
-    # On the nearer side w / gap² is taken as dual / gap, which stays accurate as w goes to zero.
-    per_below, per_above = _reciprocal(below, weighted), _reciprocal(above, weighted)
-    pull_low = where(near_low, s + w * per_above, w * per_below) * per_below
-    pull_high = where(near_low, w * per_above, w * per_below - s) * per_above
-    pull = pull_low + pull_high
-
-    # Which side a variable is on is told by comparing x with s: neither is exactly zero.
-    # One product with a generic vector estimates ‖J‖, where taking |J| would copy the matrix.
-    generic = where(gap > 0, irregular(x) - 1.45, 0.0)
-    stiffness = positive_or(4 * max_norm(finite_or(constant(times(generic)), 0.0)), 1)
-    low = where(lower == upper, s >= 0, near_low)
-    movable = solved & (lower < upper)
-    free = movable & (weighted | (stiffness * gap > where(low, s, -s)))
-    suspects = movable & ~weighted & suspected(x, s, gap, stiffness)
-    free = algebra.untied(Vertex(J, x, s, lower, upper, pull, free, suspects))
+    near_low = below <= above
+    weighted, pull_low, pull_high = x < -math.inf, 0.0, 0.0
+    if w is not None:
+        weighted = solved & (w > 0) & (minimum(below, above) > 0)
+        # On the nearer side w / gap² is taken as dual / gap, which stays accurate as w vanishes.
+        per_below, per_above = _reciprocal(below, weighted), _reciprocal(above, weighted)
+        pull_low = where(near_low, s + w * per_above, w * per_below) * per_below
+        pull_high = where(near_low, w * per_above, w * per_below - s) * per_above
+    pull = full(x, x.shape, 0) + pull_low + pull_high
+    free = algebra.free(Vertex(J, x, s, lower, upper, pull, weighted, solved))
     pinned = solved & ~free
 
-    # A weight pushes a pinned variable off its bound by w / s, and a free one with force w / gap.
-    follow = where(pinned, where(low, dlower, dupper) + _reciprocal(s, pinned & movable) * dw, 0)
-    per_gap = _reciprocal(below, free) - _reciprocal(above, free)
-    force = per_gap * dw + pull_low * dlower + pull_high * dupper - dG
-
-    dx = follow + algebra.solve(J, pull, free, force - times(follow))
+    follow, force = full(x, x.shape, 0), -dG
+    if dlower is not None and dupper is not None:
+        follow = where(pinned, where(where(lower == upper, s >= 0, near_low), dlower, dupper), 0)
+        force = force + pull_low * dlower + pull_high * dupper
+    if w is not None:
+        # A weight pushes a pinned variable off its bound by w / s, and a free one with w / gap.
+        follow = follow + _reciprocal(s, pinned & (lower < upper)) * dw
+        force = force + (_reciprocal(below, free) - _reciprocal(above, free)) * dw
+    if dlower is not None or w is not None:
+        force = force - times(follow)
+    dx = follow + algebra.solve(J, pull, free, force)
     return dx, where(solved, times(dx) + dG, 0)
 
 

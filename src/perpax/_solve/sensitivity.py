@@ -23,11 +23,12 @@ from perpax._arrays.ops import (
 )
 from perpax._core.scaling import equilibrate
 from perpax._linalg.matrix import Matrix, Solver
-from perpax._linalg.platform import Platform
-from perpax._solve.chunks import Hints, batch_shape, map_chunks, revisit
+from perpax._linalg.platform import Hints, Platform
+from perpax._solve.chunks import batch_shape, over_batch, revisit
 from perpax._solve.primitive import call_batched
-from perpax._solve.ties import Vertex, untied
+from perpax._solve.ties import Vertex, active_set, untied
 
+_LANES_UP_TO = 24  # for one solve with a larger matrix, copying it into lanes costs too much
 # Pairs are for float64 and float32.
 _SINGULAR = 1e12, 1e6  # a solution that cancels this much is mostly rounding
 _SHIFT = 1e-5, 1e-2  # δ, in balanced units; rounding over δ² is what leaks from the null space
@@ -58,21 +59,33 @@ def _differentiable(batched: Any, J: Matrix, d: Array, keep: Array, rhs: Array) 
     )
 
 
-def untie(vertex: Vertex) -> Array:
-    """`ties.untied`, for one problem under any `vmap`."""
-    return call_batched(_untie_batch, jax.lax.stop_gradient(vertex), vertex.free)
+def free_variables(vertex: Vertex) -> Array:
+    """By `ties.py`, for one problem under any `vmap`."""
+    return call_batched(_free_in_batch, jax.lax.stop_gradient(vertex), vertex.weighted)
 
 
-def _untie_batch(platform: Platform, vertex: Vertex, depth: int) -> Array:
+def _free_in_batch(platform: Platform, vertex: Vertex, depth: int) -> Array:
     shape, n = batch_shape(vertex, depth), vertex.x.shape[-1]
-    free = jnp.broadcast_to(vertex.free, (*shape, n))
-    left = jnp.broadcast_to(vertex.suspects.any(axis=-1, keepdims=True), (*shape, 1))
-    hints = _rare(platform, vertex.J, n, shape)
-    return revisit(lambda _, *own: untied(*own), free, left, vertex, platform, hints) if n else free
+    if n == 0:
+        return jnp.zeros((*shape, 0), bool)
+
+    def first_look(vertex: Vertex, batch: int) -> tuple[Array, Array, Array]:
+        free, suspects = active_set(vertex, batch)
+        return free, suspects, some(suspects)
+
+    def second_look(free: Array, data: tuple[Array, Vertex], batch: int) -> Array:
+        return untied(free, *data, batch)
+
+    usual, rare = _hints(platform, vertex.J, n, math.prod(shape))
+    free, suspects, left = over_batch(first_look, vertex, depth, platform, usual)
+    return revisit(second_look, free, left, (suspects, vertex), platform, rare)
 
 
-def _rare(platform: Platform, J: Matrix, n: int, shape: tuple[int, ...]) -> Hints:
-    return Hints(platform.interprets_a_few(J, n), platform.widths(J, n, math.prod(shape)).many)
+def _hints(platform: Platform, J: Matrix, n: int, batch: int) -> tuple[Hints, Hints]:
+    """For what every problem needs, and for what only degenerate ones do. Those come in crowds."""
+    usual, rare = (platform.hints(J, n, batch, rare) for rare in (False, True))
+    usual = usual._replace(interpret=usual.interpret and (n <= _LANES_UP_TO or batch == 1))
+    return usual, rare._replace(size=platform.widths(J, n, batch).many)
 
 
 def _solve_batch(guards: bool, platform: Platform, operands: Any, depth: int) -> Array:
@@ -88,12 +101,12 @@ def _solve_batch(guards: bool, platform: Platform, operands: Any, depth: int) ->
     count = math.prod(b.shape[axis] for axis in shared)
     sides = columns.reshape(*(1 if a in shared else b.shape[a] for a in range(depth)), count, n)
     J, operands, shape = system[0], (*system, sides), batch_shape((system, sides), depth)
-    size = platform.chunk(J, n)
+    usual, rare = _hints(platform, J, n, math.prod(shape))
     if guards:
-        x, singular = map_chunks(_regular_chunk, operands, depth, size, platform.dense)
-        x = revisit(_singular_chunk, x, singular, operands, platform, _rare(platform, J, n, shape))
+        x, singular = over_batch(_regular_chunk, operands, depth, platform, usual)
+        x = revisit(_singular_chunk, x, singular, operands, platform, rare)
     else:
-        x = map_chunks(_plain_chunk, operands, depth, size, platform.dense)
+        x = over_batch(_plain_chunk, operands, depth, platform, usual)
     x = x.reshape(*(shape[axis] for axis in own), *columns.shape[len(own) :])
     return x.transpose([order.index(axis) for axis in range(depth + 1)])
 
@@ -129,7 +142,7 @@ def _for_each(solve: Solver, sides: Array) -> Array:
 
     def next_side(state: tuple[Array, Array]) -> tuple[Array, Array]:
         i, x = state
-        return i + 1, jax.lax.dynamic_update_index_in_dim(x, solve(x[:, i]), i, 1)
+        return i + 1, jax.lax.dynamic_update_index_in_dim(x, solve(sides[:, i]), i, 1)
 
     return while_any(lambda state: state[0] < sides.shape[1], next_side, (jnp.int32(0), sides))[1]
 

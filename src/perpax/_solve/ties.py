@@ -21,10 +21,12 @@ from perpax._arrays.ops import (
     by_precision,
     finite_or,
     full,
+    irregular,
     max_norm,
     maximum,
     minimum,
     per_problem,
+    positive_or,
     select,
     some,
     where,
@@ -42,7 +44,7 @@ _CENTRING, _FRACTION, _MOST_STEPS = 0.1, 0.9, 30
 
 
 class Vertex(NamedTuple):
-    """A solution, and the active set that it appears to have."""
+    """A solution."""
 
     J: Matrix
     x: Array
@@ -50,20 +52,30 @@ class Vertex(NamedTuple):
     lower: Array
     upper: Array
     pull: Array  # what weights add to the diagonal of J
-    free: Array
-    suspects: Array
+    weighted: Array
+    solved: Array
 
 
-def suspected(x: Array, s: Array, gap: Array, stiffness: Array) -> Array:
-    """All the ties, and in mixed units some others. This test is the cheap one."""
-    return maximum(stiffness * gap, abs(s)) <= by_precision(x, *_ZERO) * stiffness * max_norm(x)
+def active_set(vertex: Vertex, batch: int) -> tuple[Array, Array]:
+    """The variables that look free, and those that may be ties. This test is the cheap one."""
+    J, x, s, lower, upper, _, weighted, solved = vertex
+    x, solved = x + full(x, (batch, 1), 0), solved | (full(x, (batch, 1), 0) > 0)
+    below, above = x - lower, upper - x
+    gap, pressure = minimum(below, above), where(below <= above, s, -s)
+    # Which side a variable is on is told by comparing x with s: neither is exactly zero.
+    # One product with a generic vector estimates ‖J‖, where taking |J| would copy the matrix.
+    image = J.times(where(gap > 0, irregular(x) - 1.45, 0.0), solved)
+    stiffness = positive_or(4 * max_norm(finite_or(image, 0.0)), 1.0)
+    small = maximum(stiffness * gap, abs(s)) <= by_precision(x, *_ZERO) * stiffness * max_norm(x)
+    movable = solved & (lower < upper)
+    return movable & (weighted | (stiffness * gap > pressure)), movable & ~weighted & small
 
 
-def untied(vertex: Vertex, batch: int) -> Array:
+def untied(free: Array, suspects: Array, vertex: Vertex, batch: int) -> Array:
     """The variables that are free in the middle of the solution set."""
-    J, x, s, lower, upper, pull, free, suspects = vertex
+    J, x, s, lower, upper, pull, *_ = vertex
     problem = Data(J, s, lower, upper).problem(batch)
-    x, s, free, suspects = (broadcast(a, problem.q) for a in (x, s, free, suspects))
+    x, s = broadcast(x, problem.q), broadcast(s, problem.q)
     problem = problem.but(live=some(suspects))
     row_sums = problem.times(full(x, x.shape, 1), absolute=True)
     rows = Rows.at(problem, x, s, s - problem.times(x), row_sums).without_noise()

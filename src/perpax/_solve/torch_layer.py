@@ -26,7 +26,7 @@ from perpax._solve.chunks import fetch
 from perpax._solve.request import Request, solve_batch
 from perpax._solve.rule import Algebra, Terms, jacobian_at, linearisation_point, tangent
 from perpax._solve.sensitivity import solve_once
-from perpax._solve.ties import untied
+from perpax._solve.ties import Vertex, active_set, untied
 
 
 def solve_as_layer(platform: Platform, request: Request, depth: int) -> Answer:
@@ -62,8 +62,13 @@ def solve_as_layer(platform: Platform, request: Request, depth: int) -> Answer:
         J = jax.tree.map(torch.Tensor.detach, jacobian_at(problem, x))
     solved = answer.status.reshape(batch, 1) == int(Status.SOLVED)
     carrier, solve_linear = _functions()
-    held, change = Terms(*map(torch.Tensor.detach, terms)), Terms(*map(carrier, terms))
-    algebra = Algebra(solve_linear, lambda v: untied(v, batch) if v.suspects.any() else v.free)
+    held, change = (jax.tree.map(f, terms) for f in (torch.Tensor.detach, carrier))
+
+    def free_variables(vertex: Vertex) -> Array:
+        free, suspects = active_set(vertex, batch)
+        return untied(free, suspects, vertex, batch) if suspects.any() else free
+
+    algebra = Algebra(solve_linear, free_variables)
     dx, ds = (a.reshape(answer.x.shape) for a in tangent(algebra, J, x, s, solved, held, change))
     return answer._replace(x=answer.x + carrier(dx), s=answer.s + carrier(ds))
 

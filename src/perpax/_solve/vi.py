@@ -11,7 +11,7 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from perpax._arrays.ops import Array, full, is_jax, is_traced, to_numpy
+from perpax._arrays.ops import Array, is_jax, is_traced, to_numpy
 from perpax._auto.auto import AUTO
 from perpax._core.data import Data
 from perpax._core.method import Method
@@ -147,7 +147,7 @@ def _solve(
         zero, field = model.read(
             reader, start, reader.bounds(sets["lower"], sets["upper"], start.shape[-1])[1]
         )
-        data = with_constraints(reader, zero, full(start, start.shape[-1:], 0), sets)
+        data = with_constraints(reader, zero, reader.zeros(start.shape[-1]), sets)
         return reader, replace(data, field=field, may_fix=_may_fix(data)), options, start
 
     if any(map(is_jax, jax.tree.leaves((given, others)))):
