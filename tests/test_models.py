@@ -382,7 +382,7 @@ def test_pandas():
         px.solve_vi(lambda x: x, {"u": q}, upper={"u": q[::-1]})
 
 
-def market(x):
+def supply(x):
     return {
         "output": np.array([2.0, 5]) + x["output"] - x["price"],
         "price": x["output"].sum() - 8 / x["price"],
@@ -393,10 +393,10 @@ NAMED = {"output": np.ones(2), "price": 1.0}
 
 
 def test_a_bound_may_name_some_unknowns():
-    found = px.solve_vi(market, NAMED, lower={"price": 1}, upper={"output": 1.0}, jac="differences")
+    found = px.solve_vi(supply, NAMED, lower={"price": 1}, upper={"output": 1.0}, jac="differences")
     assert found.x["price"] == pytest.approx(2 + 12**0.5)
     with pytest.raises(ValueError, match="follow the structure"):
-        px.solve_vi(market, NAMED, upper={"outptu": 1.0}, jac="differences")
+        px.solve_vi(supply, NAMED, upper={"outptu": 1.0}, jac="differences")
 
 
 @pytest.mark.parametrize("jac", ["differences", None])
@@ -407,7 +407,7 @@ def test_failures_name_their_unknowns(jac):
     assert "F for `output[1]` is NaN" in printed(
         lambda x: x | {"output": x["output"] * np.r_[1, np.nan]}
     )
-    assert "upper is below lower for `price`" in printed(market, upper={"price": -1})
+    assert "upper is below lower for `price`" in printed(supply, upper={"price": -1})
     worst = printed(lambda x: {"output": x["output"] - 1, "price": -1 + 0 * x["price"]})
     assert worst.startswith("  price = ") and worst.endswith("in [0, inf] has F = -1")
 

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from perpax._arrays.control import when_any
-from perpax._arrays.ops import Array
+from perpax._arrays.ops import Array, max_norm, where
 from perpax._auto import farkas, native
 from perpax._auto.first_stage import first_stage, last_resort, pivots
 from perpax._auto.interior_point import Attempt, concluded, in_attempts, interior_point
 from perpax._auto.josephy import josephy
 from perpax._auto.start import try_start, with_multipliers
+from perpax._auto.strategies import LARGE
 from perpax._core.bounds import Orthant
 from perpax._core.loop import MOST_ITERATIONS, Answer
 from perpax._core.method import EVERYTHING, Method
 from perpax._core.problem import Problem
+
+_NEARLY = 1e-4  # a violation of the constraints, in scaled units
 
 
 class Auto(Method):
@@ -71,7 +74,9 @@ def _attempt(problem: Problem, attempt: Attempt, answer: Answer) -> Answer:
         if farkas.applies(problem) and not (
             pivots(problem) and isinstance(problem.bounds, Orthant)
         ):
-            answer = farkas.refute(left(answer, 2), attempt.scaled, answer)
+            answer = farkas.refute(
+                _to_refute(left(answer, 3), attempt, answer), attempt.scaled, answer
+            )
         if pivots(problem):
             resort = (
                 native.last_resort
@@ -82,7 +87,17 @@ def _attempt(problem: Problem, attempt: Attempt, answer: Answer) -> Answer:
         return answer
 
     answer = interior_point(problem, attempt, answer)
-    return when_any(left(answer, 2).live, after_failure, answer)
+    return when_any(left(answer, 3).live, after_failure, answer)
+
+
+def _to_refute(problem: Problem, attempt: Attempt, answer: Answer) -> Problem:
+    """Each problem is searched after two attempts. A large one that is nearly feasible is more
+    often slow than infeasible, so it first gets another start."""
+    slow = problem.live & False
+    if problem.n > LARGE:
+        violation = problem.bounds.residual(answer.x, problem.value(answer.x), 1.0)
+        slow = max_norm(where(problem.is_primal(), 0.0, attempt.scaled.rows * violation)) < _NEARLY
+    return problem.but(live=problem.live & where(slow, attempt.number > 0, attempt.number < 2))
 
 
 AUTO = Auto()

@@ -6,7 +6,7 @@ matrix. Nothing guarantees that it ends, so it gives up early. Its twin is `_nat
 
 from __future__ import annotations
 
-from perpax._arrays.control import repeat
+from perpax._arrays.control import if_any, repeat
 from perpax._arrays.ops import (
     Array,
     by_precision,
@@ -15,13 +15,14 @@ from perpax._arrays.ops import (
     every,
     full,
     norm,
+    per_problem,
     positive_or,
     select,
     static,
     where,
 )
 from perpax._auto.start import pressure_at_start
-from perpax._core.loop import Answer, Iterate, iterate
+from perpax._core.loop import UNKNOWN, Answer, Iterate, iterate
 from perpax._core.method import Stage
 from perpax._core.problem import Problem
 from perpax._core.status import Status
@@ -41,6 +42,17 @@ def block_steps(problem: Problem, answer: Answer, limit: int, wary: bool = False
     first = norm(problem.bounds.residual(origin, problem.value(origin), stiffness) / rows)
     stage = _BlockSteps(stiffness, every(diagonal > 0), rows * positive_or(first, 1.0), wary)
     return iterate(stage, problem, answer, limit=limit, margin=1e-2, regroup=True)
+
+
+def _worth_judging(like: Array) -> float:
+    """The relative residual below which a point may pass. A test costs as much as a sparse step."""
+    return by_precision(like, 1e-6, 1e-2)
+
+
+def _error(problem: Problem, x: Array, s: Array | None, close: Array) -> Array:
+    """Unless it is watched, a point that is not `close` is not measured."""
+    close = problem.live & (close | problem.watched)
+    return if_any(close, lambda: problem.but(live=close).error(x, s), per_problem(x, UNKNOWN))
 
 
 class _BlockSteps(Stage):
@@ -68,7 +80,13 @@ class _BlockSteps(Stage):
         damped = ~self.positive & (not warm)
         residual, pressure = self._residual(problem, x, s), pressure_at_start(problem, x, s)
         stop = {Status.STALLED: self.positive & ~(residual < 0.5) & self.wary}
-        return Iterate(x, pressure, (residual, damped), stop=stop, error=problem.error(x, s))
+        return Iterate(
+            x,
+            pressure,
+            (residual, damped),
+            stop=stop,
+            error=_error(problem, x, s, warm | (residual < _worth_judging(x))),
+        )
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
         bounds, (last, damped) = problem.bounds, point.memory
@@ -86,7 +104,8 @@ class _BlockSteps(Stage):
         taken = damped | (residual < 1000 * last)  # otherwise the block was singular
         x, s, residual = select(taken, (x, s, residual), (point.x, point.s, last))
         memory = residual, damped | ~taken | (residual > 2 * last)
-        return Iterate(x, s, memory, cast(taken, x), factorizations=1)
+        error = _error(problem, x, None, residual < _worth_judging(x))
+        return Iterate(x, s, memory, cast(taken, x), error=error, factorizations=1)
 
     def _residual(self, problem: Problem, x: Array, s: Array) -> Array:
         return norm(problem.bounds.residual(x, s, self.stiffness) / self.scale)

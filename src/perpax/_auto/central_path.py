@@ -23,6 +23,8 @@ from perpax._auto.strategies import Strategy
 from perpax._core.newton import Newton, max_step
 from perpax._core.problem import Problem
 
+_SHIFT = 1e-14, 1e-6  # in float64 and float32
+
 
 class Point(NamedTuple):
     z: Array
@@ -74,7 +76,7 @@ def advance(problem: Problem, point: Point, strategy: Strategy) -> Point:
     goal = -gap * s if problem.w is None else bounds.both(problem.w) - gap * s
 
     # The shift is a proximal term: it keeps the matrix regular and does not move the solution.
-    shift = by_precision(z, 1e-14, 1e-6)
+    shift = by_precision(z, *_SHIFT)
     downhill, trials, escaping = strategy.downhill, per_problem(z, 0), per_problem(z, 0) > 0
     if problem.nonlinear is not None:
         size = linear.times(full(z, z.shape, 1), absolute=True) + abs(value)

@@ -5,7 +5,7 @@ These functions are the definition. On a CPU, `_native/stage.h` does the same fo
 
 from __future__ import annotations
 
-from perpax._arrays.ops import every
+from perpax._arrays.ops import Array, every, full, isfinite, where
 from perpax._auto.block_steps import block_steps
 from perpax._auto.enumeration import enumerate_sets
 from perpax._auto.pivoting import COVERS, pivot
@@ -18,6 +18,8 @@ PIVOTS_FIRST_UP_TO = 1000  # up to this size, pivoting beats the interior-point 
 PIVOTS_UP_TO = 2500
 ENUMERATES_UP_TO = 16
 _FIRST_COVERS = 2
+_BLOCK_STEP_COST = 16_000  # n² over this many block steps took as long as pivoting, where measured
+_MOST_BLOCK_STEPS, _SPARSE_BLOCK_STEPS = 60, 12
 
 
 def pivots(problem: Problem) -> bool:
@@ -29,14 +31,14 @@ def first_stage(problem: Problem, answer: Answer) -> Answer:
     n, dense = problem.n, isinstance(problem.M, Dense)
     # Block steps seldom succeed from a cold start with constraints, and need many with a zero
     # diagonal. The larger the matrix, the more of them cost as much as pivoting.
-    if dense:
-        worth = 0 if problem.primal < n else min(n * n // 16000, 60)
-    else:
-        worth = 4 if problem.primal < n else 12
+    worth = min(n * n // _BLOCK_STEP_COST, _MOST_BLOCK_STEPS) * (problem.primal == n)
+    worth = worth if dense else _SPARSE_BLOCK_STEPS
     if problem.limited and problem.x0 is None:  # there may be no iteration to find a point in
         answer = try_start(problem, answer)
     if problem.x0 is not None:
         answer = block_steps(problem, answer, max(worth, 12 if problem.primal < n else 8))
+    elif not dense and problem.primal < n:
+        answer = block_steps(problem.but(live=problem.live & _suits_blocks(problem)), answer, worth)
     elif worth >= 30 or not dense:
         answer = block_steps(problem, answer, worth, wary=dense and n <= PIVOTS_FIRST_UP_TO)
     elif worth >= 6:
@@ -45,6 +47,13 @@ def first_stage(problem: Problem, answer: Answer) -> Answer:
     if dense and n <= PIVOTS_FIRST_UP_TO:
         answer = pivot(problem, answer, range(_FIRST_COVERS))
     return settle(problem, answer)
+
+
+def _suits_blocks(problem: Problem) -> Array:
+    """Constraints that are all equations, and a dominant diagonal, as in predictive control."""
+    lower, _ = problem.bounds.limits(problem.q)
+    sums = problem.times(problem.primal_part(full(lower, lower.shape, 1)), absolute=True)
+    return every(where(problem.is_primal(), 2 * problem.M.diagonal() > sums, ~isfinite(lower)))
 
 
 def last_resort(problem: Problem, answer: Answer) -> Answer:

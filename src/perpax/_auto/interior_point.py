@@ -6,9 +6,10 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from perpax._arrays.control import look_up, on_subset, while_any
+from perpax._arrays.control import if_any, look_up, on_subset, while_any
 from perpax._arrays.ops import (
     Array,
+    by_precision,
     irregular,
     isfinite,
     max_norm,
@@ -18,16 +19,25 @@ from perpax._arrays.ops import (
     select,
     where,
 )
-from perpax._auto.central_path import advance, excess, start
+from perpax._auto.central_path import Point, advance, excess, start
 from perpax._auto.finish import finish
 from perpax._auto.start import pressure_at_start
-from perpax._auto.strategies import Strategy, strategies
+from perpax._auto.strategies import LARGE, Strategy, strategies
 from perpax._core.loop import UNKNOWN, Answer, Iterate, iterate, settle
 from perpax._core.method import Stage
 from perpax._core.problem import Problem
 from perpax._core.scaling import Scaled
 from perpax._core.status import Status
 from perpax._linalg.dense import Dense
+from perpax._linalg.sparse import Sparse
+
+# A merit is μ plus the infeasibility, in scaled units.
+_PROGRESS = 0.9  # of the least merit so far
+_RIPE = 1e-2  # the merit at which the active set starts to show
+_NEAR = 1e-7  # at which a point may pass as it is
+_LATE = 1e-9, 1e-5  # at which the active set is nearly sure, in float64 and float32
+_RETRIES_EVERY = 5  # steps without progress
+_OWN_REACH = 0.1  # how far a finish may move the caller's start, relative to its size
 
 
 class Attempt(NamedTuple):
@@ -84,43 +94,86 @@ def interior_point(problem: Problem, attempt: Attempt, answer: Answer) -> Answer
     return iterate(_InteriorPoint(attempt), problem, answer, limit=200)
 
 
+class _Memory(NamedTuple):
+    inner: Point
+    record: Array  # the least merit so far
+    idle: Array  # steps since then
+    finished_at: Array  # the merit at which a finish last failed
+
+
 class _InteriorPoint(Stage):
     attempt: Attempt
 
     def init(self, problem: Problem) -> Iterate:
         (number, strategy, scaled), q = self.attempt, problem.q
         inner = start(scaled.problem.but(live=problem.live), strategy, number)
-        return Iterate(q, q, (inner, per_problem(q, math.inf), per_problem(q, 0)), error=UNKNOWN)
+        never = per_problem(q, math.inf)
+        return Iterate(q, q, _Memory(inner, never, per_problem(q, 0), never), error=UNKNOWN)
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
-        (number, strategy, scaled), (inner, record, idle) = self.attempt, point.memory
+        (_, strategy, scaled), last = self.attempt, point.memory
         work = scaled.problem.but(live=problem.live)
-        inner = advance(work, inner, strategy)
+        inner = advance(work, last.inner, strategy)
         dual = work.bounds.fold(inner.s)
         infeasibility = max_norm(where(work.bounds.movable(dual), inner.value - dual, 0.0))
         merit = excess(work, inner.gap, inner.s) + infeasibility
 
-        ripe, candidate = merit < 1e-2, (inner.z, dual, per_problem(dual, math.inf))
-        if problem.n > 2000:  # an early guess is then seldom right, and it costs a factorisation
-            ripe = ripe & ((merit < 1e-9) | (idle > 0))
-        if problem.nonlinear is not None or not problem.knows_multipliers:
-            # The first point to finish is the caller's own. A start near a solution goes to it.
-            own, z = (number == 0) & (record == math.inf), problem.x0 / scaled.columns
-            pressure = pressure_at_start(work, z, scaled.rows * problem.value(problem.x0))
-            ripe = ripe | own
-            candidate = select(own, (z, pressure, 0.1 * max_norm(z)), candidate)
-        z, pressure, reach = candidate
-        x, error, finishing = finish(problem, scaled, z, pressure, ripe, reach)
+        progress = (merit < _PROGRESS * last.record) | inner.escaping
+        idle = where(progress, 0.0, last.idle + 1)
+        stalled = (idle >= _patience(problem)) | ~isfinite(merit)
 
-        progress = (merit < 0.9 * record) | inner.escaping
-        idle = where(progress, 0.0, idle + 1)
-        patience = 10 if problem.nonlinear is None else 20
+        ripe = _is_ripe(problem, merit, idle, last.finished_at)
+        own, (z, pressure, reach) = self._candidate(problem, last, (inner.z, dual))
+        judged = problem.live & (own | ripe | stalled | (merit < _NEAR) | _is_cheap(problem))
+        x, error, finishing = if_any(
+            judged,
+            lambda: finish(problem.but(live=judged), scaled, z, pressure, own | ripe, reach),
+            (point.x, per_problem(z, UNKNOWN), per_problem(z, 0)),
+        )
+        record, finished_at = (
+            where(progress, merit, last.record),
+            where(ripe, merit, last.finished_at),
+        )
         return Iterate(
             x,
             dual / scaled.rows,
-            (inner, where(progress, merit, record), idle),
+            _Memory(inner, record, idle, finished_at),
             step_length=inner.alpha,
-            stop={Status.STALLED: (idle >= patience) | ~isfinite(merit)},
+            stop={Status.STALLED: stalled},
             error=minimum(error, UNKNOWN),
             factorizations=inner.factored + finishing,
         )
+
+    def _candidate(
+        self, problem: Problem, last: _Memory, point: tuple[Array, Array]
+    ) -> tuple[Array, tuple[Array, ...]]:
+        """Whether the point to finish is the caller's own; that point, and how far it may move.
+
+        It is in the very first step, so that a start near a solution goes to that solution.
+        """
+        number, _, scaled = self.attempt
+        usual = (*point, per_problem(problem.q, math.inf))
+        if problem.nonlinear is None and problem.knows_multipliers:
+            return problem.live & False, usual
+        own, z = (number == 0) & (last.record == math.inf), problem.x0 / scaled.columns
+        work = scaled.problem.but(live=problem.live)
+        pressure = pressure_at_start(work, z, scaled.rows * problem.value(problem.x0))
+        return own, select(own, (z, pressure, _OWN_REACH * max_norm(z)), usual)
+
+
+def _patience(problem: Problem) -> int:
+    """For how many steps to go on without progress. Large problems have long slow stretches."""
+    return 20 if problem.nonlinear is not None or problem.n > LARGE else 10
+
+
+def _is_cheap(problem: Problem) -> bool:
+    """Whether to measure every point. Beside a sparse factorisation, that is not cheap."""
+    return problem.watched or not isinstance(problem.M, Sparse)
+
+
+def _is_ripe(problem: Problem, merit: Array, idle: Array, finished_at: Array) -> Array:
+    """Whether to guess the active set. With many variables, an early guess is seldom right."""
+    if problem.n <= LARGE and _is_cheap(problem):
+        return merit < _RIPE
+    stuck = (merit < _RIPE) & (idle % _RETRIES_EVERY == _RETRIES_EVERY - 1)
+    return ((merit < by_precision(merit, *_LATE)) & (merit < finished_at / 100)) | stuck

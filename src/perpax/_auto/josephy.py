@@ -96,7 +96,11 @@ def _solve_affine(tangent: Problem, x: Array) -> tuple[Array, Array, Array]:
     if native.runs(type(tangent.M), traced=False):
         answer = native.on_problem(tangent.but(tol=tol), native.Task.FIRST_STAGE, 1000, x)
     else:
-        unlimited = {"max_iter": 0 * tangent.max_iter + MOST_ITERATIONS, "limited": False}
+        unlimited = {
+            "max_iter": 0 * tangent.max_iter + MOST_ITERATIONS,
+            "limited": False,
+            "traced": False,
+        }
         inner = with_gauge(tangent.but(x0=x, tol=tol, knows_multipliers=True, **unlimited))
         answer = first_stage(inner, Answer.blank(x, None))
     return answer.x, answer.residual <= by_precision(x, *_USABLE), cast(answer.factorizations, x)

@@ -29,7 +29,6 @@ from perpax._arrays.ops import (
     pick,
     positive_or,
     select,
-    static,
     where,
 )
 from perpax._auto.certificate import polished
@@ -69,14 +68,14 @@ _RAY_NOISE = 1e-10, 1e-4
 
 def pivot(problem: Problem, answer: Answer, covers: range) -> Answer:
     """Try these rows of `COVERS` in turn, on the problems that are still undecided."""
-    weights, watchful = label_weights(problem), problem.limited or answer.trace is not None
+    weights = label_weights(problem)
 
     def waiting(state: tuple[Array, Answer]) -> Array:
         return state[1].undecided(problem) & (state[0] < covers.stop)
 
     def attempt(state: tuple[Array, Answer]) -> tuple[Array, Answer]:
         (number, answer), left = state, problem.but(live=waiting(state))
-        stage, margin = _Lemke(weights, number, watchful), _margin(weights)
+        stage, margin = _Lemke(weights, number), _margin(weights)
         return number + 1, iterate(stage, left, answer, limit=_ITERATIONS, margin=margin)
 
     return while_any(waiting, attempt, (per_problem(weights, covers.start), answer))[1]
@@ -108,7 +107,6 @@ class _Lemke(Stage):
 
     weights: Array
     number: Array
-    watchful: bool = static()  # whether to measure each iteration's point, or only a round's last
 
     def init(self, problem: Problem) -> Iterate:
         assert isinstance(problem.M, Dense)
@@ -130,7 +128,7 @@ class _Lemke(Stage):
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
         each = math.ceil(problem.n / 8)
-        most = each * (1 if self.watchful else point.memory.left)
+        most = each * (1 if problem.watched else point.memory.left)
 
         def going(state: tuple[_Path, Array]) -> Array:
             return problem.live & ~state[0].ended & (state[1] < most)

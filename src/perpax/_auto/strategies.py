@@ -19,6 +19,8 @@ class Strategy(NamedTuple):
     downhill: Array = True  # whether to treat F as a gradient, and so avoid maxima and saddles
 
 
+LARGE = 2000  # unknowns and constraints
+_ALL_TRIES_UP_TO = 300
 PLAIN = Strategy()
 AFFINE = (
     PLAIN,
@@ -44,4 +46,7 @@ NONLINEAR = (
 def strategies(problem: Problem) -> tuple[Strategy, ...]:
     """Small problems can afford more tries than large ones."""
     table = AFFINE if problem.nonlinear is None else NONLINEAR
-    return table if problem.n <= 300 else table[:5]
+    if problem.n > LARGE and problem.nonlinear is None and problem.primal < problem.n:
+        # Multipliers add up along a long chain of constraints, and a start must lie above them.
+        table = (Strategy(distance=1e4), *table)
+    return table if problem.n <= _ALL_TRIES_UP_TO else table[:5]

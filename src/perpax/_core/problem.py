@@ -54,6 +54,8 @@ class Nonlinear:
     def added_to(self, M: Matrix, z: Array) -> Matrix:
         """M holds nothing but the constraints."""
         J = self.field.derivative(self._x(z))
+        if isinstance(J, Sparse) and isinstance(M, Sparse):
+            J = replace(J, native=M.native)
         if isinstance(J, Sparse) and self.fixed is not None:
             unused = pick(self.fixed, J.rows) | pick(self.fixed, J.columns)
             J = J.mapped(lambda values: where(unused, finite_or(values, 0.0), values))
@@ -92,11 +94,17 @@ class Problem:
     widths: Widths = static()
     by_error: bool = static(default=False)  # whether to ignore the method's own stop rule
     limited: bool = static(default=False)  # whether `max_iter` is the caller's
+    traced: bool = static(default=False)  # whether the caller has asked for a trace
     knows_multipliers: bool = static(default=True)  # whether those in x0 are more than padding
 
     @property
     def n(self) -> int:
         return int(self.q.shape[-1])
+
+    @property
+    def watched(self) -> bool:
+        """Whether the caller may see any iteration's point, so that each must be measured."""
+        return self.limited or self.traced
 
     def is_primal(self) -> Array:
         return arange(self.q, self.n) < self.primal

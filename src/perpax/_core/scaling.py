@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from perpax._arrays.control import repeat
+from perpax._arrays.control import if_any, repeat
 from perpax._arrays.ops import (
     Array,
     by_precision,
@@ -19,7 +19,6 @@ from perpax._arrays.ops import (
     maximum,
     namespace,
     positive_or,
-    select,
     sqrt,
     where,
 )
@@ -103,10 +102,12 @@ class Scaled(NamedTuple):
         if nonlinear is not None:  # F may be infinitely steep at a bound
             M = M.mapped(lambda J: finite_or(J, 0.0))
         if by_logarithms is not None:
-            typical = maximum(abs(force), M.times(abs(x0), live, absolute=True))
-            start = select(
-                by_logarithms, balance_logarithms(M, x0, typical, live), (zero + 1, zero + 1)
-            )
+
+            def without_units() -> tuple[Array, Array]:
+                typical = maximum(abs(force), M.times(abs(x0), live, absolute=True))
+                return balance_logarithms(M, x0, typical, live)
+
+            start = if_any(by_logarithms, without_units, (zero + 1, zero + 1))
         if nonlinear is not None:  # the Jacobian at the start may be zero, or nearly so
             rows, columns = start or (1, 1)
             slope = max_norm(problem.primal_part(rows * force)) / maximum(max_norm(x0 / columns), 1)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
 
 import array_api_compat
+import jax
 import numpy as np
 
 from perpax._arrays.ops import Array
@@ -13,7 +15,11 @@ from perpax._linalg.dense import Dense, NumpyDense, TorchDense
 from perpax._linalg.matrix import Matrix
 from perpax._linalg.native import IDLE_LANES_UP_TO, LANES_UP_TO, NativeDense, lanes_for
 from perpax._linalg.sparse import Sparse
+from perpax._native import library
 
+T = TypeVar("T")
+
+_SPARSE_ENTRIES = 2**22  # in a chunk; native code keeps the factors of all its problems
 _ACCELERATOR_BYTES = 3 * 2**30
 _ALONE_UP_TO = 200  # beyond this, XLA's fused passes over a matrix are worth compiling
 
@@ -50,13 +56,31 @@ class Platform:
             return Platform(TorchDense, accelerator=a.device.type != "cpu")
         return Platform(NumpyDense if isinstance(a, np.ndarray) else Dense)
 
+    def own(self, tree: T) -> T:
+        """`tree`, with its sparse matrices in native code if this platform has that."""
+        native = self.dense is NativeDense or (
+            self.dense is NumpyDense and bool(library.compiled())
+        )
+
+        def is_sparse(node: object) -> bool:
+            return isinstance(node, Sparse)
+
+        owned: T = jax.tree.map(
+            lambda a: replace(a, native=native) if is_sparse(a) else a, tree, is_leaf=is_sparse
+        )
+        return owned
+
     def chunk(self, M: Matrix, n: int) -> int:
         """How many problems with n unknowns and this kind of matrix to work on at once.
 
         On a CPU the chunk should stay in cache. On an accelerator only memory limits it.
         """
         if isinstance(M, Sparse):
-            return 1
+            shared = (
+                M.native and math.prod(M.rows.shape[:-1]) == math.prod(M.columns.shape[:-1]) == 1
+            )
+            fitting = _SPARSE_ENTRIES // (M.rows.shape[-1] + 32 * n + 1) // (4 * self.cores)
+            return min(fitting, 16) * 4 * self.cores or 1 if shared else 1
         entries = max(n * n if isinstance(M, Dense) else 32 * n, 1)
         if self.accelerator:
             return max(1, _ACCELERATOR_BYTES // (8 * (12 * entries + 200 * n + 100)))

@@ -1,4 +1,4 @@
-"""One sparse matrix, on NumPy or JAX. Products run where its arrays are, factoring on the host."""
+"""Sparse matrices on NumPy or JAX: in native code, or else by SciPy on the host."""
 
 from __future__ import annotations
 
@@ -14,8 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 from jax.experimental.buffer_callback import buffer_callback
 
-from perpax._arrays.ops import Array, cast, is_jax, namespace, pick, record, static, where
-from perpax._linalg import superlu
+from perpax._arrays.ops import Array, full, is_jax, namespace, pick, record, static, where
+from perpax._linalg import sparse_native, superlu
 from perpax._linalg.matrix import Matrix, Solver
 
 
@@ -23,14 +23,15 @@ from perpax._linalg.matrix import Matrix, Solver
 class Sparse(Matrix):
     """A list of entries, in any order. Those at the same position add up.
 
-    The positions are arrays like the values, so JAX may trace them. Problems with a sparse matrix
-    are solved one at a time: inside a solve, each array has shape (1, entries).
+    The positions are arrays like the values, so JAX may trace them. Inside a solve they have
+    shape (1, entries). Only in native code can several problems, with their own values, share them.
     """
 
     values: Array
     rows: Array
     columns: Array
     shape: tuple[int, int] = static()
+    native: bool = static(default=False)
 
     @staticmethod
     def from_scipy(M: Any, dtype: Any) -> Sparse:
@@ -51,7 +52,7 @@ class Sparse(Matrix):
 
         moved = [(B.values, B.rows + i, B.columns + j) for B, i, j in blocks]
         values, rows, columns = map(joined, *moved)
-        return Sparse(values, rows, columns, shape)
+        return Sparse(values, rows, columns, shape, any(B.native for B, _, _ in blocks))
 
     @functools.cached_property
     def _scipy(self) -> Any:
@@ -68,28 +69,28 @@ class Sparse(Matrix):
     def times(
         self, x: Array, live: Array, *, transposed: bool = False, absolute: bool = False
     ) -> Array:
+        if self.native:
+            return sparse_native.multiply(self, x, live, transposed, absolute)
         if not is_jax(x):
             M = self._absolute if absolute else self
             return ((M._transposed if transposed else M)._scipy @ x[0]).reshape(1, -1)
         M = self.transposed() if transposed else self
-        return M._by_row((abs(M.values) if absolute else M.values) * pick(x, M.columns))
-
-    def _by_row(self, terms: Array) -> Array:
-        if is_jax(terms):
-            return jax.ops.segment_sum(terms[0], self.rows[0], self.shape[0])[None]
-        return cast(np.bincount(self.rows[0], terms[0], self.shape[0])[None], terms)
+        terms = (abs(M.values) if absolute else M.values) * pick(x, M.columns)
+        return jax.ops.segment_sum(terms[0], M.rows[0], M.shape[0])[None]
 
     def diagonal(self) -> Array:
-        return self._by_row(where(self.rows == self.columns, self.values, 0.0))
+        ones = full(self.values, (len(self.values), self.shape[0]), 1)
+        own = self.mapped(lambda values: where(self.rows == self.columns, values, 0.0))
+        return own.times(ones, ones[:, :1] > 0)
 
     def scaled(self, rows: Array, columns: Array) -> Sparse:
-        return self.mapped(lambda v: pick(rows, self.rows) * v * pick(columns, self.columns))
+        return self.mapped(lambda v: _at(rows, self.rows) * v * _at(columns, self.columns))
 
     def mapped(self, function: Callable[[Array], Array]) -> Sparse:
         return replace(self, values=function(self.values))
 
     def transposed(self) -> Sparse:
-        return Sparse(self.values, self.columns, self.rows, self.shape[::-1])
+        return Sparse(self.values, self.columns, self.rows, self.shape[::-1], self.native)
 
     def bordered(self, A: Sparse) -> Sparse:
         m, n = A.shape
@@ -104,11 +105,17 @@ class Sparse(Matrix):
         return Sparse.assembled(self.shape, (self, 0, 0), (corner, 0, 0))
 
     def factor(self, d: Array, keep: Array, live: Array) -> Solver:
+        if self.native:
+            return functools.partial(sparse_native.solve, self, d, keep, live)
         system = (self.rows[0], self.columns[0], self.values[0], d[0], (keep & live)[0])
         if is_jax(d):
             return lambda rhs: _solve_on_host(*system, rhs[0])[None]
         solve = superlu.factor(*system)
         return lambda rhs: solve(rhs[0])[None]
+
+
+def _at(vectors: Array, index: Array) -> Array:
+    return pick(vectors, index) if is_jax(vectors) else vectors.take(index[0], axis=1)
 
 
 def _solve_on_host(

@@ -1,4 +1,5 @@
 // The routines for any processor.
+#include "analysis.h"
 #include "interface.h"
 #include "program.h"
 #include "routines.h"

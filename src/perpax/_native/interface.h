@@ -140,6 +140,7 @@ struct Algebra {
 };
 
 struct ProgramBatch;
+struct SparseBatch;
 
 // Each routine works on the items [begin, end) of its batch.
 struct Routines {
@@ -148,6 +149,7 @@ struct Routines {
   void (*factor)(const Algebra&, int64_t begin, int64_t end);
   void (*substitute)(const Algebra&, int64_t begin, int64_t end);
   void (*program)(const ProgramBatch&, int64_t begin, int64_t end);
+  void (*sparse)(const SparseBatch&);  // the whole batch
 };
 
 // routines.h is compiled once for each instruction set, by baseline.cc and avx2.cc.
@@ -175,6 +177,11 @@ struct LapackRoutines {
   static inline void (*getrs)(const char*, int*, int*, const T*, int*, int*, T*, int*, int*);
   static inline void (*potrf)(const char*, int*, T*, int*, int*);
   static inline void (*potrs)(const char*, int*, int*, const T*, int*, T*, int*, int*);
+};
+
+struct Blas {
+  static inline void (*gemm)(const char*, const char*, int*, int*, int*, double*, const double*,
+                             int*, const double*, int*, double*, double*, int*);
 };
 
 // Uninitialised memory that starts on a cache line. A thread keeps it for its next call, unless it

@@ -10,7 +10,7 @@ from importlib.util import find_spec
 from typing import Any
 
 import jax
-from scipy.linalg import cython_lapack
+from scipy.linalg import cython_blas, cython_lapack
 
 _MODULE = "perpax._native._compiled"
 
@@ -23,7 +23,7 @@ def _load() -> tuple[Any, str]:
         return None, "not loaded: it was not built; install again with a C++17 compiler"
     try:
         module = importlib.import_module(_MODULE)
-        module.use_lapack(cython_lapack.__pyx_capi__)
+        module.use_lapack(cython_lapack.__pyx_capi__ | cython_blas.__pyx_capi__)
     except (ImportError, OSError, AttributeError) as error:
         return None, _give_up(error)
     return module, ""

@@ -2,11 +2,12 @@
 #define Py_LIMITED_API 0x030B0000
 #include <Python.h>
 
+#include "analysis.h"
 #include "interface.h"
 #include "program.h"
 
 extern "C" void perpax_stage(), perpax_multiply(), perpax_factor(), perpax_substitute(),
-    perpax_program();
+    perpax_program(), perpax_sparse();
 
 namespace perpax {
 namespace {
@@ -49,6 +50,20 @@ class Borrowed {
   int held_ = 0, made_ = 0;
 };
 
+// Without Python's lock. False, with the error set, if memory ran out.
+template <class Body>
+bool Unlocked(const Body& body) {
+  bool done = true;
+  Py_BEGIN_ALLOW_THREADS;
+  try {
+    body();
+  } catch (const std::bad_alloc&) {
+    done = false;
+  }
+  Py_END_ALLOW_THREADS;
+  return done || PyErr_NoMemory();
+}
+
 // stage(*inputs, *outputs, inequalities, multipliers, variational, task, threads) returns
 // how many problems are left, or as text why the arrays cannot be taken.
 PyObject* RunStage(PyObject*, PyObject* const* arguments, Py_ssize_t count) {
@@ -71,20 +86,30 @@ PyObject* RunStage(PyObject*, PyObject* const* arguments, Py_ssize_t count) {
   if (const char* fault = stage.Fault()) return PyUnicode_FromString(fault);
 
   const int64_t batch = stage.batch();
-  bool failed = false;
-  Py_BEGIN_ALLOW_THREADS;
-  try {
-    Parallel(stage.cores, batch, stage.cycles(), [&](int64_t begin, int64_t end) {
-      For(stage.in[Stage::M].type).stage(stage, begin, end);
-    });
-  } catch (const std::bad_alloc&) {
-    failed = true;
-  }
-  Py_END_ALLOW_THREADS;
-  if (failed) return PyErr_NoMemory();
+  const auto some = [&](int64_t begin, int64_t end) {
+    For(stage.in[Stage::M].type).stage(stage, begin, end);
+  };
+  if (!Unlocked([&] { Parallel(stage.cores, batch, stage.cycles(), some); })) return nullptr;
   int64_t left = 0;
   for (int64_t b = 0; b < batch; ++b) left += stage.IsLeft(b);
   return PyLong_FromLongLong(left);
+}
+
+// sparse(out, task, transposed, absolute, threads, *inputs)
+PyObject* RunSparse(PyObject*, PyObject* const* arguments, Py_ssize_t count) {
+  if (count < 5 || count > 5 + SparseBatch::kInputs)
+    return PyErr_Format(PyExc_TypeError, "sparse takes other arguments");
+  const auto number = [&](int i) { return PyLong_AsLong(arguments[i]); };
+  SparseBatch batch{{}, {}, number(1), number(4), number(2) > 0, number(3) > 0};
+  Borrowed borrowed;
+  bool taken = borrowed.Take(arguments[0], batch.out, {}, true);
+  for (int i = 5; i < count; ++i)
+    taken = taken && borrowed.Take(arguments[i], batch.in[i - 5], {}, false);
+  if (PyErr_Occurred()) return nullptr;
+  if (const char* fault = taken ? batch.Fault() : "an array is not aligned")
+    return PyErr_Format(PyExc_ValueError, "%s", fault);
+  if (!Unlocked([&] { For(batch.out.type).sparse(batch); })) return nullptr;
+  Py_RETURN_NONE;
 }
 
 template <class F>
@@ -104,9 +129,11 @@ bool FindAll(PyObject* capsules, char prefix) {
          Find(capsules, prefix, "potrf", L::potrf) && Find(capsules, prefix, "potrs", L::potrs);
 }
 
-// use_lapack(capsules) takes the routines that scipy.linalg.cython_lapack exports.
+// use_lapack(capsules) takes the routines that SciPy's cython_lapack and cython_blas export.
 PyObject* UseLapack(PyObject*, PyObject* capsules) {
-  if (FindAll<float>(capsules, 's') && FindAll<double>(capsules, 'd')) Py_RETURN_NONE;
+  if (FindAll<float>(capsules, 's') && FindAll<double>(capsules, 'd') &&
+      Find(capsules, 'd', "gemm", Blas::gemm))
+    Py_RETURN_NONE;
   return PyErr_Format(PyExc_OSError, "SciPy has no LAPACK with 32-bit integers");
 }
 
@@ -114,9 +141,10 @@ PyObject* Handlers(PyObject*, PyObject*) {
   const auto wrap = [](void (*handler)()) {
     return PyCapsule_New(reinterpret_cast<void*>(handler), nullptr, nullptr);
   };
-  return Py_BuildValue("{sNsNsNsNsN}", "stage", wrap(perpax_stage), "multiply",
+  return Py_BuildValue("{sNsNsNsNsNsN}", "stage", wrap(perpax_stage), "multiply",
                        wrap(perpax_multiply), "factor", wrap(perpax_factor), "substitute",
-                       wrap(perpax_substitute), "program", wrap(perpax_program));
+                       wrap(perpax_substitute), "program", wrap(perpax_program), "sparse",
+                       wrap(perpax_sparse));
 }
 
 PyObject* InstructionSet(PyObject*, PyObject*) { return PyUnicode_FromString(Best().name); }
@@ -124,6 +152,7 @@ PyObject* InstructionSet(PyObject*, PyObject*) { return PyUnicode_FromString(Bes
 PyObject* Operations(PyObject*, PyObject*) { return PyUnicode_FromString(kOperationNames); }
 
 PyMethodDef methods[] = {{"stage", reinterpret_cast<PyCFunction>(RunStage), METH_FASTCALL},
+                         {"sparse", reinterpret_cast<PyCFunction>(RunSparse), METH_FASTCALL},
                          {"use_lapack", UseLapack, METH_O},
                          {"handlers", Handlers, METH_NOARGS},
                          {"instruction_set", InstructionSet, METH_NOARGS},

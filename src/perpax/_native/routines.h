@@ -20,6 +20,9 @@ namespace {
 #include "pivoting.h"
 #include "reduction.h"
 #include "stage.h"
+#include "fronts.h"
+#include "fallbacks.h"
+#include "sparse.h"
 #include "layouts.h"
 #include "interpreter.h"
 #include "conveyor.h"
@@ -28,8 +31,8 @@ namespace {
 // With kBySize, small problems get code of their own, which takes longer to build.
 template <class T, bool kBySize>
 constexpr Routines RoutinesFor() {
-  return {RunStage<T, kBySize>, MultiplyBatch<T>, FactorBatch<T>, SubstituteBatch<T>,
-          RunProgram<T>};
+  return {RunStage<T, kBySize>, MultiplyBatch<T>, FactorBatch<T>,
+          SubstituteBatch<T>,   RunProgram<T>,    RunSparse<T>};
 }
 
 }  // namespace

@@ -1,4 +1,5 @@
 // The way in from JAX: handlers for XLA's foreign function interface. Each checks its arguments.
+#include "analysis.h"
 #include "interface.h"
 #include "program.h"
 #include "xla/ffi/api/ffi.h"
@@ -28,16 +29,23 @@ ffi::Error Refusal(const char* fault) {
   return ffi::Error::InvalidArgument(std::string("perpax: ") + fault);
 }
 
-template <class Work>
-ffi::Error Run(ffi::ThreadPool& pool, int64_t count, int64_t cycles, const Work& work,
-               void (*routine)(const Work&, int64_t, int64_t)) {
+template <class Body>
+ffi::Error Guarded(const Body& body) {
   try {
-    Parallel(pool.num_threads(), count, cycles,
-             [&](int64_t begin, int64_t end) { routine(work, begin, end); });
+    body();
   } catch (const std::bad_alloc&) {
     return ffi::Error(ffi::ErrorCode::kResourceExhausted, "perpax: out of memory");
   }
   return ffi::Error::Success();
+}
+
+template <class Work>
+ffi::Error Run(ffi::ThreadPool& pool, int64_t count, int64_t cycles, const Work& work,
+               void (*routine)(const Work&, int64_t, int64_t)) {
+  return Guarded([&] {
+    Parallel(pool.num_threads(), count, cycles,
+             [&](int64_t begin, int64_t end) { routine(work, begin, end); });
+  });
 }
 
 // Bit i of `given` says whether input i is among the arguments.
@@ -178,6 +186,15 @@ ffi::Error Interpret(ffi::ThreadPool pool, ffi::Span<const int32_t> header,
              batch, For(wide ? 'd' : 'f').program);
 }
 
+ffi::Error Sparse(ffi::ThreadPool pool, int64_t task, bool transposed, bool absolute,
+                  ffi::RemainingArgs arguments, ffi::Result<Any> out) {
+  SparseBatch batch{{}, ViewOf(*out), task, pool.num_threads(), transposed, absolute};
+  for (size_t i = 0; i < std::min<size_t>(arguments.size(), SparseBatch::kInputs); ++i)
+    batch.in[i] = ViewOf(*arguments.get<Any>(i));
+  if (const char* fault = batch.Fault()) return Refusal(fault);
+  return Guarded([&] { For(batch.out.type).sparse(batch); });
+}
+
 auto OnPool() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>(); }
 auto OnMatrices() { return OnPool().Arg<Any>().Arg<Integers>().Arg<Flags>().Arg<Any>(); }
 
@@ -210,5 +227,12 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_program, Interpret,
                                   .Attr<int64_t>("alone_up_to")
                                   .RemainingArgs()
                                   .RemainingRets());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_sparse, Sparse,
+                              OnPool()
+                                  .Attr<int64_t>("task")
+                                  .Attr<bool>("transposed")
+                                  .Attr<bool>("absolute")
+                                  .RemainingArgs()
+                                  .Ret<Any>());
 
 }  // namespace perpax

@@ -19,9 +19,9 @@ from perpax._core.solution import Solution
 from perpax._linalg.matrix import Matrix
 from perpax._linalg.sparse import Sparse
 from perpax._linalg.tridiagonal import Tridiagonal
+from perpax._solve.affine import solve_affine
 from perpax._solve.constraints import with_constraints
 from perpax._solve.direct import solve_directly
-from perpax._solve.dispatch import solve
 from perpax._solve.inputs import Reader
 from perpax._solve.objective import question, question_dense
 from perpax._solve.types import ArrayLike, MatrixLike, Number, Options, StopOption, TraceOption
@@ -59,7 +59,7 @@ def solve_avi(
     if found := solve_directly(M, q, lower, upper, x0, options, (A, b, A_eq, b_eq)):
         return found
     sets = {"A": A, "b": b, "A_eq": A_eq, "b_eq": b_eq, "lower": lower, "upper": upper}
-    return solve(*_read(M, q, sets, x0, options))
+    return solve_affine(*_read(M, q, sets, x0, options))
 
 
 def _read(
@@ -116,7 +116,7 @@ def solve_qp(
     try:
         reader, data, _, start = _read(P, q, sets, x0, options)
         question(data.M)
-        return solve(reader, replace(data, M=_symmetric_part(data.M)), options, start)
+        return solve_affine(reader, replace(data, M=_symmetric_part(data.M)), options, start)
     except (ValueError, TypeError) as error:
         if type(error) not in (ValueError, TypeError):
             raise

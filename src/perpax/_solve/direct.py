@@ -16,6 +16,8 @@ from perpax._machine import usable_cores
 from perpax._native import library
 from perpax._solve.types import Options
 
+# Matrix entries. More take so long that the general way costs nothing, and a second try would.
+_BRIEF = 300**2
 _PLAIN = frozenset({np.ndarray, float, int, type(None)})
 
 
@@ -49,6 +51,8 @@ def solve_directly(
     if stacked is None:
         return None
     A, b, inequalities, m = stacked
+    if math.prod(batch) * (n + m) ** 2 > _BRIEF:
+        return None
     shape = (*batch, n + m)
     x, s, proof = np.empty(shape, dtype), np.empty(shape, dtype), np.empty(shape, dtype)
     status, iterations = np.empty(batch, "i"), np.empty(batch, "i")

@@ -94,7 +94,8 @@ def _solve_elsewhere(request: Request, shape: tuple[int, ...]) -> Answer:
         return answer
     run = solve_as_layer if array_api_compat.is_torch_array(q) else solve_batch
     with np.errstate(all="ignore"):  # failures are statuses, not warnings
-        return run(Platform.of(q), request, len(shape))
+        platform = Platform.of(q)
+        return run(platform, platform.own(request), len(shape))
 
 
 def _solve_on_jax(request: Request, depth: int) -> Solution:
@@ -102,7 +103,7 @@ def _solve_on_jax(request: Request, depth: int) -> Solution:
     # A compiled program would keep the custom derivative rules of the F that it first met.
     field = request.data.field
     run = _over_axes if field and getattr(field.function, "has_rules", False) else _compiled
-    if type(request.method) is Auto and request.data.w is None and _runs_now(request):
+    if type(request.method) is Auto and request.data.w is None and runs_now(request):
         solution, begun = run(replace(request, method=FirstStage()), depth)
         if np.max(np.asarray(solution.status), initial=0) < Status.STALLED:
             return solution
@@ -110,8 +111,10 @@ def _solve_on_jax(request: Request, depth: int) -> Solution:
     return run(request, depth)[0]
 
 
-def _runs_now(request: Request) -> bool:
+def runs_now(request: Request) -> bool:
     """Whether results will be at hand, as they are under a plain `grad` but not `jit` or `vmap`."""
+    if not is_jax(request.data.q):
+        return True
     leaves = jax.tree.leaves(request)
     values = jax.lax.stop_gradient([leaves[0], *filter(is_traced, leaves)])
     return not is_traced(values) and all(getattr(a, "is_fully_addressable", True) for a in values)

@@ -8,8 +8,8 @@ from perpax._auto.auto import AUTO
 from perpax._core.data import Data
 from perpax._core.method import Method
 from perpax._core.solution import Solution
+from perpax._solve.affine import solve_affine
 from perpax._solve.direct import solve_directly
-from perpax._solve.dispatch import solve
 from perpax._solve.inputs import Reader
 from perpax._solve.types import ArrayLike, MatrixLike, Number, Options, StopOption, TraceOption
 
@@ -67,4 +67,5 @@ def solve_lcp(
         *reader.bounds(lower, upper, n),
         w=reader.optional("w", w, n),
     )
-    return solve(reader, data, options, reader.optional("x0", x0, n), reader.optional("s0", s0, n))
+    start = reader.optional("x0", x0, n), reader.optional("s0", s0, n)
+    return solve_affine(reader, data, options, *start)

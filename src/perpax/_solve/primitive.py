@@ -64,7 +64,7 @@ class _OnLeaves:
     def __call__(self, platform: Platform, depth: int, *leaves: Array) -> list[Array]:
         data = jax.tree.unflatten(self.structure, leaves)
         with own_promotion(), jax.default_matmul_precision("highest"):
-            return jax.tree.leaves(self.function(platform, data, depth))
+            return jax.tree.leaves(self.function(platform, platform.own(data), depth))
 
 
 @partial(jax.jit, static_argnums=(0, 1))

@@ -34,6 +34,7 @@ from perpax._core.status import Fault, Status
 from perpax._linalg.dense import Dense
 from perpax._linalg.native import IDLE_LANES_UP_TO
 from perpax._linalg.platform import Platform, Widths
+from perpax._linalg.sparse import Sparse
 from perpax._solve.chunks import batch_shape, over_batch, revisit
 
 
@@ -74,11 +75,19 @@ def solve_batch(platform: Platform, request: Request, depth: int) -> Answer:
         return later_stages(solve_batch(platform, replace(request, method=FirstStage()), depth))
     if type(method) is FirstStage and natively:
         return _native_first_stage(request, depth)
-    if method._takes_one_problem():
-        usual = usual._replace(size=1)
+    if method._takes_one_problem() or _patterns_differ(data):
+        usual, rare = usual._replace(size=1), rare._replace(size=1)
     if not isinstance(method, Auto) and data.size <= IDLE_LANES_UP_TO:
         usual = usual._replace(alone_up_to=0)  # so that no count depends on the size of its batch
     return over_batch(partial(_solve, widths, None), request, depth, platform, usual)
+
+
+def _patterns_differ(data: Data) -> bool:
+    """Whether A or the Jacobian may have another pattern in each problem. `chunk` looks at M."""
+    if not isinstance(data.M, Sparse):
+        return False
+    indices = [] if data.A is None else [data.A.rows, data.A.columns]
+    return data.field is not None or any(math.prod(a.shape[:-1]) > 1 for a in indices)
 
 
 def _native_first_stage(request: Request, depth: int) -> Answer:
@@ -114,7 +123,8 @@ def _solve(widths: Widths, answer: Answer | None, request: Request, batch: int) 
 def posed(request: Request, batch: int, widths: Widths | None = None) -> tuple[Problem, Array]:
     """What a method is given, in which only valid problems are live; and each row's `Fault`."""
     method, problem = request.method, request.data.problem(batch, widths)
-    problem = problem.but(by_error=request.by_error, limited=request.max_iter is not None)
+    watch = {"limited": request.max_iter is not None, "traced": request.trace_shape is not None}
+    problem = problem.but(by_error=request.by_error, **watch)
     problem, faults = checked(problem, request.x0, request.s0)
     q = problem.q
     tol = full(q, (1, 1), _default_tol(request)) if request.tol is None else request.tol
