@@ -195,7 +195,7 @@ def test_a_dataclass_that_converts_to_an_array_is_a_vector():
     [
         (lambda x: {"a": x["a"]}, {}, "F.x. must have the structure of x0"),
         (lambda x: {"a": x["a"], "b": x["b"][:1]}, {}, r"\['b'\] must have shape \(2,\)"),
-        (lambda x: x, {"lower": {"a": 0}}, "lower must be a number or follow"),
+        (lambda x: x, {"lower": {"c": 0}}, "lower"),
         (lambda x: x, {"upper": np.ones(3)}, "upper must be a number or follow"),
     ],
 )

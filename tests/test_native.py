@@ -231,10 +231,11 @@ import jax, perpax._native
 jax.config.update("jax_enable_x64", True)
 perpax._native.__path__.insert(0, {str(folder)!r})
 from tests.test_lanes import check_functions
+from tests.test_large import check_sparse
 from tests.test_native import check_kernel, check_rough_input, kernel
 assert kernel.compiled().__file__.startswith({str(folder)!r})
 for dtype in ("float64", "float32"):
-    check_kernel(dtype), check_rough_input(dtype)
+    check_kernel(dtype), check_rough_input(dtype), check_sparse(dtype)
     check_functions(dtype, False), check_functions(dtype, True)
     M = jax.numpy.array([[[0, 1], [-1, 0]], [[1, 0], [0, 0]]] * 5, dtype)
     perpax.solve_qp(0 * M, -M[0, 0], M, M[:, 0]).x.block_until_ready()  # every later stage

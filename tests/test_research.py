@@ -155,7 +155,7 @@ def test_unroll_from_a_default_start_and_its_mistakes():
 
     slope = (gap(q, 1e-12) - gap(q, 0)) / 1e-12
     by_q, by_w = jax.grad(gap, (0, 1))(1.0 * q, np.zeros(len(q)))
-    assert np.isfinite(by_q).all() and by_w.sum() == pytest.approx(slope, rel=1e-3)
+    assert np.isfinite(by_q).all() and by_w.sum() == pytest.approx(float(slope), rel=1e-3)
     assert np.isnan(px.unroll(px.FullNewton(), M, q, 2, x0=-1).x).all()
     with pytest.raises(ValueError, match="no one step"):
         px.unroll(px.Auto(), M, q, 2)

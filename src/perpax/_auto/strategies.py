@@ -32,14 +32,14 @@ AFFINE = (
 )
 NONLINEAR = (
     PLAIN,
+    Strategy(from_ones=True, downhill=False),
     Strategy(by_logarithms=True),
     Strategy(by_logarithms=True, downhill=False),
-    Strategy(from_ones=True, downhill=False),
     Strategy(resumes=True, downhill=False),
     Strategy(from_ones=True),
     Strategy(by_logarithms=True, resumes=True, distance=10.0, downhill=False),
     # Each attempt scatters in its own way.
-    *[Strategy(from_ones=True, scattered=True, downhill=d) for d in (True, False, True)],
+    *[Strategy(from_ones=True, scattered=True, downhill=d) for d in (False, True, *[False] * 4)],
 )
 
 

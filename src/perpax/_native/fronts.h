@@ -6,10 +6,10 @@ template <class E>
 class Fronts {
  public:
   explicit Fronts(const Analysis& analysis)
-      : a_(analysis), factors_(new E[2 * a_.panels]), work_(2 * size_t(a_.n)) {}
+      : a_(analysis), factors_(2 * a_.panels), work_(2 * size_t(a_.n)) {}
 
   // Zeros, to which the entries are to be added at their slots.
-  E* Cleared() { return std::fill_n(factors_.get(), 2 * a_.panels, E{}) - 2 * a_.panels; }
+  E* Cleared() { return std::fill_n(factors_.data(), 2 * a_.panels, E{}) - 2 * a_.panels; }
 
   // Leaves the reciprocal pivots on the diagonal of L. `scales` are the sizes of the matrix's rows.
   void Factor(const E* scales) {
@@ -20,7 +20,7 @@ class Fronts {
     std::vector<const Front*> waiting;
     for (const Front& front : a_.fronts) {
       const int k = front.pivots, r = front.below, m = k + r;
-      E *L = factors_.get() + front.panel, *U = L + a_.panels, *update = tops[front.stack];
+      E *L = factors_.data() + front.panel, *U = L + a_.panels, *update = tops[front.stack];
       tops[front.stack] = std::fill_n(update, size_t(r) * r, E{});
       for (int c = 0; c < front.children; ++c, waiting.pop_back()) {
         const Front& child = *waiting.back();
@@ -39,7 +39,7 @@ class Fronts {
     for (const Front& front : a_.fronts) {
       const int k = front.pivots, m = front.height();
       const int32_t* rows = a_.rows.data() + front.rows - k;
-      const E* L = factors_.get() + front.panel;
+      const E* L = factors_.data() + front.panel;
       E* own = x + front.first;
       if (k <= kNarrow) {
         for (int j = 0; j < k; ++j, L += m) {
@@ -56,7 +56,7 @@ class Fronts {
     for (auto front = a_.fronts.rbegin(); front != a_.fronts.rend(); ++front) {
       const int k = front->pivots, m = front->height();
       const int32_t* rows = a_.rows.data() + front->rows;
-      const E *L = factors_.get() + front->panel, *U = L + a_.panels;
+      const E *L = factors_.data() + front->panel, *U = L + a_.panels;
       E* own = x + front->first;
       for (int i = k; i < m; ++i) t[i] = x[rows[i - k]];
       for (int64_t j = k - 1, at = j * (m + 1); j >= 0; --j, at -= m + 1)
@@ -150,6 +150,5 @@ class Fronts {
   }
 
   const Analysis& a_;
-  const std::unique_ptr<E[]> factors_;
-  std::vector<E> work_;
+  Aligned<E> factors_, work_;
 };

@@ -184,6 +184,19 @@ struct Blas {
                              int*, const double*, int*, double*, double*, int*);
 };
 
+// std::allocator is compiled for the oldest processor, and so does not align wider vectors.
+template <class T>
+struct OnCacheLine {
+  using value_type = T;
+  static constexpr std::align_val_t kLine{64};
+  T* allocate(size_t count) { return static_cast<T*>(::operator new(count * sizeof(T), kLine)); }
+  void deallocate(T* memory, size_t) { ::operator delete(memory, kLine); }
+  bool operator==(OnCacheLine) const { return true; }
+  bool operator!=(OnCacheLine) const { return false; }
+};
+template <class T>
+using Aligned = std::vector<T, OnCacheLine<T>>;
+
 // Uninitialised memory that starts on a cache line. A thread keeps it for its next call, unless it
 // is large, because fresh pages cost more than a small solve.
 class Scratch {

@@ -114,7 +114,7 @@ class SparseSystem {
     std::optional<Pivoted::Outcome> outcome;
   };
 
-  static double& Lane(std::vector<E>& v, int64_t i, int l) {
+  static double& Lane(Aligned<E>& v, int64_t i, int l) {
     return Group<double, E>::Lane(v.data(), i, l);
   }
   static double Lane(E v, int l) { return Group<double, E>::Lane(&v, 0, l); }
@@ -158,13 +158,13 @@ class SparseSystem {
   }
 
   // Leaves b - Ax in r_, and returns its norm.
-  E Residual(const std::vector<E>& x) {
+  E Residual(const Aligned<E>& x) {
     for (int i = 0; i < n_; ++i) r_[i] = b_[i] - d_[i] * x[i];
     Add([&](int64_t e) { return -values_[e]; }, x.data(), r_.data());
     return Norm(r_);
   }
 
-  E Norm(const std::vector<E>& v) const {
+  E Norm(const Aligned<E>& v) const {
     E largest{}, zero{};
     for (int i = 0; i < n_; ++i) largest = Max(largest, Abs(v[i])), zero += 0 * v[i];
     return zero == 0 ? largest : E{} + HUGE_VAL;
@@ -249,7 +249,7 @@ class SparseSystem {
   const std::shared_ptr<const Analysis> shared_;
   const Analysis& a_;
   const int n_;
-  std::vector<E> values_, d_, keep_, b_, x_, next_, r_;
+  Aligned<E> values_, d_, keep_, b_, x_, next_, r_;
   std::optional<Fronts<E>> fronts_;
   Other others_[kLanes];
   bool fresh_ = true, factored_ = false;
