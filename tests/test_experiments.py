@@ -10,6 +10,7 @@ from experiments.applications import (
     game,
     obstacle,
     tax,
+    thrown_box,
     tntp,
     traffic,
 )
@@ -39,6 +40,7 @@ TRIPS = "<NUMBER OF ZONES> 3\n<TOTAL OD FLOW> 5\nOrigin 1\n 1 : 0; 2 : 5.0;\n"
         (obstacle, {"side": 40}, 5e-3),
         (fisher_market, {"buyers": 3, "goods": 4}, 1e-6),
         (box_stack, {"scenes": 6, "steps": 20}, 1e-8),
+        (thrown_box, {"rounds": 60, "directions": 5}, 1e-3),
         (game, {"sizes": (5, 20), "games": 50}, 1e-9),
         (tax, {"count": 3}, 1e-6),
         (cournot, {"markets": 16}, 0.01),

@@ -66,7 +66,7 @@ def run(scenes: int = 64, steps: int = 200, folder: Path = RESULTS) -> float:
             left.fill(z.real, z.imag, fc=f"C{colour}", ec="k", label=label)
     left.plot(np.array([-1, 2.5]) * np.cos(SLOPE), np.array([1, -2.5]) * np.sin(SLOPE), "k")
     left.set(
-        aspect=1, xlabel="along the slope", ylabel="height", title="Two stacks after one second"
+        aspect=1, xlabel="horizontal distance", ylabel="height", title="Two stacks after one second"
     )
     right.plot(friction, travelled[:, -1], ".", label="top box")
     right.plot(friction, exact, "k", linewidth=0.8, label="closed form")

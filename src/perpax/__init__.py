@@ -6,6 +6,7 @@ from perpax._core.status import Status
 from perpax._linalg.tridiagonal import Tridiagonal
 from perpax._solve.avi import solve_avi, solve_qp
 from perpax._solve.check import check_method
+from perpax._solve.contact import solve_contact
 from perpax._solve.hlcp import solve_hlcp
 from perpax._solve.lcp import solve_lcp
 from perpax._solve.unroll import unroll
@@ -47,6 +48,7 @@ __all__ = [
     "plot",
     "problems",
     "solve_avi",
+    "solve_contact",
     "solve_hlcp",
     "solve_lcp",
     "solve_qp",

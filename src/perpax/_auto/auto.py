@@ -31,6 +31,7 @@ class Auto(Method):
     """
 
     handles = EVERYTHING
+    _ends_exactly = True
 
     def default_max_iter(self, problem: Problem) -> Array:
         return MOST_ITERATIONS  # each stage has its own limit

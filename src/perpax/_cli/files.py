@@ -10,7 +10,7 @@ from perpax.io._contents import Contents
 
 
 def add_files(parser: argparse.ArgumentParser) -> None:
-    formats = ".npz, .npy, .mat, .mtx, .xlsx, Siconos .dat or a table [M | q]"
+    formats = ".npz, .npy, .mat, .mtx, .xlsx, Siconos .dat, FCLIB .hdf5 or a table [M | q]"
     parser.add_argument("file", help=f"the problem: {formats}; - is standard input")
     parser.add_argument(
         "q_file", nargs="?", help="q, if the first file holds only M (default: none)"
@@ -26,6 +26,8 @@ def add_files(parser: argparse.ArgumentParser) -> None:
 def kind_of(contents: Contents) -> str:
     """Such as "LCP, n = 3, with weights w"."""
     arrays = contents.arrays
+    if "mu" in arrays:
+        return f"Coulomb friction, {len(arrays['mu'])} contacts"
     extras = ["weights w"] * ("w" in arrays) + ["bounds"] * has_bounds(contents)
     for name, text in (("b", "inequalities"), ("b_eq", "equalities")):
         extras += [f"{len(arrays[name])} {text}"] if name in arrays else []

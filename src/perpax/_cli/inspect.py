@@ -23,6 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     contents = load(arguments.file, arguments.q_file, arguments.decimal, need_q=False)
+    if "mu" in contents.arrays:
+        raise px.io.ReadError(arguments.file, "is a friction problem, which only `solve` takes")
     problem = contents.arrays
     M = problem["M"]
     sparse = sp.issparse(M)

@@ -44,7 +44,12 @@ def run(arguments: argparse.Namespace) -> int:
     contents = load(arguments.file, arguments.q_file, arguments.decimal)
     problem, solve = contents.arrays, px.solve_avi if files.is_vi(contents) else px.solve_lcp
     limits = {"tol": arguments.tol, "max_iter": arguments.max_iter, "stop": arguments.stop}
-    solution = solve(**problem, method=method, **limits)
+    if "mu" not in problem:
+        solution = solve(**problem, method=method, **limits)
+    elif type(method) is px.Auto:
+        solution = px.solve_contact(**problem, tol=arguments.tol, max_iter=arguments.max_iter)
+    else:
+        raise ValueError("a friction problem has a method of its own; leave out --method")
 
     objective = {}
     if contents.offset is not None and np.ndim(solution.status) == 0 and solution.success:

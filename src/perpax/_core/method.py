@@ -34,6 +34,8 @@ class Method:
     stop_rule: ClassVar[Callable[..., Array] | None] = None
     #: The names under which `step` gives `records`, for the trace.
     recorded: ClassVar[tuple[str, ...]] = ()
+    # Whether its answers lie on their bounds, as the derivative rule needs.
+    _ends_exactly: ClassVar[bool] = False
 
     def init(self, problem: Problem) -> Iterate:
         raise NotImplementedError

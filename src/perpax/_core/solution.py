@@ -40,6 +40,7 @@ class Origin(NamedTuple):
 
     by_auto: bool = True
     bounds: tuple[Result, Result] | None = None
+    contacts: bool = False
 
 
 ORIGINS: weakref.WeakKeyDictionary[Solution, Origin] = weakref.WeakKeyDictionary()
@@ -125,9 +126,10 @@ class Solution:
         place = f"in problem {', '.join(map(str, first))}, " * bool(first)
         if status == Status.INVALID_INPUT:
             faults, name = to_numpy(self.certificate)[first], partial(name_of, self.x, len(first))
-            return place + cause(faults, self._size(), self.y.shape[-1], name)
+            text = cause(faults, self._size(), self.y.shape[-1], name)
+            return place + (text.replace("M holds", "W holds") if origin.contacts else text)
         text = advice(status, to_numpy(self.residual)[here], origin.by_auto)
-        if status < Status.MAX_ITER:
+        if status < Status.MAX_ITER or origin.contacts:
             return text
         lines = worst_conditions(self.x, self.s, first, origin.bounds)
         return "\n".join([text, *[f"{place}the worst conditions are:"] * bool(lines), *lines])

@@ -44,3 +44,5 @@ class Fault(IntEnum):
     START = 10
     EQUATION = 11
     PAIR = 12
+    FRICTION = 13
+    COMPLIANCE = 14

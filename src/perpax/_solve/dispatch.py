@@ -178,9 +178,7 @@ def _align(request: Request) -> tuple[Request, tuple[int, ...]]:
         "M": 2 if isinstance(data.M, Dense) else 1,
         "A": 1 if isinstance(data.A, Sparse) else 2,
     }
-    parts = {
-        name: getattr(data, name) for name in ("M", "q", "lower", "upper", "w", "A", "b", "field")
-    }
+    parts = {name: a for name, a in vars(data).items() if not isinstance(a, int)}
     options = {
         name: getattr(request, name)
         for name in ("method", "x0", "s0", "tol", "max_iter", "smoothing")

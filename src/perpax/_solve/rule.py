@@ -25,7 +25,7 @@ from perpax._arrays.ops import (
     minimum,
     where,
 )
-from perpax._auto.auto import AUTO, Auto, FirstStage
+from perpax._auto.auto import AUTO, FirstStage
 from perpax._core.bounds import Orthant
 from perpax._core.data import Data
 from perpax._core.loop import Answer
@@ -66,7 +66,7 @@ def linearisation_point(
         found = other.status == int(Status.SOLVED)
         return found, where(found, other.x, x), where(found, other.s, s)
 
-    if not isinstance(request.method, Auto | Mehrotra):  # the others stop short of the bounds
+    if not request.method._ends_exactly:
         _, x, s = moved_to(data, FirstStage() if data.w is None else AUTO)
     if request.smoothing is not None:
         w = full(x, (1,) * (x.ndim - 1) + x.shape[-1:], 0) if data.w is None else data.w
@@ -80,7 +80,7 @@ def linearisation_point(
 def jacobian_at(problem: Problem, x: Array) -> Matrix:
     """F may be infinitely steep on a bound, which would make NaN of whole rows. So stay off it."""
     if problem.nonlinear is None:
-        return problem.M
+        return problem.linearised(x).M
     margin = maximum(eps(x) * abs(constant(x)), _OFF_THE_BOUND)
     inside = constant(problem.bounds.inside(x, margin))
     return problem.linearised(x + (inside - constant(x))).M

@@ -9,6 +9,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -112,6 +113,14 @@ def read_mat(path: Source) -> Variables:
     )
 
 
+def stored_values(path: Source, node: Any) -> Array:
+    """A dataset of an HDF5 file."""
+    if node.external or node.is_virtual or node.file.filename != os.fspath(path):
+        raise ReadError(path, f"{node.name} is stored in another file")
+    check_size(path, node.shape)
+    return np.asarray(node[()])
+
+
 def read_mat73(path: Source) -> Variables:
     """These are HDF5 files, with the axes of each array reversed."""
     h5py = require("h5py", "files", "reading MATLAB 7.3 files")
@@ -126,11 +135,7 @@ def read_mat73(path: Source) -> Variables:
             return None
         return (0, 0) if node.attrs.get("MATLAB_empty") else node.shape[::-1]
 
-    def values(node: Any) -> Array:
-        if node.external or node.is_virtual or node.file.filename != os.fspath(path):
-            raise ReadError(path, f"{node.name} is stored in another file")
-        check_size(path, node.shape)
-        return np.asarray(node[()])
+    values = partial(stored_values, path)
 
     def load(name: str) -> Array:
         if (shape := shapes[name]) is None:

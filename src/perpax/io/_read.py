@@ -14,7 +14,7 @@ from typing import Any, Literal
 import numpy as np
 import scipy.sparse as sp
 
-from perpax.io import _binary, _literals, _market, _siconos, _table
+from perpax.io import _binary, _contact, _literals, _market, _siconos, _table
 from perpax.io._cells import Lines
 from perpax.io._contents import Contents, in_memory
 from perpax.io._errors import ReadError
@@ -38,6 +38,8 @@ def read(
     decimal: Literal[".", ","] | None = None,
 ) -> dict[str, Any]:
     """Read a problem as the arguments of `solve_lcp` or, if it has constraints, of `solve_avi`.
+
+    A problem of frictional contact gives those of `solve_contact`.
 
     It warns if it skips a variable that could be a bound or a constraint.
 
@@ -78,6 +80,8 @@ def load(
                 contents = _load(source, "M", decimal)
             except ReadError:
                 raise error from None
+    if "mu" in contents.arrays:
+        return contents
     M = contents.arrays["M"]
     if M.ndim < 2 or M.shape[-1] != M.shape[-2]:
         raise ReadError(source, f"M must be square, not of shape {M.shape}")
@@ -91,8 +95,12 @@ def load(
 def _load(source: Source, wanted: str, decimal: str | None, n: int = 0) -> Contents:
     """`wanted` is "Mq", "M" or "q", for which n is known."""
     kind = source.format()
+    if kind == "hdf5":
+        return _contact.read_fclib(source, wanted)
     if kind in _BINARY:
-        return choose(source, _BINARY[kind](source), wanted, n)
+        variables = _BINARY[kind](source)
+        contact = _contact.among(source, variables) if wanted == "Mq" else None
+        return contact or choose(source, variables, wanted, n)
     if kind == "xlsx":
         return _workbook(source, wanted, decimal, n)
     head = "\n".join(line[:999] for _, line in itertools.islice(numbered_lines(source), 40))

@@ -1,4 +1,4 @@
-"""The .dat files of Siconos: LCP, relay (box) and mixed problems."""
+"""The .dat files of Siconos: LCP, relay (box), mixed and friction problems."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from perpax._arrays.ops import Array
+from perpax.io._contact import contact_problem
 from perpax.io._contents import Contents
 from perpax.io._errors import ReadError, check_size
 from perpax.io._source import Source
@@ -52,15 +53,33 @@ def looks_like_siconos(lines: list[str]) -> bool:
     first = next((line.strip() for line in lines if line.strip()), "")
     head = " ".join(" ".join(lines[:12]).split()[:7]) + " "
     return bool(
-        re.fullmatch(r"-?\d+", first) or re.match(r"(\d+) 0 \1 \1 \1 \1 |1 1 (\d+) \d+ 0 \2 ", head)
+        re.fullmatch(r"-?\d+", first)
+        or re.match(r"(\d+) 0 \1 \1 \1 \1 |1 1 (\d+) \d+ 0 \2 |3 \d+ 0 (\d+) \3 \3 \3 ", head)
     )
 
 
 def read_siconos(path: Source, lines: list[str]) -> Contents:
     tokens = _Tokens(path, lines)
-    arrays = _problem(tokens, Path(path.name).stem.lower())
-    rest = tokens.words[tokens.position :]
-    return Contents(arrays, [f"what follows the problem, from line {rest[0][0]}"] if rest else [])
+    contents = _friction(tokens) or Contents(_problem(tokens, Path(path.name).stem.lower()))
+    if rest := tokens.words[tokens.position :]:
+        contents.skipped.append(f"what follows the problem, from line {rest[0][0]}")
+    return contents
+
+
+def _friction(tokens: _Tokens) -> Contents | None:
+    """These start with the dimension and the number of contacts, whose product is the size of W."""
+    head = re.fullmatch(
+        r"([23]) (\d{1,9}) [01] (\d{1,9}) \3", " ".join(w for _, w in tokens.words[:5])
+    )
+    if not head or int(head[1]) * int(head[2]) != int(head[3]):
+        return None
+    dimension, contacts = tokens.integers(2, "the header")
+    if dimension == 2:
+        raise tokens.error("is a friction problem in 2D; only 3D contacts can be read")
+    n = 3 * contacts
+    check_size(tokens.path, (n, n), line=tokens.line)
+    W, q, mu = _matrix(tokens, n), tokens.numbers(n, "q"), tokens.numbers(contacts, "mu")
+    return contact_problem(tokens.path, W, q, mu)
 
 
 def _problem(tokens: _Tokens, name: str) -> dict[str, Array]:

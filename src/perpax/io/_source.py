@@ -19,9 +19,8 @@ from perpax.io._errors import MAX_ENTRIES, ReadError
 
 MAX_BYTES = 8 * MAX_ENTRIES  # of text, or of what a stream unpacks to
 
-_MAGIC = {b"\x93NUMPY": "npy", b"MATLAB 7.3": "mat73", b"MATLAB 5": "mat"}
+_MAGIC = {b"\x93NUMPY": "npy", b"MATLAB 7.3": "mat73", b"MATLAB 5": "mat", b"\x89HDF": "hdf5"}
 _FOREIGN_MAGIC = {
-    b"\x89HDF": "an HDF5 file, such as FCLIB's",
     b"\xd0\xcf\x11\xe0": "an .xls workbook",
     b"Octave-1-": "in Octave's own binary format",
     b"BZh9": "compressed with bzip2",
@@ -31,7 +30,7 @@ _FOREIGN_SUFFIXES = {
     **dict.fromkeys((".mps", ".qps", ".sif"), "an MPS model"),
     **dict.fromkeys((".nfg", ".efg"), "a Gambit game"),
     **dict.fromkeys((".pkl", ".pickle"), "a pickle, which could run code"),
-    **dict.fromkeys((".h5", ".hdf5"), "an HDF5 file, such as FCLIB's"),
+    **dict.fromkeys((".h5", ".hdf5"), "a damaged HDF5 file"),
     ".nl": "an AMPL .nl model",
     ".ods": "an .ods workbook",
     ".xls": "an .xls workbook",
@@ -65,7 +64,7 @@ class Source:
         )
 
     def format(self) -> str:
-        """One of "npy", "npz", "mat", "mat73", "xlsx" and "text"."""
+        """One of "npy", "npz", "mat", "mat73", "hdf5", "xlsx" and "text"."""
         with open(self, "rb") as file:
             start = file.read(4096)
         if not start:

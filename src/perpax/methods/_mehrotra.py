@@ -20,6 +20,7 @@ class Mehrotra(Method):
     """
 
     handles = EVERYTHING
+    _ends_exactly = True
 
     def default_max_iter(self, problem: Problem) -> Array:
         return 2000

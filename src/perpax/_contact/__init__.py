@@ -1,0 +1,1 @@
+"""Exact Coulomb friction, as equations for the one loop and the one derivative rule."""
