@@ -2,11 +2,12 @@
 PYTHON ?= python3
 DEMO_VENV ?= .venv-demo
 TEST_VENV ?= .venv-test
+GPU_VENV ?= .venv-gpu
 TESTS ?= -n auto --maxprocesses 4 -m "not slow"
 
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard src/perpax/_native/*.cc src/perpax/_native/*.h)
 
-.PHONY: demo test lint docs
+.PHONY: demo test lint docs gpu-check
 
 demo: $(DEMO_VENV)/ready
 	$(DEMO_VENV)/bin/perpax sweep --method KernelWeighted
@@ -21,6 +22,15 @@ lint: $(TEST_VENV)/ready
 
 docs: $(TEST_VENV)/ready
 	NO_MKDOCS_2_WARNING=1 $(TEST_VENV)/bin/mkdocs build --strict
+
+# Needs Python 3.12 or later and 6 GB of disk, but no GPU.
+gpu-check: $(GPU_VENV)/cuda
+	PYTHONPATH=src $(GPU_VENV)/bin/python -m experiments.gpu_check
+
+$(GPU_VENV)/cuda:
+	$(PYTHON) -m venv $(GPU_VENV)
+	$(GPU_VENV)/bin/python -m pip install --quiet --no-compile "jax[cuda12]>=0.12" array-api-compat qpax
+	touch $@
 
 $(DEMO_VENV)/ready: EXTRA = plots
 $(TEST_VENV)/ready: EXTRA = dev

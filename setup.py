@@ -29,5 +29,6 @@ setup(
             language="c++",
             optional=True,  # with no compiler, perpax installs and uses plain JAX
         )
-    ]
+    ],
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

@@ -183,4 +183,4 @@ def test_torch_has_the_same_rule():
     ).x
     assert torch.autograd.grad(root.sum(), weight, retain_graph=True)[0] == pytest.approx(-4 / 3)
     with pytest.raises(RuntimeError, match="second derivatives on JAX only"):
-        torch.autograd.grad(root.sum(), weight, create_graph=True)
+        torch.autograd.grad(root.sum(), weight, create_graph=True)[0].backward()

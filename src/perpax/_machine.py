@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import importlib
 import math
@@ -37,15 +38,22 @@ def warn(text: str) -> None:
 
 
 @functools.cache
+def most_threads() -> int:
+    """What `OMP_NUM_THREADS` and the container's quota allow. Both are read once."""
+    asked = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    limits = [os.cpu_count() or 1, int(asked) if asked.isdecimal() else 0]
+    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
+            text = " ".join(Path("/sys/fs/cgroup", name).read_text() for name in files)
+            quota, period = map(int, text.split())
+            limits.append(math.ceil(quota / period))
+    return min(limit for limit in limits if limit > 0)
+
+
 def usable_cores() -> int:
-    """The cores that this process may run on, within its container's quota."""
+    """The same, within the cores that this process may run on now."""
     affinity = getattr(os, "sched_getaffinity", None)
-    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-    try:
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-    except (OSError, ValueError):  # no such file, or "max"
-        return cores
-    return min(cores, math.ceil(quota / period))
+    return min(most_threads(), len(affinity(0))) if affinity else most_threads()
 
 
 @functools.cache

@@ -10,6 +10,7 @@ import contextlib
 import contextvars
 import dataclasses
 import math
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, Literal, TypeAlias, TypeVar, dataclass_transform
 
@@ -53,7 +54,26 @@ def traced_for(purpose: Purpose) -> Iterator[None]:
 
 
 def is_traced(tree: object) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    """Whether a transformation of JAX's or of `torch.func`'s hides some of its values."""
+    torch = sys.modules.get("torch")
+    return any(
+        isinstance(leaf, jax.core.Tracer)
+        or (
+            torch
+            and torch.is_tensor(leaf)
+            and torch._C._functorch.is_functorch_wrapped_tensor(leaf)
+        )
+        for leaf in jax.tree.leaves(tree)
+    )
+
+
+def is_differentiated(a: Any) -> bool:
+    """Whether a derivative in `a` may be wanted."""
+    if is_traced(a) or not array_api_compat.is_torch_array(a):
+        return is_traced(a)
+    torch = sys.modules["torch"]
+    forward = torch.autograd.forward_ad.unpack_dual(a).tangent is not None
+    return forward or bool(a.requires_grad and torch.is_grad_enabled())
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:

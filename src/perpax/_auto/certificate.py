@@ -26,7 +26,7 @@ from perpax._arrays.ops import (
 from perpax._core.problem import Problem
 
 _LEEWAY = 8  # units of rounding, relative to |M|ᵀ|v|
-_STEPS = 200
+_STEPS = 1000  # rounding makes conjugate gradients take many times n steps
 
 
 def is_certificate(problem: Problem, v: Array, slope: Array, size: Array, leeway: float) -> Array:

@@ -17,7 +17,7 @@ from perpax._linalg.dense import Dense, NumpyDense
 from perpax._linalg.lanes import LaneDense
 from perpax._linalg.matrix import Matrix
 from perpax._linalg.native import NativeDense
-from perpax._machine import usable_cores
+from perpax._machine import most_threads
 from perpax._native import library
 
 
@@ -74,7 +74,7 @@ def call(
     else:
         arrays = [None if a is None else np.require(a, dtype, ["C", "A"]) for a in inputs]
         outputs, flags = [np.empty(*kind) for kind in kinds], map(int, settings.values())
-        fault = library.compiled().stage(*arrays, *outputs, *flags, usable_cores())
+        fault = library.compiled().stage(*arrays, *outputs, *flags, most_threads())
         if isinstance(fault, str):
             raise ValueError(fault)
     x, s, certificate, residual, status, iterations = outputs

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 
 import perpax
-from perpax._cli import demo, info, inspect, solve, sweep
+from perpax._cli import check, demo, info, inspect, solve, sweep
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -18,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"perpax {perpax.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
-    for module in (solve, inspect, sweep, demo, info):
+    for module in (solve, inspect, sweep, demo, check, info):
         name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(
             name, help=module.__doc__, description=module.__doc__, allow_abbrev=False

@@ -58,7 +58,7 @@ def run(arguments: argparse.Namespace) -> int:
             x @ (problem["M"] @ x) / 2 + problem["q"] @ x + contents.offset
         )
     if arguments.json:
-        print(to_json(solution, **objective))
+        print(to_json(solution, **objective, skipped=contents.skipped))
     else:
         print(solution, *(f"{name} = {value:.10g}" for name, value in objective.items()), sep="\n")
     print(f"read: {files.account(contents)}", file=sys.stderr if arguments.json else sys.stdout)

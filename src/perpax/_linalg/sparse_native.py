@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from perpax._arrays.ops import Array, is_jax
-from perpax._machine import usable_cores
+from perpax._machine import most_threads
 from perpax._native import library
 
 _SOLVE, _MULTIPLY = 0, 1
@@ -35,6 +35,6 @@ def _call(
         call: Any = jax.ffi.ffi_call("perpax_sparse", jax.ShapeDtypeStruct(shape, dtype))
         flags = {"transposed": np.bool_(transposed), "absolute": np.bool_(absolute)}
         return call(*arrays, task=np.int64(task), **flags)
-    out, settings = np.empty(shape, dtype), (task, transposed, absolute, usable_cores())
+    out, settings = np.empty(shape, dtype), (task, transposed, absolute, most_threads())
     library.compiled().sparse(out, *settings, *map(np.ascontiguousarray, arrays))
     return out

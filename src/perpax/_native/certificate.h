@@ -15,7 +15,7 @@ class Certificate : Vectors<T> {
 
   // Whether y is a proof, or could be corrected to one.
   bool Polish() {
-    constexpr int kSteps = 200;
+    constexpr int kSteps = 1000;
     constexpr T kNearly = ByPrecision(1e-9, 1e-3);
     const int n = p_.n;
     T largest = 0;

@@ -241,11 +241,12 @@ void Parallel(int64_t cores, int64_t count, int64_t cycles, const Body& body) {
   int64_t threads = std::min({cores, count, count * cycles / (2 * kRangeCycles)});
   if (threads <= 1) return body(0, count);
   const Caller caller;
-  threads = std::min(threads, cores - caller.others);
+  const Cores allowed;
+  threads = std::min(threads, std::min(cores, allowed.count()) - caller.others);
   if (threads <= 1) return body(0, count);
   const int64_t step = std::max({int64_t{1}, kRangeCycles / cycles, count / (16 * threads)});
   const auto job = std::make_shared<Job>(count, step, threads - 1, std::cref(body));
-  Helpers::Offer(job, threads - 1);
+  Helpers::Offer(job, threads - 1, allowed);
   job->Finish();
 }
 

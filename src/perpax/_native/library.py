@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import importlib
+import logging
 import os
 import warnings
 from importlib.util import find_spec
@@ -12,7 +13,10 @@ from typing import Any
 import jax
 from scipy.linalg import cython_blas, cython_lapack
 
+from perpax._machine import most_threads
+
 _MODULE = "perpax._native._compiled"
+_NOT_BUILT = "not loaded: it was not built; install again with a C++17 compiler"
 
 
 @functools.cache
@@ -20,10 +24,11 @@ def _load() -> tuple[Any, str]:
     if os.environ.get("PERPAX_KERNEL", "").lower() in {"0", "off", "false", "no"}:
         return None, "turned off by PERPAX_KERNEL"
     if find_spec(_MODULE) is None:
-        return None, "not loaded: it was not built; install again with a C++17 compiler"
+        return None, _NOT_BUILT
     try:
         module = importlib.import_module(_MODULE)
         module.use_lapack(cython_lapack.__pyx_capi__ | cython_blas.__pyx_capi__)
+        module.limit_threads(most_threads())
     except (ImportError, OSError, AttributeError) as error:
         return None, _give_up(error)
     return module, ""
@@ -38,6 +43,14 @@ def _give_up(error: Exception) -> str:
 def compiled() -> Any:
     """The module, or None. Using it does not start JAX."""
     return _load()[0]
+
+
+@functools.cache
+def mention_absence() -> None:
+    """Once, and through the log, so that a program that makes errors of warnings still runs."""
+    if _load()[1] == _NOT_BUILT:
+        text = "perpax runs without its native code, which is several times as fast on a CPU"
+        logging.getLogger("perpax").warning("%s (%s)", text, _NOT_BUILT)
 
 
 @functools.cache

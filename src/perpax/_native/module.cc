@@ -86,10 +86,21 @@ PyObject* RunStage(PyObject*, PyObject* const* arguments, Py_ssize_t count) {
   if (const char* fault = stage.Fault()) return PyUnicode_FromString(fault);
 
   const int64_t batch = stage.batch();
-  const auto some = [&](int64_t begin, int64_t end) {
-    For(stage.in[Stage::M].type).stage(stage, begin, end);
-  };
-  if (!Unlocked([&] { Parallel(stage.cores, batch, stage.cycles(), some); })) return nullptr;
+  // The batch goes in slices that grow until they take a moment, with a look for Ctrl-C between.
+  constexpr int64_t kFirstCycles = 50'000'000;
+  constexpr auto kMoment = std::chrono::milliseconds(40);
+  int64_t slice = stage.cycles() ? std::max(kFirstCycles / stage.cycles(), 2 * stage.cores) : 1;
+  for (int64_t first = 0; first < batch;) {
+    const auto some = [&](int64_t begin, int64_t end) {
+      For(stage.in[Stage::M].type).stage(stage, first + begin, first + end);
+    };
+    const int64_t size = std::min(slice, batch - first);
+    const auto start = std::chrono::steady_clock::now();
+    if (!Unlocked([&] { Parallel(stage.cores, size, stage.cycles(), some); })) return nullptr;
+    if ((first += size) == batch) break;
+    if (PyErr_CheckSignals()) return nullptr;
+    if (std::chrono::steady_clock::now() - start < kMoment) slice *= 2;
+  }
   int64_t left = 0;
   for (int64_t b = 0; b < batch; ++b) left += stage.IsLeft(b);
   return PyLong_FromLongLong(left);
@@ -137,6 +148,11 @@ PyObject* UseLapack(PyObject*, PyObject* capsules) {
   return PyErr_Format(PyExc_OSError, "SciPy has no LAPACK with 32-bit integers");
 }
 
+PyObject* LimitThreads(PyObject*, PyObject* count) {
+  Cores::limit = std::max(PyLong_AsLong(count), 1L);
+  return PyErr_Occurred() ? nullptr : Py_NewRef(Py_None);
+}
+
 PyObject* Handlers(PyObject*, PyObject*) {
   const auto wrap = [](void (*handler)()) {
     return PyCapsule_New(reinterpret_cast<void*>(handler), nullptr, nullptr);
@@ -154,6 +170,7 @@ PyObject* Operations(PyObject*, PyObject*) { return PyUnicode_FromString(kOperat
 PyMethodDef methods[] = {{"stage", reinterpret_cast<PyCFunction>(RunStage), METH_FASTCALL},
                          {"sparse", reinterpret_cast<PyCFunction>(RunSparse), METH_FASTCALL},
                          {"use_lapack", UseLapack, METH_O},
+                         {"limit_threads", LimitThreads, METH_O},
                          {"handlers", Handlers, METH_NOARGS},
                          {"instruction_set", InstructionSet, METH_NOARGS},
                          {"operations", Operations, METH_NOARGS},

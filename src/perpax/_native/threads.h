@@ -3,6 +3,7 @@
 
 #include <pthread.h>
 #include <sched.h>
+#include <unistd.h>
 
 #include <algorithm>
 #include <atomic>
@@ -69,42 +70,57 @@ class Job {
   std::atomic<bool> failed_{false};
 };
 
+// The cores that the process may use now. XLA's threads keep an older set, so ask the main thread.
+struct Cores {
+  static inline std::atomic<int64_t> limit{INT64_MAX};
+#ifdef __linux__
+  cpu_set_t set{};
+  const bool known = !sched_getaffinity(getpid(), sizeof set, &set);
+  int64_t count() const { return known ? std::min<int64_t>(limit, CPU_COUNT(&set)) : limit.load(); }
+#else
+  int64_t count() const { return limit; }
+#endif
+};
+
 // The process's helper threads. They start with the first job that is worth sharing.
 class Helpers {
  public:
   // Helpers hold the job by shared pointer, because they may come to it after its call has ended.
-  static void Offer(const std::shared_ptr<Job>& job, size_t wanted) {
+  static void Offer(const std::shared_ptr<Job>& job, size_t wanted, const Cores& cores) {
     // Never destroyed, as a helper may still run at exit. A forked child has none of the threads.
     static Helpers* helpers;
     [[maybe_unused]] static const int once =
         (helpers = new Helpers, pthread_atfork(nullptr, nullptr, [] { helpers = new Helpers; }));
-    helpers->Post(job, wanted);
+    helpers->Post(job, wanted, cores);
   }
 
  private:
-  void Post(const std::shared_ptr<Job>& job, size_t wanted) {
+  void Post(const std::shared_ptr<Job>& job, size_t wanted, const Cores& cores) {
     std::unique_lock lock(mutex_);
     try {
       for (; threads_.size() < wanted; avoided_ = -1) threads_.emplace_back([this] { Help(); });
     } catch (const std::system_error&) {
     }
-    KeepOffThisCore();
+    Place(cores);
     job_ = job, posted_++;
     const size_t awake = threads_.size() - asleep_;
     lock.unlock();
     for (size_t i = awake; i < wanted; ++i) wake_.notify_one();
   }
 
-  // In a virtual machine, Linux often queues a thread behind the one that woke it, while other
-  // cores idle. That costs most where there are few helpers.
-  void KeepOffThisCore() {
+  // Helpers follow the process's cores. The first few keep off the caller's: in a virtual machine,
+  // Linux often queues a thread behind the one that woke it, while other cores idle.
+  void Place(const Cores& cores) {
 #ifdef __linux__
+    if (!cores.known) return;
     const int core = sched_getcpu();
-    cpu_set_t others;
-    if (core < 0 || core == avoided_ || sched_getaffinity(0, sizeof others, &others)) return;
+    const bool moved = avoided_ < 0 || !CPU_EQUAL(&cores.set, &placed_);
+    if (core == avoided_ && !moved) return;
+    cpu_set_t others = placed_ = cores.set;
     CPU_CLR(avoided_ = core, &others);
-    for (size_t i = 0; i < std::min<size_t>(threads_.size(), 4) && CPU_COUNT(&others); ++i)
-      pthread_setaffinity_np(threads_[i].native_handle(), sizeof others, &others);
+    for (size_t i = 0; i < threads_.size() && (moved || i < 4); ++i)
+      pthread_setaffinity_np(threads_[i].native_handle(), sizeof others,
+                             i < 4 ? &others : &placed_);
 #endif
   }
 
@@ -130,6 +146,9 @@ class Helpers {
   std::atomic<int64_t> posted_{0};
   size_t asleep_ = 0;
   int avoided_ = -1;
+#ifdef __linux__
+  cpu_set_t placed_{};
+#endif
 };
 
 }  // namespace perpax

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from perpax._arrays.ops import Array, is_traced, to_numpy
+from perpax._arrays.ops import Array, is_jax, is_traced, to_numpy
 from perpax._auto.auto import Auto
 from perpax._auto.first_stage import PIVOTS_FIRST_UP_TO, PIVOTS_UP_TO
 from perpax._core.accuracy import default_tolerance
@@ -36,7 +36,7 @@ def solve_affine(
     found = None
     if plain and data.inequalities > 2 * width(data.q.shape[-1]):
         # Under a transformation nothing can be done about a failure, so pivoting keeps its range.
-        if data.size > PIVOTS_FIRST_UP_TO or runs_now(request):
+        if runs_now(request) or (data.size > PIVOTS_FIRST_UP_TO and is_jax(data.q)):
             tol = default_tolerance(data.q) if request.tol is None else request.tol
             with np.errstate(all="ignore"):
                 found = solve_on_few_rows(

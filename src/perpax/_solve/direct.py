@@ -12,7 +12,7 @@ import numpy as np
 
 from perpax._auto.auto import Auto
 from perpax._core.solution import Solution
-from perpax._machine import usable_cores
+from perpax._machine import most_threads
 from perpax._native import library
 from perpax._solve.types import Options
 
@@ -58,7 +58,7 @@ def solve_directly(
     status, iterations = np.empty(batch, "i"), np.empty(batch, "i")
     residual = np.empty(batch, dtype)
     inputs = (M, q, lower, upper, x0, A, b, tol, max_iter)
-    settings = (inequalities, 0, constraints is not None, 0, usable_cores())
+    settings = (inequalities, 0, constraints is not None, 0, most_threads())
     if compiled.stage(*inputs, x, s, proof, residual, status, iterations, *settings):
         return None
     solution = object.__new__(Solution)  # a frozen class's __init__ takes as long as a small solve

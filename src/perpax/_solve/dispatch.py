@@ -25,20 +25,23 @@ from perpax._core.status import Status
 from perpax._linalg.dense import Dense
 from perpax._linalg.platform import Platform
 from perpax._linalg.sparse import Sparse
+from perpax._native import library
 from perpax._solve.derivative import solve_differentiably
 from perpax._solve.devices import own_mesh, split_alike
 from perpax._solve.inputs import Reader
 from perpax._solve.request import Request, solve_batch
-from perpax._solve.torch_layer import solve_as_layer
 from perpax._solve.types import Options
 
 LONGEST_TRACE = 100_000
+_SLOW_WITHOUT_NATIVE_CODE = 32**2  # matrix entries; a smaller call is over in a few milliseconds
 
 
 def solve(
     reader: Reader, data: Data, options: Options, x0: Array | None, s0: Array | None = None
 ) -> Solution:
     request, shape = request_of(reader, data, options, x0, s0)
+    if math.prod(shape) * data.size**2 >= _SLOW_WITHOUT_NATIVE_CODE:
+        library.mention_absence()
     if is_jax(data.q):
         solution = _solve_on_jax(request, len(shape))
     else:
@@ -92,7 +95,9 @@ def _solve_elsewhere(request: Request, shape: tuple[int, ...]) -> Answer:
         flat = Answer.blank(full(q, (0, request.data.size), 0), request.trace_shape)
         answer: Answer = jax.tree.map(lambda a: namespace(q).reshape(a, shape + a.shape[1:]), flat)
         return answer
-    run = solve_as_layer if array_api_compat.is_torch_array(q) else solve_batch
+    run: Callable[[Platform, Request, int], Answer] = solve_batch
+    if array_api_compat.is_torch_array(q):
+        from perpax._solve.torch_layer import solve_as_layer as run
     with np.errstate(all="ignore"):  # failures are statuses, not warnings
         platform = Platform.of(q)
         return run(platform, platform.own(request), len(shape))
@@ -114,7 +119,7 @@ def _solve_on_jax(request: Request, depth: int) -> Solution:
 def runs_now(request: Request) -> bool:
     """Whether results will be at hand, as they are under a plain `grad` but not `jit` or `vmap`."""
     if not is_jax(request.data.q):
-        return True
+        return not is_traced(request)
     leaves = jax.tree.leaves(request)
     values = jax.lax.stop_gradient([leaves[0], *filter(is_traced, leaves)])
     return not is_traced(values) and all(getattr(a, "is_fully_addressable", True) for a in values)

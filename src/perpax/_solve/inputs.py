@@ -13,7 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-from perpax._arrays.ops import Array, device, is_traced, namespace, to_numpy, where
+from perpax._arrays.ops import (
+    Array,
+    device,
+    is_differentiated,
+    is_traced,
+    namespace,
+    to_numpy,
+    where,
+)
 from perpax._linalg.dense import Dense
 from perpax._linalg.matrix import Matrix
 from perpax._linalg.sparse import Sparse
@@ -212,4 +220,4 @@ def _require_real(name: str, a: Any) -> None:
 
 
 def _all_equal(value: Any, number: float) -> bool:
-    return not is_traced(value) and bool(np.all(to_numpy(value) == number))
+    return not is_differentiated(value) and bool(np.all(to_numpy(value) == number))

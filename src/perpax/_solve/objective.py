@@ -10,7 +10,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from perpax._arrays.ops import Array, is_traced, to_numpy
+from perpax._arrays.ops import Array, is_jax, is_traced, to_numpy
 from perpax._linalg.dense import Dense
 from perpax._linalg.matrix import Matrix
 from perpax._linalg.sparse import Sparse
@@ -29,8 +29,10 @@ _INDEFINITE = (
 
 
 def question(P: Matrix) -> None:
-    if is_traced(P):
-        return
+    if is_traced(P) or (
+        isinstance(P, Dense) and not is_jax(P.values) and is_traced(P.values[..., :0])
+    ):
+        return  # under `torch.func`, even what is made of a plain tensor is hidden
     if isinstance(P, Dense) and math.prod(P.values.shape):
         sample = to_numpy(_sample(P.values))
         with np.errstate(invalid="ignore"):

@@ -55,7 +55,8 @@ def width(n: int) -> int:
 class _Round(NamedTuple):
     going: Array
     rows: Array
-    boxed: Array
+    boxed: Array  # after a round that was unbounded, until a point meets every row
+    feasible: Array  # from then on
     count: Array
 
 
@@ -73,25 +74,29 @@ def solve_on_few_rows(
 
     def next_round(last: _Round) -> _Round:
         found = solve(fixed.part(last.rows, last.boxed))
-        distance, allowed = fixed.distances(found.x)
+        xp, status = namespace(zero), found.status[..., None]
+        solved, unbounded = status == int(Status.SOLVED), status == int(Status.UNBOUNDED)
+        ray = unbounded & last.feasible
+        distance, allowed = fixed.distances(where(ray, found.certificate[..., :n], found.x), ray)
         violated = ~(distance <= allowed)
         # Active rows stay, and tight ones too, or a problem with no objective would go in circles.
         own = where(pick(distance >= -allowed, last.rows), _SURE / 2, pick(distance, last.rows))
-        own = where(found.y > 0, _SURE, maximum(own, -_SURE))
+        own = where((found.y > 0) & ~ray, _SURE, maximum(own, -_SURE))
         new = _largest(where(violated, distance, -math.inf), width(n) - n)
         ranks = where(pick(violated, new), pick(distance, new), -math.inf)
-        xp, status = namespace(zero), found.status[..., None]
         rows = pick(
             xp.concat([last.rows, new], axis=-1),
             _largest(xp.concat([own, ranks], axis=-1), width(n)),
         )
-        again = last.going & (status == int(Status.SOLVED)) & some(violated)
-        box = last.going & (status == int(Status.UNBOUNDED)) & ~last.boxed
-        going = (again | box) & (last.count < _MOST_ROUNDS)
-        return _Round(going, where(again, rows, last.rows), last.boxed | box, last.count + 1)
+        again = last.going & (solved | ray) & some(violated)
+        enters = last.going & unbounded & ~last.boxed & ~last.feasible
+        leaves = last.going & solved & last.boxed & ~again
+        going = (again | enters | leaves) & (last.count < _MOST_ROUNDS)
+        rows, boxed = where(again, rows, last.rows), (last.boxed | enters) & ~leaves
+        return _Round(going, rows, boxed, last.feasible | leaves, last.count + 1)
 
     first, yes = _largest(fixed.distances(start)[0], width(n)), zero[..., :1] == 0
-    end = while_any(lambda state: state.going, next_round, _Round(yes, first, ~yes, zero[..., :1]))
+    end = while_any(lambda state: state.going, next_round, _Round(yes, first, ~yes, ~yes, zero[..., :1]))
     return _restored(solve(_Rows(data, tol).part(end.rows)), fixed, end)
 
 
@@ -109,12 +114,14 @@ class _Rows:
         entries = abs(self.A)
         return entries, positive_or(total(entries)[..., 0], 1.0)
 
-    def distances(self, x: Array) -> tuple[Array, Array]:
-        """How far x is beyond each row, and how far it may be. A row with a NaN is the furthest."""
-        entries, sums = self._sizes
-        terms = (entries @ abs(x)[..., None])[..., 0] + finite_or(abs(self.b), 0.0)
-        allowed = self.tol / 10 * minimum(terms, 1) + _ROUNDING * eps(x) * terms
-        distance = ((self.A @ x[..., None])[..., 0] - self.b) / sums
+    def distances(self, x: Array, ray: Array = None) -> tuple[Array, Array]:
+        """How far a point or a `ray` is beyond each row, and how far it may be. NaN is furthest."""
+        (entries, sums), b, tol = self._sizes, self.b, self.tol
+        if ray is not None:
+            b, tol = where(ray & (b < math.inf), 0.0, b), where(ray, 0.0, tol + 0 * x[..., :1])
+        terms = (entries @ abs(x)[..., None])[..., 0] + finite_or(abs(b), 0.0)
+        allowed = tol / 10 * minimum(terms, 1) + _ROUNDING * eps(x) * terms
+        distance = ((self.A @ x[..., None])[..., 0] - b) / sums
         return where(distance == distance, distance, _SURE / 4), allowed / sums
 
     def part(self, rows: Array, boxed: Array | None = None) -> Data:
@@ -143,13 +150,11 @@ def _restored(found: Solution, whole: _Rows, end: _Round) -> Solution:
     """With an entry for every row, and checked against the rows that were left out."""
     xp, n, (k, m) = namespace(end.rows), found.x.shape[-1], (end.rows.shape[-1], whole.b.shape[-1])
     ray, own, rest = (found.certificate[..., a:b] for a, b in ((0, n), (n, n + k), (n + k, None)))
-    distance, allowed = whole.distances(constant(found.x))
-    open_ray = (
-        every((whole.A @ ray[..., None])[..., 0] <= 0) & end.boxed & (end.count < _MOST_ROUNDS)
-    )
     status = found.status[..., None]
-    refuted = (status == int(Status.SOLVED)) & ~every(distance <= allowed)
-    refuted = (refuted | ((status == int(Status.UNBOUNDED)) & ~open_ray))[..., 0]
+    unbounded = status == int(Status.UNBOUNDED)
+    distance, allowed = whole.distances(where(unbounded, ray, constant(found.x)), unbounded)
+    holds = every(distance <= allowed) & (end.feasible | ~unbounded)
+    refuted = (((status == int(Status.SOLVED)) | unbounded) & ~holds)[..., 0]
     return replace(
         found,
         y=_scattered(found.y, end.rows, m),

@@ -27,7 +27,7 @@ class Processes:
     def __init__(self) -> None:
         self.index, self.count = jax.process_index(), jax.process_count()
         self._prefix = f"perpax/{next(_sweeps)}"
-        self._meetings = ["start", "end"]
+        self._meetings = ["start", "computed", "sent", "received"]
 
     def __enter__(self) -> Self:
         return self
@@ -70,24 +70,29 @@ class Processes:
         """Given each chunk's owner and blocks, send this process's blocks and fill the others."""
         self._meet("done")
         for number, (owner, blocks) in enumerate(chunks):
-            sizes = [block.nbytes for block in blocks]
-            starts = range(0, sum(sizes), _PIECE)
-            keys = [f"{self._prefix}/chunk/{number}/{start}" for start in starts]
             if owner == self.index:
                 data = b"".join(block.tobytes() for block in blocks)
-                for key, start in zip(keys, starts, strict=True):
+                for start, key in self._keys(number, blocks).items():
                     self._store.key_value_set_bytes(key, data[start : start + _PIECE])
-                continue
-            data = b"".join(
-                self._store.blocking_key_value_get_bytes(key, _PATIENCE) for key in keys
-            )
-            for block, start in zip(blocks, itertools.accumulate([0, *sizes]), strict=False):
-                block[...] = np.frombuffer(data, block.dtype, block.size, start).reshape(
-                    block.shape
-                )
+        self._meet("done")  # so that no process waits for a piece that will never come
+        for number, (owner, blocks) in enumerate(chunks):
+            if owner != self.index:
+                self._receive(number, blocks)
+        self._meet("done")
         self._store.wait_at_barrier(f"{self._prefix}/done", _PATIENCE)
         if self.index == 0:
             self._store.key_value_delete(f"{self._prefix}/")
+
+    def _keys(self, chunk: int, blocks: list[Array]) -> dict[int, str]:
+        starts = range(0, sum(block.nbytes for block in blocks), _PIECE)
+        return {start: f"{self._prefix}/chunk/{chunk}/{start}" for start in starts}
+
+    def _receive(self, chunk: int, blocks: list[Array]) -> None:
+        keys, start = self._keys(chunk, blocks).values(), 0
+        data = b"".join(self._store.blocking_key_value_get_bytes(key, _PATIENCE) for key in keys)
+        for block in blocks:
+            block[...] = np.frombuffer(data, block.dtype, block.size, start).reshape(block.shape)
+            start += block.nbytes
 
 
 def _digest(programs: list[Any]) -> str:

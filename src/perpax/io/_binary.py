@@ -18,10 +18,11 @@ import scipy.sparse as sp
 
 from perpax._arrays.ops import Array
 from perpax._machine import require
-from perpax.io._contents import Variables, in_memory
+from perpax.io._contents import Variables, in_memory, lone_container
 from perpax.io._errors import ReadError, check_size
 from perpax.io._source import MAX_BYTES, Source
 
+UNCOMPUTED = "#UNCOMPUTED!"  # stands for a formula with no value, and is never taken for a number
 _CSC = ("data", "indices", "indptr", "shape")
 
 
@@ -98,6 +99,12 @@ def read_npz(path: os.PathLike[str]) -> Variables:
 def read_mat(path: Source) -> Variables:
     with as_read_error(path, "MATLAB"), open(path, "rb") as file:
         listed = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(file)}
+    if inner := lone_container({k: kind == "struct" for k, (_, kind) in listed.items()}):
+        with as_read_error(path, "MATLAB"), open(path, "rb") as file:
+            (struct,) = scipy.io.loadmat(file, variable_names=[inner], spmatrix=False)[inner].flat
+            fields = {name: _checked(struct[name]) for name in struct.dtype.names or ()}
+        numeric = {k: a if a.dtype.kind in "biufc" else None for k, a in fields.items()}
+        return in_memory(dict.fromkeys(listed.keys() - {inner}) | numeric, from_matlab=True)
     other = ("struct", "cell", "char", "object", "function", "opaque")
 
     def load(name: str) -> Array:
@@ -135,13 +142,17 @@ def read_mat73(path: Source) -> Variables:
             return None
         return (0, 0) if node.attrs.get("MATLAB_empty") else node.shape[::-1]
 
+    def own(group: Any) -> dict[str, Any]:
+        hard = (k for k in group if isinstance(group.get(k, getlink=True), h5py.HardLink))
+        return {name: group[name] for name in hard if name[0] != "#"}
+
     values = partial(stored_values, path)
 
     def load(name: str) -> Array:
         if (shape := shapes[name]) is None:
             raise ReadError(path, f"{name} is not an array of numbers")
         with as_read_error(path, "MATLAB"), h5py.File(os.fspath(path)) as file:
-            node = file[name]
+            node = file[f"{inner}/{name}"]
             if "MATLAB_sparse" not in node.attrs:
                 return values(node).T if math.prod(shape) else np.zeros(shape)
             check_size(path, shape, 0)
@@ -153,10 +164,9 @@ def read_mat73(path: Source) -> Variables:
             )
 
     with as_read_error(path, "MATLAB"), h5py.File(os.fspath(path)) as file:
-        own = [
-            k for k in file if k[0] != "#" and isinstance(file.get(k, getlink=True), h5py.HardLink)
-        ]
-        shapes = {name: shape_of(file[name]) for name in own}
+        structs = {k: node.attrs.get("MATLAB_class") == b"struct" for k, node in own(file).items()}
+        inner = lone_container(structs) or ""
+        shapes = {name: shape_of(node) for name, node in own(file[f"/{inner}"]).items()}
     return Variables(shapes, load, True)
 
 
@@ -164,12 +174,14 @@ def read_sheets(path: Source) -> dict[str, list[tuple[int, str]]]:
     """Each sheet of a workbook that is not empty, as the lines of a table with tabs."""
     openpyxl = require("openpyxl", "files", "reading .xlsx files")
 
-    def lines(sheet: Any) -> Iterator[tuple[int, str]]:
-        sheet.reset_dimensions()  # some programs declare them wrongly
-        for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+    def lines(sheet: Any, written: Any) -> list[tuple[int, str]]:
+        """`written` is the same sheet with its formulas in place of their values, if it has any."""
+        rows: dict[int, list[str]] = {}
+        for number, row in enumerate(_cells(sheet, written, book.calculation.fullCalcOnLoad), 1):
             check_size(path, (len(row), len(row) - 5) if len(row) > 5 else (), line=number)
-            cells = ["" if cell is None else " ".join(str(cell).split()) for cell in row]
-            yield from [(number, "\t".join(cells))] * any(cells)
+            rows |= {number: row} if any(row) else {}
+        used = sorted({j for row in rows.values() for j, cell in enumerate(row) if cell})
+        return [(k, "\t".join(r[j] if j < len(r) else "" for j in used)) for k, r in rows.items()]
 
     with (
         as_read_error(path, ".xlsx", "; save it as .csv"),
@@ -177,11 +189,35 @@ def read_sheets(path: Source) -> dict[str, list[tuple[int, str]]]:
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore")  # about styles and extensions, which are not read
-        if sum(info.file_size for info in zipfile.ZipFile(file).infolist()) > MAX_BYTES:
+        archive = zipfile.ZipFile(file)
+        if sum(info.file_size for info in archive.infolist()) > MAX_BYTES:
             raise ReadError(path, "unpacks to more than the limit of 2 GiB")
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        sheets = {sheet.title: list(lines(sheet)) for sheet in book.worksheets}
+        book, written = (
+            openpyxl.load_workbook(file, read_only=True, data_only=only) for only in (True, False)
+        )
+        parts = (part for part in archive.namelist() if "worksheets/" in part)
+        formulas = any(re.search(rb"[<:]f[ >]", archive.read(part)) for part in parts)
+        sheets = {s.title: lines(s, formulas and written[s.title]) for s in book.worksheets}
     return {name: [(0, "sep=\t"), *found] for name, found in sheets.items() if found}
+
+
+def _cells(sheet: Any, written: Any, stale: bool) -> Iterator[list[str]]:
+    """A program that computes no formulas stores nothing for each, or 0 and the flag `stale`."""
+
+    def rows(sheet: Any) -> Any:
+        sheet.reset_dimensions()  # some programs declare them wrongly
+        return sheet.iter_rows()
+
+    def text(cell: Any, source: Any) -> str:
+        empty = cell.value is None and cell.data_type == "n"
+        if source.data_type == "f" and (empty or (stale and cell.value == 0)):
+            return UNCOMPUTED
+        return "" if cell.value is None else " ".join(str(cell.value).split())
+
+    pairs = (
+        zip(rows(sheet), rows(written), strict=True) if written else ((r, r) for r in rows(sheet))
+    )
+    return (list(map(text, *pair)) for pair in pairs)
 
 
 def _checked(array: Any) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import csv
+import math
 import re
 from collections.abc import Iterable
 from typing import NamedTuple, TypeAlias
@@ -12,6 +13,8 @@ from perpax.io._errors import ReadError
 from perpax.io._text import is_number, to_float
 
 Lines: TypeAlias = Iterable[tuple[int, str]]
+
+NO_BOUND = {"lower": -math.inf, "lb": -math.inf, "upper": math.inf, "ub": math.inf}
 
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}").fullmatch
 _GROUPED = {
@@ -35,6 +38,9 @@ class Dialect(NamedTuple):
     delimiter: str | None  # None is white space
     mark: str = "."
     margin: int = 0  # empty columns on the left
+    blanks: tuple[
+        tuple[int, float], ...
+    ] = ()  # the columns of bounds, and what a blank means there
 
     def cells(self, path: object, number: int, line: str) -> list[str]:
         line = re.sub(r"\s#\s.*", "", line) if "#" in line else line
@@ -51,12 +57,20 @@ class Dialect(NamedTuple):
         rows = []
         for number, line in lines:
             cells = self.cells(path, number, line)
+            for j, meaning in self.blanks:
+                if cells[j : j + 1] == [""] and any(v is not None for v in parse(cells, self.mark)):
+                    cells[j] = str(meaning)
             cells = cells if any(cells[: self.margin]) else cells[self.margin :]
             span = len(cells)
             while cells and not cells[-1]:
                 cells.pop()
             rows += [Row(number, cells, parse(cells, self.mark), span)] * bool(cells)
         return rows
+
+
+def plain(name: str) -> str:
+    """Without case, or a unit such as (kN), [m] or / s."""
+    return re.split(r"(?<=\w) *[(\[/]", name.lower(), maxsplit=1)[0].strip(" '")
 
 
 def find_delimiter(lines: list[str], decimal_commas: bool) -> str | None:

@@ -29,6 +29,12 @@ class Contents:
     offset: float | None = None  # the constant in a QP's objective; None unless it is a QP
 
 
+def lone_container(is_container: Mapping[str, bool]) -> str | None:
+    """The one struct or object of a file with no matrix outside it. Its fields are then read."""
+    found = [name for name, holds in is_container.items() if holds]
+    return found[0] if len(found) == 1 and not {*"MmPHQWq"} & is_container.keys() else None
+
+
 def in_memory(arrays: Mapping[str, Array | None], from_matlab: bool = False) -> Variables:
     shapes = {name: None if a is None else a.shape for name, a in arrays.items()}
     return Variables(shapes, arrays.__getitem__, from_matlab)

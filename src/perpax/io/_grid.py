@@ -17,7 +17,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from perpax._arrays.ops import Array
-from perpax.io._cells import Dialect, Lines, Row, find_delimiter, find_mark, is_comment
+from perpax.io._cells import (
+    NO_BOUND,
+    Dialect,
+    Lines,
+    Row,
+    find_delimiter,
+    find_mark,
+    is_comment,
+    plain,
+)
 from perpax.io._errors import MAX_ENTRIES, ReadError
 from perpax.io._text import NUMBER, to_float
 
@@ -86,6 +95,9 @@ def read_grid(
     dialect = Dialect(
         delimiter, decimal or find_mark(path, read(), delimiter, head[-1][0] if head else 0)
     )
+    names = (pair for line in head[:10] for pair in enumerate(dialect.cells(path, *line)))
+    bounds = [(j, NO_BOUND[word]) for j, name in names if (word := plain(name)) in NO_BOUND]
+    dialect = dialect._replace(blanks=tuple(bounds))
     rows = dialect.rows(path, head)
     margin = min((next(j for j, cell in enumerate(row.cells) if cell) for row in rows), default=0)
     rows = [Row(r.line, r.cells[margin:], r.numbers[margin:], r.span - margin) for r in rows]
@@ -195,7 +207,7 @@ class _Body:
 
     def add_lines(self, lines: list[tuple[int, str]]) -> None:
         """By NumPy if it can take every line, and otherwise cell by cell, which finds the fault."""
-        delimiter, mark, margin = self.dialect
+        delimiter, mark, margin, _ = self.dialect
         ends, labels = f" {delimiter}" if delimiter else None, []
         texts = [line.rstrip(ends) for _, line in lines]
         if not all(texts):

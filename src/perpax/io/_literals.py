@@ -1,9 +1,11 @@
-"""Arrays written out by name: Octave's text format, and MATLAB or Python literals."""
+"""Arrays written out by name: Octave's text format, JSON, and MATLAB or Python literals."""
 
 from __future__ import annotations
 
+import json
 import math
 import re
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +13,8 @@ import scipy.sparse as sp
 
 from perpax._arrays.ops import Array
 from perpax.io._binary import as_read_error
-from perpax.io._cells import parse
-from perpax.io._contents import Variables, in_memory
+from perpax.io._cells import NO_BOUND, parse
+from perpax.io._contents import Variables, in_memory, lone_container
 from perpax.io._errors import ReadError, check_size
 from perpax.io._source import Source
 from perpax.io._text import numbered_lines, read_lines
@@ -20,7 +22,7 @@ from perpax.io._text import numbered_lines, read_lines
 _STATEMENT = re.compile(
     r"""[\s;,]*+(?:(?P<name>[A-Za-z_]\w*+)\s*+=\s*+(?:\.\.\.\s*+)?)?
     (?:(?P<function>[A-Za-z_][\w.]*+)\(\s*+)?
-    (?P<value>\[[^=()]*\]|(?(name)[-+./\w]++|(?!)))
+    (?P<value>\[(?:[^=()[\]]++|\[[^=()[\]]*+\])*+\](?![^\n;,.')\s])|\[[^=()]*\]|(?(name)[-+./\w]++|(?!)))
     (?(function)(?:\s*+,\s*+(?:(?:dtype|device|requires_grad|weak_type)\s*+=\s*+[\w.:'"]++
         |(?:np\.)?float\d*+))*+[\s,]*+\))
     (?P<transposed>\.?'|\.T\b)?[ \t]*+(?=[;,\n]|\Z)""",
@@ -41,6 +43,12 @@ _OPENING = re.compile(
     r"|\[\s*\[|\[\s*[-+.\d][^]]*?(?:[ ,;]\s*[-+.\d]|\Z))",
     re.MULTILINE,
 )
+# As Octave and MATLAB show a variable: its name, and then lines that hold only numbers.
+_DISPLAYED = re.compile(
+    r"^[ \t]*([A-Za-z_]\w*) =[ \t]*"
+    r"((?:\s*\n(?:[ \t]*+[-+]?(?:[\d.][-+\d.eE]*+|Inf)(?!\S))++[ \t]*$)+)",
+    re.MULTILINE,
+)
 _SINGLE = re.compile(r"\s*\[[^][]*\][\s;']*").fullmatch
 
 
@@ -48,6 +56,40 @@ def looks_like_literal(head: str) -> bool:
     """R's labels, such as [1] and [1,], and titles such as [M | q] do not."""
     head = _only_data(head)
     return bool(_OPENING.search(head) or (_SINGLE(head) and re.search(r"\d", head)))
+
+
+def looks_displayed(path: Source, head: str) -> bool:
+    """One such array may as well be a table under a title, so it takes two."""
+    return (
+        bool(_DISPLAYED.search(head)) and len(_DISPLAYED.findall("\n".join(read_lines(path)))) > 1
+    )
+
+
+def _is_square(a: Array) -> bool:
+    return bool(a.ndim == 2 and len(a) == len(a.T))
+
+
+def read_json(path: Source) -> Variables:
+    """An object of nested lists. Among bounds, null is no bound."""
+    with as_read_error(path, "JSON"):
+        found = json.loads("\n".join(read_lines(path)), object_pairs_hook=partial(_unique, path))
+    if inner := lone_container({k: isinstance(v, dict) for k, v in found.items()}):
+        found = found | found.pop(inner)
+
+    def array(name: str, value: Any) -> Array | None:
+        try:
+            a = np.array([] if value is None else value, float)
+        except (TypeError, ValueError, OverflowError):
+            return None
+        return np.where(np.isnan(a), NO_BOUND.get(name.lower(), np.nan), a)
+
+    return in_memory({name: array(name, value) for name, value in found.items()})
+
+
+def _unique(path: Source, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(dict(pairs)) < len(pairs):
+        raise ReadError(path, "holds a name twice")
+    return dict(pairs)
 
 
 def _only_data(text: str) -> str:
@@ -59,8 +101,10 @@ def _only_data(text: str) -> str:
 def read_literals(path: Source, unnamed: str) -> Variables:
     """`unnamed` is what an array with no name is expected to be."""
     whole = "\n".join(read_lines(path))
-    text, by_columns = _only_data(whole).rstrip("; \t\n"), "cvxopt" in whole
-    arrays, position, line = {}, 0, 1
+    text = _DISPLAYED.sub(r"\1 = [\2]", _only_data(whole))
+    text, by_columns = text.rstrip("; \t\n"), "cvxopt" in whole
+    arrays: dict[str, Array] = {}
+    position, line = 0, 1
     while position < len(text):
         match = _STATEMENT.match(text, position)
         rest = text[position : match.end() if match else position + 200]
@@ -72,7 +116,10 @@ def read_literals(path: Source, unnamed: str) -> Variables:
             raise ReadError(path, f"calls {function}, which is not run; save its result", first)
         if function and by_columns and not function.endswith("array"):
             raise ReadError(path, "has CVXOPT's matrices, which list columns; use arrays", first)
-        if (name := match["name"] or "") in arrays:
+        if not match["name"] and unnamed == "Mq" and [*arrays] == [""] and _is_square(arrays[""]):
+            arrays = {"M": arrays[""]}  # two arrays with no names are M and then q
+        follows = unnamed == "Mq" and [*arrays] == ["M"]
+        if (name := match["name"] or "q" * follows) in arrays:
             raise ReadError(path, f"holds a second array {name or 'with no name'}", first)
         value = "[]" if match["value"] == "None" else match["value"]  # both mean absent
         array = _literal(path, name or unnamed, value, first)
@@ -130,6 +177,9 @@ def read_octave(path: Source) -> Variables:
                 raise ReadError(path, "has data before its first variable", number)
             blocks[-1][2].append(line)
     arrays: dict[str, Array | None] = {}
+    if blocks and lone_container({blocks[0][1]["name"]: "struct" in blocks[0][1].get("type", "")}):
+        only = blocks[0][1].get("length") == str(len(blocks) - 1)
+        blocks = blocks[1:] if only else blocks
     parts = 0  # of a struct or a cell, which follow it as if they were variables
     for number, keys, lines in blocks:
         with as_read_error(path, "whole Octave"):

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from perpax.io import _binary, _contact, _literals, _market, _siconos, _table
-from perpax.io._cells import Lines
+from perpax.io._cells import Lines, parse, plain
 from perpax.io._contents import Contents, in_memory
 from perpax.io._errors import ReadError
 from perpax.io._source import Source, opened
@@ -29,6 +29,7 @@ _BINARY = {
     "mat73": _binary.read_mat73,
 }
 _VECTORS = ("q", "w", "lower", "upper", "x0", "s0")
+_SHEETS = {"m": "M", "lb": "lower", "ub": "upper"} | {name: name for name in _VECTORS}
 
 
 def read(
@@ -108,7 +109,10 @@ def _load(source: Source, wanted: str, decimal: str | None, n: int = 0) -> Conte
         return choose(source, in_memory({"": _market.read_matrix_market(source)}), wanted, n)
     if _literals.looks_like_octave(head):
         return choose(source, _literals.read_octave(source), wanted, n)
-    if _literals.looks_like_literal(head):
+    if re.match(r'\s*\{\s*["}]', head):
+        variables = _literals.read_json(source)
+        return _contact.among(source, variables) or choose(source, variables, wanted, n)
+    if _literals.looks_like_literal(head) or _literals.looks_displayed(source, head):
         return choose(source, _literals.read_literals(source, wanted), wanted, n)
     if wanted == "Mq" and source.suffix == ".dat" and _siconos.looks_like_siconos(head.split("\n")):
         return _siconos.read_siconos(source, read_lines(source))
@@ -124,26 +128,36 @@ def _from_table(
 
 
 def _workbook(source: Source, wanted: str, decimal: str | None, n: int) -> Contents:
-    """The first sheet, or sheets named M, q, w, lower and upper."""
+    """The sheet named M or else the first with a table, and sheets named q, w, lower and upper."""
     sheets = _binary.read_sheets(source)
     if not sheets:
         raise ReadError(source, "holds no numbers")
 
     def table(name: str, wanted: str, n: int) -> Contents:
-        return _from_table(f"{source}, sheet {name}", sheets.pop(name).copy, wanted, decimal, n)
+        lines, place = sheets.pop(name), f"{source}, sheet {name}"
+        try:
+            return _from_table(place, lines.copy, wanted, decimal, n)
+        except ReadError:
+            if number := next((k for k, line in lines if _binary.UNCOMPUTED in line), None):
+                cause = "has a formula that was never computed; open and save it in a spreadsheet"
+                raise ReadError(place, cause, number) from None
+            raise
 
-    if wanted == "Mq" and {"M", "q"} <= sheets.keys():
-        contents = table("M", "M", 0)
-        for name in [name for name in _VECTORS if name in sheets]:
+    def is_table(name: str) -> bool:
+        rows = (parse(line.split("\t"), ".") for _, line in sheets[name][:50])
+        return any(len(row) - row.count(None) > (wanted != "q") for row in rows)
+
+    roles = {name: _SHEETS.get(plain(name)) for name in sheets}
+    fitting = [k for k in sheets if roles[k] == wanted[0]] or [k for k in sheets if not roles[k]]
+    first = next(filter(is_table, fitting), (fitting or [*sheets])[0])
+    vectors = {k: role for k, role in roles.items() if role in _VECTORS and k != first}
+    apart = wanted == "Mq" and "q" in vectors.values() and roles[first] == "M"
+    contents = table(first, "M" if apart else wanted, n)
+    for name, role in vectors.items() if wanted == "Mq" else ():
+        if role not in contents.arrays:
             vector = table(name, "q", len(contents.arrays["M"]))
-            vector.arrays.setdefault(name, vector.arrays["q"])
-            _merge(
-                source,
-                contents,
-                vector if name == "q" else replace(vector, arrays={name: vector.arrays[name]}),
-            )
-    else:
-        contents = table(wanted if wanted in sheets else next(iter(sheets)), wanted, n)
+            own = {role: vector.arrays.get(role, vector.arrays["q"])}
+            _merge(source, contents, vector if role == "q" else replace(vector, arrays=own))
     contents.skipped += [f"sheet {name}" for name in sheets]
     contents.suspects += [
         f"sheet {name}"

@@ -40,7 +40,6 @@ _FOREIGN_TEXT = {
     rb"(?m)^ROWS\s*$": "an MPS model",
     rb"\A[gb]\d+( \d+)+\s*(#.*)?\n\s*\d": "an AMPL .nl model",
     rb"\A[NE]FG \d R": "a Gambit game",
-    rb'\A\s*\{\s*"': "a JSON object",
 }
 
 

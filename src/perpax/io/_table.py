@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from perpax._arrays.ops import Array
-from perpax.io._cells import Lines, Row
+from perpax.io._cells import Lines, Row, plain
 from perpax.io._contents import Contents
 from perpax.io._errors import ReadError
 from perpax.io._grid import Grid, counts, read_grid
@@ -34,13 +34,8 @@ _PROSE = re.compile(
 ).fullmatch
 
 
-def _plain(name: str) -> str:
-    """Without case, or a unit such as (kN), [m] or / s."""
-    return re.split(r"(?<=\w) *[(\[/]", name.lower(), maxsplit=1)[0].strip(" '")
-
-
 def _is_name(cell: str) -> bool:
-    return _plain(cell) in _COLUMNS or bool(_INDEX(cell.lower()))
+    return plain(cell) in _COLUMNS or bool(_INDEX(cell.lower()))
 
 
 class _Table:
@@ -57,24 +52,24 @@ class _Table:
         telling = {
             line: roles
             for line, names in fitting.items()
-            if any(roles := [_COLUMNS.get(_plain(n)) for n in names])
+            if any(roles := [_COLUMNS.get(plain(n)) for n in names])
         }
         if len(set(map(tuple, telling.values()))) > 1:
             raise ReadError(path, "has two headers that disagree", max(telling))
         # A comment is the header only if it names an argument or numbers the columns.
-        plain = [
+        headers = [
             line
             for line, names in fitting.items()
             if line not in grid.notes or _series(names[1:]) or _series(names[:-1])
         ]
-        numbered = [line for line in plain if _series(fitting[line][1:])]
-        self.line = max(telling or numbered or plain, default=0)
+        numbered = [line for line in headers if _series(fitting[line][1:])]
+        self.line = max(telling or numbered or headers, default=0)
         self.names = fitting.get(self.line, [""] * width)
-        for name in map(_plain, self.names):
+        for name in map(plain, self.names):
             if name.startswith("-") and name.lstrip("- ") in _COLUMNS:
                 raise ReadError(path, f"has a column {name}; give it without the minus", self.line)
         for row in () if telling else grid.headings + grid.comments:
-            words = [_plain(cell).strip("[]") for cell in row.cells if cell]
+            words = [plain(cell).strip("[]") for cell in row.cells if cell]
             if (
                 width > 1
                 and len(words) > 1
@@ -112,7 +107,7 @@ class _Table:
 
     def _starts_with_index(self, fits: Callable[[int, int], bool]) -> bool:
         (height, width), column, (name, *others) = self.values.shape, self.values[:, 0], self.names
-        if _plain(name) in _COLUMNS:
+        if plain(name) in _COLUMNS:
             return False
         whole = not _has_fractions(column) and len(set(column)) == height
         if self.line and _INDEX(name.lower()) and (name or all(others)):
@@ -203,7 +198,7 @@ def read_problem(path: object, read: Callable[[], Lines], decimal: str | None) -
 
 
 def _roles(table: _Table) -> dict[str, int]:
-    roles = [(_COLUMNS.get(_plain(name)), j) for j, name in enumerate(table.names)]
+    roles = [(_COLUMNS.get(plain(name)), j) for j, name in enumerate(table.names)]
     found = {role: j for role, j in roles if role}
     if len(found) < sum(role is not None for role, _ in roles):
         raise ReadError(table.path, "the header names a column twice", table.line)

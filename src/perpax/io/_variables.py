@@ -23,6 +23,13 @@ _LCP = {
     "x0": "x0",
     "s0": "s0",
 }
+_OTHER_BOUNDS = {
+    bound: re.compile(rf"{short}|{bound}_?bounds?|[xz]_?({marks})", re.IGNORECASE).fullmatch
+    for bound, short, marks in (
+        ("lower", "lo|low", "l|lb|min"),
+        ("upper", "hi|high|up", "u|ub|max"),
+    )
+}
 _ROWS = (("A", "b"), ("G", "h"), ("A_eq", "b_eq"), ("Aeq", "beq"))
 _ANSWERS = re.compile(
     r"[xyzs](_?(star|opt|sol|true|ref))?|sol(ution)?|farkas|certificate|ans", re.IGNORECASE
@@ -46,9 +53,14 @@ def choose(path: object, file: Variables, wanted: str, n: int = 0) -> Contents:
         return Contents(
             _from_one_array(path, real(path, name or "the array", file.load(name)), wanted)
         )
-    is_qp = "M" not in shapes and len(shapes.get("P") or ()) == 2
-    names = _by_argument(path, [k for k in shapes if not (is_qp and k.lower() in ("m", "w", "s0"))])
-    names |= {"M": "P"} if is_qp else {}
+    square = [k for k in "PHQ" if len(shapes.get(k) or ()) == 2 and "M" not in shapes]
+    square = [k for k in square if k == "P" or (wanted == "Mq" and {"q", "f"} & shapes.keys())]
+    is_qp, others = bool(square), {"m", "M", "w", "W", "s0", "S0", *square[:1]} if square else ()
+    names = _by_argument(path, [k for k in shapes if k not in others])
+    if is_qp:  # MATLAB's quadprog calls the objective H and f
+        names = (
+            ({"q": "f"} if "f" in shapes and square[0] != "P" else {}) | names | {"M": square[0]}
+        )
     if wanted == "q":
         names.pop("M", None)
     if missing := [argument for argument in wanted if argument not in names]:
@@ -64,6 +76,16 @@ def choose(path: object, file: Variables, wanted: str, n: int = 0) -> Contents:
     used = set(names.values())
     contents = Contents(arrays)
     _add_constraints(path, file, shapes, n, is_qp, contents, used)
+    for bound, spelled in _OTHER_BOUNDS.items():
+        like = [
+            k
+            for k in shapes
+            if spelled(k) and k not in used and shapes[k] in ((n,), (n, 1), (1, n))
+        ]
+        if len(like) == 1 and bound not in arrays:
+            arrays[bound] = real(path, like[0], file.load(like[0]))
+            used.update(like)
+            contents.remarks.append(f"{bound} from {like[0]}")
     if is_qp:
         _as_qp(path, file, contents, used)
     contents.skipped = [name for name in shapes if name not in used]
@@ -170,7 +192,8 @@ def _add_constraints(
         }
     for left, right in _ROWS:
         if left not in used and (pair := load(left, right)):
-            if left == "A" and is_qp and not ({"G", "A_eq", "Aeq"} & file.shapes.keys()):
+            told = {"G", "A_eq", "Aeq"} & file.shapes.keys() or {"H", "f"} <= used
+            if left == "A" and is_qp and not told:
                 raise ReadError(
                     path,
                     "A and b of a QP could be equalities or inequalities; "

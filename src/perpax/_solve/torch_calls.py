@@ -1,0 +1,68 @@
+"""Calling batched code from PyTorch: through NumPy on a CPU, and with each `vmap` as an axis."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NoReturn, TypeVar
+
+import jax
+import numpy as np
+import torch
+
+from perpax._arrays.ops import Array, to_numpy
+from perpax._linalg.platform import Platform
+
+D = TypeVar("D")
+R = TypeVar("R")
+
+
+def call_batched(function: Callable[[Platform, D, int], R], data: D, depth: int) -> R:
+    """`function(platform, data, depth)`, as for JAX in `primitive.py`. It has no derivative."""
+    leaves, structure = jax.tree.flatten(data)
+    found = []
+
+    def on_leaves(depth: int, leaves: Any) -> tuple[Array, ...]:
+        place = leaves[0].device
+        arrays = list(map(to_numpy, leaves)) if place.type == "cpu" else leaves
+        with np.errstate(all="ignore"), torch.autocast(place.type, enabled=False):
+            result = function(Platform.of(arrays[0]), jax.tree.unflatten(structure, arrays), depth)
+        found.append(jax.tree.structure(result))
+        own = (np.array(a) if isinstance(a, np.ndarray) else a for a in jax.tree.leaves(result))
+        return tuple(torch.as_tensor(a, device=place) for a in own)
+
+    outputs = _Call.apply(on_leaves, depth, *(leaf.detach() for leaf in leaves))
+    result: R = jax.tree.unflatten(found[-1], outputs)
+    return result
+
+
+class _Call(torch.autograd.Function):  # type: ignore[misc]
+    """PyTorch hands `forward` plain tensors, whatever transformations are active."""
+
+    forward = staticmethod(lambda function, depth, *leaves: function(depth, leaves))
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, outputs: Any) -> None:
+        context.mark_non_differentiable(*outputs)
+
+    @staticmethod
+    def vmap(_: Any, axes: Any, function: Any, depth: int, *leaves: Array) -> Any:
+        moved = (
+            a[None] if axis is None else a.movedim(axis, 0)
+            for a, axis in zip(leaves, axes[2:], strict=True)
+        )
+        outputs = _Call.apply(function, depth + 1, *moved)
+        return outputs, (0,) * len(outputs)
+
+
+class FirstOrder(torch.autograd.Function):  # type: ignore[misc]
+    """A derivative, which depends on the second argument in a way that is not known."""
+
+    generate_vmap_rule = True
+    forward = staticmethod(lambda change, _: change.clone())
+    setup_context = staticmethod(lambda *_: None)
+
+    @staticmethod
+    def backward(*_: Any) -> NoReturn:
+        raise RuntimeError("perpax has second derivatives on JAX only, not on PyTorch")
+
+    jvp = backward
