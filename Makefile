@@ -29,7 +29,7 @@ gpu-check: $(GPU_VENV)/cuda
 
 $(GPU_VENV)/cuda:
 	$(PYTHON) -m venv $(GPU_VENV)
-	$(GPU_VENV)/bin/python -m pip install --quiet --no-compile "jax[cuda12]>=0.12" array-api-compat qpax
+	$(GPU_VENV)/bin/python -m pip install --quiet --no-compile "jax[cuda12]>=0.12" array-api-compat qpax tqdm
 	touch $@
 
 $(DEMO_VENV)/ready: EXTRA = plots

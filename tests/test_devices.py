@@ -10,7 +10,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import perpax as px
 from perpax._arrays.ops import record
-from perpax._auto.tableau import Tableau
+from perpax._auto.pivoting.tableau import Tableau
 from perpax._linalg.platform import Platform
 from perpax._linalg.xla import XlaDense
 from perpax._solve import primitive

@@ -8,9 +8,9 @@ import scipy.sparse as sp
 from jax.experimental.sparse import BCOO, BCSR
 
 import perpax as px
+from perpax._calls import detection
+from perpax._calls.jacobian import found_pattern
 from perpax._core.tracing import trace
-from perpax._solve import detection
-from perpax._solve.jacobian import found_pattern
 from tests.helpers import python
 
 n = 24

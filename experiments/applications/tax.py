@@ -32,9 +32,10 @@ def markets(x: dict[str, Any], tax: Any) -> dict[str, Any]:
 
 
 def welfare(tax: Any) -> Any:
-    """The household's utility. No price is fixed, as only their ratios matter."""
+    """The household's utility. Labour is the numéraire: its wage is fixed at 1."""
     start = {"output": np.full(2, 100.0), "price": np.ones(2), "wage": np.ones(2), "income": 200.0}
-    return jnp.prod(px.solve_vi(markets, start, args=tax).x["output"] ** TASTE)
+    fixed = {"lower": {"wage": np.array([1.0, 0])}, "upper": {"wage": np.array([1, np.inf])}}
+    return jnp.prod(px.solve_vi(markets, start, args=tax, **fixed).x["output"] ** TASTE)
 
 
 def closed_form(tax: Any) -> Any:

@@ -77,7 +77,7 @@ def run(net_file: Path, trips_file: Path, folder: Path = RESULTS) -> tuple[Any, 
     ax, order = figure(), np.argsort(-flow)
     delay = (travel_time(net, flow) - net.free_time)[order]
     points = ax.scatter(np.arange(len(flow)) + 1, flow[order], c=delay, cmap="plasma", s=18)
-    ax.figure.colorbar(points, label="delay from congestion, in the network's unit of time")
+    ax.figure.colorbar(points, label="delay from congestion")
     ax.set(
         xlabel="link, from the busiest down",
         ylabel="flow, in trips",

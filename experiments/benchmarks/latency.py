@@ -39,6 +39,11 @@ def qps() -> None:
             name: partial(jax.jit(jax.vmap(FIRST_CALLS[name])), *on_device)
             for name in ("perpax QP", "qpax QP")
         } | {"DAQP": partial(peers.qps_by_daqp, *problem)}
+        for most in range(10, 31):  # qpax gets the fewest iterations that reach our accuracy
+            qpax = jax.jit(jax.vmap(partial(peers.qp_by_qpax, most=most)))
+            calls["qpax QP"] = partial(qpax, *on_device)
+            if abs(qpax(*on_device) - calls["DAQP"]()).max() <= 1e-5:
+                break
         answers = [np.asarray(call()) for call in calls.values()]
         wrong = [int((~(abs(x - answers[2]).max(axis=1) <= 1e-5)).sum()) for x in answers[:2]]
         ours, qpax, daqp = race(calls).values()

@@ -31,8 +31,10 @@ def qps_by_daqp(P: Any, q: Any, G: Any, h: Any) -> Any:
     return np.array([daqp.solve(*problem, low, sense, primal_tol=1e-9)[0] for problem in problems])
 
 
-def qp_by_qpax(P: Any, q: Any, G: Any, h: Any) -> Any:
-    return qpax.solve_qp(P, q, jnp.zeros((0, len(q))), jnp.zeros(0), G, h, solver_tol=1e-8)[0]
+def qp_by_qpax(P: Any, q: Any, G: Any, h: Any, most: int = 30) -> Any:
+    """It never meets this tolerance, so `most` is the number of iterations that it runs."""
+    none = jnp.zeros((0, len(q))), jnp.zeros(0)
+    return qpax.solve_qp(P, q, *none, G, h, solver_tol=1e-8, max_iter=most)[0]
 
 
 def by_qpax(M: Any, q: Any, differentiable: bool = False) -> Any:

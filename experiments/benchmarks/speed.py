@@ -54,15 +54,9 @@ def summary(title: str, cells: list[Cell]) -> None:
 
 def draw(real: list[Cell], random: list[Cell]) -> None:
     axes = figure(2, 4.2)
-    groups = {"contact and other real problems": real}
-    for name, cells in groups.items():
-        for marker, solved, label in (
-            ("o", True, "Lemke solves all"),
-            ("x", False, "Lemke fails on some"),
-        ):
-            points = [(c.n, c.ratio) for c in cells if (not c.lemke_wrong) == solved]
-            axes[0].plot(*np.reshape(points, (-1, 2)).T, marker, markersize=4, label=label)
-        axes[0].set_title(f"Batches of {name}")
+    fair = [(c.n, c.ratio) for c in real if not c.lemke_wrong]
+    axes[0].plot(*np.reshape(fair, (-1, 2)).T, "o", markersize=4, label="those that Lemke solves")
+    axes[0].set_title("Batches of contact and other real problems")
     for kind in dict.fromkeys(cell.name for cell in random):
         axes[1].plot(
             *np.transpose([(c.n, c.ratio) for c in random if c.name == kind]), ".-", label=kind
@@ -76,7 +70,7 @@ def draw(real: list[Cell], random: list[Cell]) -> None:
             xlabel="unknowns",
             ylabel="times as fast as QuantEcon's Lemke",
         )
-        ticks = [t for t in (0.5, 1, 2, 5, 10, 20, 50, 200, 1000) if t < 2 * ax.get_ylim()[1]]
+        ticks = [t for t in (1, 2, 5, 10, 20, 50) if t < 2 * ax.get_ylim()[1]]
         ax.set_yticks(ticks, map(str, ticks))
         ax.legend(fontsize=8, ncols=1 + (ax is axes[1]), loc="upper left")
     save(ax, "speed")

@@ -1,16 +1,16 @@
 """Linear complementarity problems and variational inequalities on JAX, NumPy and PyTorch."""
 
 from perpax import io, matrices, methods, plot, problems
+from perpax._calls.avi import solve_avi, solve_qp
+from perpax._calls.check import check_method
+from perpax._calls.contact import solve_contact
+from perpax._calls.hlcp import solve_hlcp
+from perpax._calls.lcp import solve_lcp
+from perpax._calls.unroll import unroll
+from perpax._calls.vi import solve_vi
 from perpax._core.solution import Iterates, Solution, Trace
 from perpax._core.status import Status
 from perpax._linalg.tridiagonal import Tridiagonal
-from perpax._solve.avi import solve_avi, solve_qp
-from perpax._solve.check import check_method
-from perpax._solve.contact import solve_contact
-from perpax._solve.hlcp import solve_hlcp
-from perpax._solve.lcp import solve_lcp
-from perpax._solve.unroll import unroll
-from perpax._solve.vi import solve_vi
 from perpax._sweep.result import SweepResult
 from perpax._sweep.run import sweep
 from perpax.methods import (
@@ -24,7 +24,7 @@ from perpax.methods import (
     WideNeighborhood,
 )
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Auto",

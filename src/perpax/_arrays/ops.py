@@ -19,7 +19,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-Array: TypeAlias = Any
+Array: TypeAlias = Any  # of any library, which share no static type
+Vector: TypeAlias = Array  # shape (batch, n)
+PerProblem: TypeAlias = Array  # one number for each problem: shape (batch, 1)
+Mask: TypeAlias = Array  # a truth for each problem, or for each entry of a vector
 Purpose: TypeAlias = Literal["xla", "lanes", "derivatives"]
 T = TypeVar("T")
 
@@ -96,7 +99,7 @@ def full(like: Array, shape: tuple[int, ...], value: float, dtype: Any = None) -
     return namespace(like).full(shape, value, dtype=dtype, device=device(like))
 
 
-def per_problem(like: Array, value: float, dtype: Any = None) -> Array:
+def per_problem(like: Array, value: float, dtype: Any = None) -> PerProblem:
     """`value` once for each problem of the batch `like`."""
     return full(like, (like.shape[0], 1), value, dtype)
 
@@ -118,7 +121,7 @@ def _as_array(value: Array, like: Array) -> Array:
     return full(like, (), value) if isinstance(value, int | float) else value
 
 
-def where(mask: Array, a: Array, b: Array) -> Array:
+def where(mask: Mask, a: Array, b: Array) -> Array:
     return namespace(mask).where(mask, a, b)
 
 
@@ -202,7 +205,7 @@ def _fold(a: Array, start: float, combine: Callable[[Array, Array], Array]) -> A
     return combine(*ends)[..., None]
 
 
-def total(a: Array) -> Array:
+def total(a: Vector) -> PerProblem:
     """The sum of each problem's vector."""
     if _is_short(a):
         bits = np.finfo(a.dtype)
@@ -210,22 +213,22 @@ def total(a: Array) -> Array:
     return namespace(a).sum(a, axis=-1, keepdims=True)
 
 
-def mean(a: Array) -> Array:
+def mean(a: Vector) -> PerProblem:
     """The mean of each problem's vector."""
     return total(a) / a.shape[-1]
 
 
-def dot(a: Array, b: Array) -> Array:
+def dot(a: Vector, b: Vector) -> PerProblem:
     """The inner product of each problem's two vectors."""
     return total(a * b)
 
 
-def norm(a: Array) -> Array:
+def norm(a: Vector) -> PerProblem:
     """The Euclidean norm of each problem's vector."""
     return sqrt(total(a * a))
 
 
-def greatest(a: Array) -> Array:
+def greatest(a: Vector) -> PerProblem:
     """The largest entry of each problem's vector."""
     if a.shape[-1] == 0:
         return per_problem(a, -math.inf)
@@ -234,33 +237,33 @@ def greatest(a: Array) -> Array:
     return namespace(a).max(a, axis=-1, keepdims=True)
 
 
-def least(a: Array) -> Array:
+def least(a: Vector) -> PerProblem:
     """The smallest entry of each problem's vector."""
     if _is_short(a) or not a.shape[-1]:
         return -greatest(-a)
     return namespace(a).min(a, axis=-1, keepdims=True)
 
 
-def max_norm(a: Array) -> Array:
+def max_norm(a: Vector) -> PerProblem:
     """The largest magnitude in each problem's vector."""
     return greatest(abs(a)) if a.shape[-1] else per_problem(a, 0)
 
 
-def every(mask: Array) -> Array:
+def every(mask: Mask) -> Mask:
     """For each problem, whether all of its entries hold."""
     if is_traced_for("xla", mask) and 32 < mask.shape[-1] <= 128:
         return _fold(mask, True, jax.lax.bitwise_and)
     return namespace(mask).all(mask, axis=-1, keepdims=True)
 
 
-def some(mask: Array) -> Array:
+def some(mask: Mask) -> Mask:
     """For each problem, whether any of its entries holds."""
     if is_traced_for("xla", mask) and 32 < mask.shape[-1] <= 128:
         return _fold(mask, False, jax.lax.bitwise_or)
     return namespace(mask).any(mask, axis=-1, keepdims=True)
 
 
-def anywhere(mask: Array) -> Array:
+def anywhere(mask: Mask) -> Mask:
     """Whether `mask` holds for any problem of the batch."""
     return namespace(mask).any(mask)
 
@@ -278,7 +281,7 @@ def reciprocal(a: Array) -> Array:
     return where(a > 0, 1 / a, 0.0)
 
 
-def select(mask: Array, new: T, old: T) -> T:
+def select(mask: Mask, new: T, old: T) -> T:
     """`new` for the problems in `mask` and `old` for the others, leaf by leaf."""
 
     def leaf(a: Array, b: Array) -> Array:

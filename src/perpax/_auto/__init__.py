@@ -1,1 +1,1 @@
-"""The default method, with a file for each of its stages."""
+"""The default method. `auto.py` lists its stages."""

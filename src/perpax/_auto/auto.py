@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from perpax._arrays.control import when_any
 from perpax._arrays.ops import Array, max_norm, where
-from perpax._auto import farkas, native
+from perpax._auto import native
+from perpax._auto.certificates import farkas
 from perpax._auto.first_stage import first_stage, last_resort, pivots
-from perpax._auto.interior_point import Attempt, concluded, in_attempts, interior_point
+from perpax._auto.interior.stage import Attempt, concluded, in_attempts, interior_point
+from perpax._auto.interior.strategies import LARGE
 from perpax._auto.josephy import josephy
 from perpax._auto.start import try_start, with_multipliers
-from perpax._auto.strategies import LARGE
 from perpax._core.bounds import Orthant
 from perpax._core.loop import MOST_ITERATIONS, Answer
 from perpax._core.method import EVERYTHING, Method

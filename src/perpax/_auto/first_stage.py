@@ -6,9 +6,9 @@ These functions are the definition. On a CPU, `_native/stage.h` does the same fo
 from __future__ import annotations
 
 from perpax._arrays.ops import Array, every, full, isfinite, where
-from perpax._auto.block_steps import block_steps
-from perpax._auto.enumeration import enumerate_sets
-from perpax._auto.pivoting import COVERS, pivot
+from perpax._auto.pivoting.block_steps import block_steps
+from perpax._auto.pivoting.enumeration import enumerate_sets
+from perpax._auto.pivoting.lemke import COVERS, pivot
 from perpax._auto.start import try_start
 from perpax._core.loop import Answer, settle
 from perpax._core.problem import Problem
@@ -20,6 +20,8 @@ ENUMERATES_UP_TO = 16
 _FIRST_COVERS = 2
 _BLOCK_STEP_COST = 16_000  # n² over this many block steps took as long as pivoting, where measured
 _MOST_BLOCK_STEPS, _SPARSE_BLOCK_STEPS = 60, 12
+_WARM_STEPS = 8, 12  # without constraints, and with them
+_ENOUGH_IF_POSITIVE, _ENOUGH_FOR_ANY = 6, 30  # the steps that a cold start needs, by its diagonal
 
 
 def pivots(problem: Problem) -> bool:
@@ -28,25 +30,30 @@ def pivots(problem: Problem) -> bool:
 
 
 def first_stage(problem: Problem, answer: Answer) -> Answer:
-    n, dense = problem.n, isinstance(problem.M, Dense)
-    # Block steps seldom succeed from a cold start with constraints, and need many with a zero
-    # diagonal. The larger the matrix, the more of them cost as much as pivoting.
-    worth = min(n * n // _BLOCK_STEP_COST, _MOST_BLOCK_STEPS) * (problem.primal == n)
-    worth = worth if dense else _SPARSE_BLOCK_STEPS
     if problem.limited and problem.x0 is None:  # there may be no iteration to find a point in
         answer = try_start(problem, answer)
-    if problem.x0 is not None:
-        answer = block_steps(problem, answer, max(worth, 12 if problem.primal < n else 8))
-    elif not dense and problem.primal < n:
-        answer = block_steps(problem.but(live=problem.live & _suits_blocks(problem)), answer, worth)
-    elif worth >= 30 or not dense:
-        answer = block_steps(problem, answer, worth, wary=dense and n <= PIVOTS_FIRST_UP_TO)
-    elif worth >= 6:
-        positive = every(problem.M.diagonal() > 0)
-        answer = block_steps(problem.but(live=problem.live & positive), answer, worth, wary=True)
-    if dense and n <= PIVOTS_FIRST_UP_TO:
+    answer = _block_steps_where_they_pay(problem, answer)
+    if isinstance(problem.M, Dense) and problem.n <= PIVOTS_FIRST_UP_TO:
         answer = pivot(problem, answer, range(_FIRST_COVERS))
     return settle(problem, answer)
+
+
+def _block_steps_where_they_pay(problem: Problem, answer: Answer) -> Answer:
+    """From a cold start they seldom succeed with constraints, and a zero diagonal needs many."""
+    n, dense, constrained = problem.n, isinstance(problem.M, Dense), problem.primal < problem.n
+    worth = 0 if constrained else min(n * n // _BLOCK_STEP_COST, _MOST_BLOCK_STEPS)
+    worth = worth if dense else _SPARSE_BLOCK_STEPS
+    if problem.x0 is not None:
+        return block_steps(problem, answer, max(worth, _WARM_STEPS[constrained]))
+    if not dense:
+        suited = problem.live & _suits_blocks(problem) if constrained else problem.live
+        return block_steps(problem.but(live=suited), answer, worth)
+    if worth >= _ENOUGH_FOR_ANY:
+        return block_steps(problem, answer, worth, wary=n <= PIVOTS_FIRST_UP_TO)
+    if worth >= _ENOUGH_IF_POSITIVE:
+        positive = every(problem.M.diagonal() > 0)
+        return block_steps(problem.but(live=problem.live & positive), answer, worth, wary=True)
+    return answer
 
 
 def _suits_blocks(problem: Problem) -> Array:

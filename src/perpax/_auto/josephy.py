@@ -9,6 +9,8 @@ from __future__ import annotations
 from perpax._arrays.control import if_any
 from perpax._arrays.ops import (
     Array,
+    PerProblem,
+    Vector,
     by_precision,
     cast,
     dot,
@@ -27,7 +29,7 @@ from perpax._arrays.ops import (
 )
 from perpax._auto import native
 from perpax._auto.first_stage import first_stage
-from perpax._auto.safeguards import is_gradient
+from perpax._auto.interior.safeguards import is_gradient
 from perpax._core.checks import with_gauge
 from perpax._core.loop import MOST_ITERATIONS, UNKNOWN, Answer, Iterate, iterate, verified
 from perpax._core.method import Stage
@@ -62,14 +64,14 @@ class _Josephy(Stage):
         target, found, factored = _solve_affine(tangent, x)
         row_sums = positive_or(tangent.times(full(x, x.shape, 1), absolute=True), 1.0)
 
-        def merit(x: Array, s: Array) -> Array:
+        def merit(x: Vector, s: Vector) -> Array:
             return norm(bounds.residual(x, s / row_sums, 1.0))
 
-        def falls(alpha: Array, there: Array, value: Array) -> Array:
+        def falls(alpha: PerProblem, there: Array, value: Array) -> Array:
             enough = merit(there, value) <= (1 - _DECREASE * alpha) * merit(x, s)
             return every(isfinite(value)) & enough
 
-        def moved(alpha: Array) -> tuple[Array, Array]:
+        def moved(alpha: PerProblem) -> tuple[Array, Array]:
             there = x + alpha * (target - x)
             return there, problem.value(there)
 
@@ -88,7 +90,7 @@ class _Josephy(Stage):
         return Iterate(x, s, None, alpha, stop, error=error, factorizations=factored)
 
 
-def _solve_affine(tangent: Problem, x: Array) -> tuple[Array, Array, Array]:
+def _solve_affine(tangent: Problem, x: Vector) -> tuple[Array, Array, Array]:
     """The solution that is found from x, whether there is one, and the factorisations it took."""
     # The affine test is relative to q, but F has to hold absolutely.
     tol = tangent.tol / maximum(max_norm(tangent.q), 1)
@@ -106,14 +108,14 @@ def _solve_affine(tangent: Problem, x: Array) -> tuple[Array, Array, Array]:
     return answer.x, answer.residual <= by_precision(x, *_USABLE), cast(answer.factorizations, x)
 
 
-def _heads_for_a_saddle(tangent: Problem, dx: Array) -> Array:
+def _heads_for_a_saddle(tangent: Problem, dx: Vector) -> Array:
     """Newton's method is drawn to maxima and saddles too. That matters only if F is a gradient."""
     dx = tangent.primal_part(dx)
     curves_down = tangent.live & (dot(dx, tangent.times(dx)) < 0)
     return if_any(curves_down, lambda: is_gradient(tangent), curves_down)
 
 
-def _estimated_error(tangent: Problem, x: Array, s: Array) -> Array:
+def _estimated_error(tangent: Problem, x: Vector, s: Vector) -> Array:
     """A cheap stand-in for the error, which would need another Jacobian."""
     lower, upper = tangent.bounds.limits(x)
     miss = where(where(s > 0, x <= lower, x >= upper), 0.0, abs(s))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from perpax._arrays.control import while_any
 from perpax._arrays.ops import (
     Array,
+    Vector,
     by_precision,
     eps,
     every,
@@ -44,7 +45,7 @@ def try_start(problem: Problem, answer: Answer) -> Answer:
     )
 
 
-def pressure_at_start(problem: Problem, x: Array, s: Array) -> Array:
+def pressure_at_start(problem: Problem, x: Vector, s: Vector) -> Array:
     """What to give `bounds.guess` in place of s, at the caller's start.
 
     That start has no multipliers, so its s says nothing. Its position does: a constraint or a bound

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from perpax._arrays.ops import Array, constant, maximum, namespace, sqrt, where
+from perpax._arrays.ops import Array, Vector, constant, maximum, namespace, sqrt, where
 
 
 class Parts(NamedTuple):
@@ -41,7 +41,7 @@ class Projection:
     A contact within `tie` of touching counts as touching, and so for sticking.
     """
 
-    def __init__(self, z: Array, mu: Array, tie: Array = 0.0) -> None:
+    def __init__(self, z: Vector, mu: Array, tie: Array = 0.0) -> None:
         self.z, self.mu = Parts.of(z), mu
         normal, first, second = self.z
         self.touches = normal > -tie

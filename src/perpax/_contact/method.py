@@ -8,6 +8,7 @@ from typing import Any
 from perpax._arrays.control import when_any
 from perpax._arrays.ops import (
     Array,
+    PerProblem,
     by_precision,
     clip,
     finite_or,
@@ -61,7 +62,7 @@ def _newton_step(problem: ContactProblem, law: Projection, shift: Array, F: Arra
     return problem.jacobian(law, shift).solve(zero, zero == 0, problem.live, -F)
 
 
-def _offer(problem: ContactProblem, r: Array, memory: Any, alpha: Array = 1.0) -> Iterate:
+def _offer(problem: ContactProblem, r: Array, memory: Any, alpha: PerProblem = 1.0) -> Iterate:
     """The caller gets forces within their cones, but the method goes on from r itself."""
     x = Projection(r, problem.mu).force()
     return Iterate(x, 0 * x, memory, alpha, factorizations=1)

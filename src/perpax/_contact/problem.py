@@ -6,6 +6,7 @@ from dataclasses import fields
 
 from perpax._arrays.ops import (
     Array,
+    Vector,
     arange,
     by_precision,
     constant,
@@ -77,10 +78,10 @@ class ContactProblem(Problem):
         ]
         return _by_blocks(self.M, [P * rho for P in columns], blocks)
 
-    def value(self, x: Array) -> Array:
+    def value(self, x: Vector) -> Array:
         return x - self._at_a_solution(x).force()
 
-    def linearised(self, x: Array) -> Problem:
+    def linearised(self, x: Vector) -> Problem:
         return self.but(M=self.jacobian(self._at_a_solution(x)))
 
     def _at_a_solution(self, r: Array) -> Projection:
@@ -88,7 +89,7 @@ class ContactProblem(Problem):
         tie = by_precision(r, *_TIE) * self._own_units(constant(r))[0]
         return Projection(self.trial(r), self.mu, where(self.unit > 0, constant(tie), 0.0))
 
-    def error(self, x: Array, s: Array | None = None) -> Array:
+    def error(self, x: Vector, s: Vector | None = None) -> Array:
         own, rounding = self._own_units(x)
         miss = largest(abs(x - Projection(self.trial(x), self.mu).force()))
         return max_norm(maximum(miss - rounding, 0) / own)

@@ -18,6 +18,7 @@ import math
 from perpax._arrays.control import if_any, traced_once
 from perpax._arrays.ops import (
     Array,
+    Vector,
     by_precision,
     clip,
     dot,
@@ -78,7 +79,7 @@ class LcpGauge:
         return LcpGauge(stiffness, scale, row_sums)
 
     @traced_once
-    def error(self, problem: Problem, x: Array, s: Array) -> Array:
+    def error(self, problem: Problem, x: Vector, s: Vector) -> Array:
         whole = _as_a_whole(problem, x, s, self.stiffness, self.scale)
         close = problem.live & (whole <= problem.tol)
 
@@ -96,7 +97,7 @@ class KktGauge:
     As a whole, an affine F holds relative to ‖q‖. Constraints and a nonlinear F hold absolutely.
     """
 
-    def error(self, problem: Problem, x: Array, s: Array) -> Array:
+    def error(self, problem: Problem, x: Vector, s: Vector) -> Array:
         primal = problem.is_primal()
         if problem.nonlinear is None:
             rows = _rows_of(problem, x, s, problem.q)
@@ -115,7 +116,7 @@ class KktGauge:
         return error if problem.primal == problem.n else maximum(error, _duality_gap(rows, force))
 
 
-def _as_a_whole(problem: Problem, x: Array, s: Array, stiffness: Array, scale: Array) -> Array:
+def _as_a_whole(problem: Problem, x: Vector, s: Vector, stiffness: Array, scale: Array) -> Array:
     bounds, w = problem.bounds, problem.w
     if w is None:
         return worst(bounds.residual(x, s, stiffness) / scale)
@@ -155,11 +156,11 @@ def _reachable_scale(rows: Rows) -> Array:
     return minimum(by_precision(rows.x, *TERMS_SHARE) * rows.terms, rows.ceiling())
 
 
-def _rows_of(linear: Problem, x: Array, s: Array, q: Array) -> Rows:
+def _rows_of(linear: Problem, x: Vector, s: Vector, q: Vector) -> Rows:
     return Rows.at(linear, x, s, q, linear.times(full(s, s.shape, 1), absolute=True))
 
 
-def _linearised_rows(problem: Problem, x: Array, s: Array) -> Rows:
+def _linearised_rows(problem: Problem, x: Vector, s: Vector) -> Rows:
     linear = _without_infinite_slopes(problem.linearised(x))
     q = s - linear.times(x)
     if problem.w is None:
@@ -167,7 +168,7 @@ def _linearised_rows(problem: Problem, x: Array, s: Array) -> Rows:
     return _rows_of(linear, x, s, q).without_noise()
 
 
-def _snapped_to_bounds(linear: Problem, x: Array, s: Array) -> tuple[Array, Array]:
+def _snapped_to_bounds(linear: Problem, x: Vector, s: Vector) -> tuple[Array, Array]:
     """x on the bounds that it is within rounding of, if F's tangent still holds it there.
 
     F itself may be undefined there, as log x is. Other rows count at their worse of the two.
@@ -186,7 +187,7 @@ def _without_infinite_slopes(linear: Problem) -> Problem:
     return linear.but(M=linear.M.mapped(lambda J: finite_or(J, 0.0)))
 
 
-def _unseen_terms(problem: Problem, x: Array, s: Array) -> Array:
+def _unseen_terms(problem: Problem, x: Vector, s: Vector) -> Array:
     """A little of how much F varies nearby. Its Jacobian misses the terms of x³ or eˣ − 1 at 0."""
     lower, upper = problem.bounds.limits(x)
     step = PROBE * (abs(x) + 1) * irregular(x)

@@ -11,6 +11,7 @@ import math
 
 from perpax._arrays.ops import (
     Array,
+    Vector,
     clip,
     full,
     isfinite,
@@ -27,21 +28,21 @@ from perpax._arrays.ops import (
 class Orthant:
     """x ≥ 0."""
 
-    def limits(self, x: Array) -> tuple[Array, Array]:
+    def limits(self, x: Vector) -> tuple[Array, Array]:
         return full(x, x.shape, 0), full(x, x.shape, math.inf)
 
-    def project(self, x: Array) -> Array:
+    def project(self, x: Vector) -> Array:
         return maximum(x, 0)
 
-    def movable(self, x: Array) -> Array:
+    def movable(self, x: Vector) -> Array:
         """The variables whose bounds differ."""
         return full(x, x.shape, 1) > 0
 
-    def holds(self, x: Array) -> Array:
+    def holds(self, x: Vector) -> Array:
         """The variables that lie on a bound."""
         return x <= 0
 
-    def gaps(self, x: Array) -> Array:
+    def gaps(self, x: Vector) -> Array:
         return x
 
     def real(self, v: Array, absent: float = 0) -> Array:
@@ -55,7 +56,7 @@ class Orthant:
         """A value for each variable, repeated on its sides."""
         return v
 
-    def spread(self, dx: Array) -> Array:
+    def spread(self, dx: Vector) -> Array:
         """The change in the gaps."""
         return dx
 
@@ -67,19 +68,19 @@ class Orthant:
         """Lower sides plus upper sides."""
         return v
 
-    def residual(self, x: Array, s: Array, stiffness: Array) -> Array:
+    def residual(self, x: Vector, s: Vector, stiffness: Array) -> Array:
         """The natural residual, in the units of s. It is zero exactly at a solution."""
         return minimum(stiffness * x, s)
 
-    def guess(self, x: Array, s: Array, stiffness: Array) -> tuple[Array, Array]:
+    def guess(self, x: Vector, s: Vector, stiffness: Array) -> tuple[Array, Array]:
         """Which variables look strictly inside, and the bound of the others (else zero)."""
         return stiffness * x > s, full(x, x.shape, 0)
 
-    def nearest(self, x: Array, s: Array, w: Array) -> tuple[Array, Array]:
+    def nearest(self, x: Vector, s: Vector, w: Vector) -> tuple[Array, Array]:
         """The gap and dual on the nearer side, given that the product on the other side is w."""
         return x, s
 
-    def inside(self, x: Array, margin: Array) -> Array:
+    def inside(self, x: Vector, margin: Array) -> Array:
         """The nearest point at least `margin` from the bounds, as far as they leave room."""
         return maximum(x, margin)
 
@@ -91,24 +92,24 @@ class Orthant:
 class Box:
     """lower ≤ x ≤ upper. The methods are those of `Orthant`."""
 
-    lower: Array
-    upper: Array
+    lower: Vector
+    upper: Vector
 
-    def limits(self, x: Array) -> tuple[Array, Array]:
+    def limits(self, x: Vector) -> tuple[Array, Array]:
         zero = full(x, x.shape, 0)
         return self.lower + zero, self.upper + zero
 
-    def project(self, x: Array) -> Array:
+    def project(self, x: Vector) -> Array:
         return clip(x, self.lower, self.upper)
 
-    def movable(self, x: Array) -> Array:
+    def movable(self, x: Vector) -> Array:
         lower, upper = self.limits(x)
         return lower < upper
 
-    def holds(self, x: Array) -> Array:
+    def holds(self, x: Vector) -> Array:
         return (x <= self.lower) | (x >= self.upper)
 
-    def gaps(self, x: Array) -> Array:
+    def gaps(self, x: Vector) -> Array:
         return self.real(join(x - self.lower, self.upper - x), 1)
 
     def real(self, v: Array, absent: float = 0) -> Array:
@@ -121,7 +122,7 @@ class Box:
     def both(self, v: Array) -> Array:
         return self.real(join(v, v))
 
-    def spread(self, dx: Array) -> Array:
+    def spread(self, dx: Vector) -> Array:
         return self.real(join(dx, -dx))
 
     def fold(self, v: Array) -> Array:
@@ -132,20 +133,20 @@ class Box:
         n = self.lower.shape[-1]
         return v[:, :n] + v[:, n:]
 
-    def residual(self, x: Array, s: Array, stiffness: Array) -> Array:
+    def residual(self, x: Vector, s: Vector, stiffness: Array) -> Array:
         return clip(s, stiffness * (x - self.upper), stiffness * (x - self.lower))
 
-    def guess(self, x: Array, s: Array, stiffness: Array) -> tuple[Array, Array]:
+    def guess(self, x: Vector, s: Vector, stiffness: Array) -> tuple[Array, Array]:
         low = (stiffness * (x - self.lower) <= s) | (self.lower == self.upper)
         high = stiffness * (x - self.upper) >= s
         return ~(low | high), where(low, self.lower, where(high, self.upper, 0.0))
 
-    def nearest(self, x: Array, s: Array, w: Array) -> tuple[Array, Array]:
+    def nearest(self, x: Vector, s: Vector, w: Vector) -> tuple[Array, Array]:
         below, above = x - self.lower, self.upper - x
         far = maximum(below, above)
         return minimum(below, above), where(below <= above, s, -s) + where(far > 0, w / far, 0.0)
 
-    def inside(self, x: Array, margin: Array) -> Array:
+    def inside(self, x: Vector, margin: Array) -> Array:
         margin = minimum((self.upper - self.lower) / 4, margin)
         return clip(x, self.lower + margin, self.upper - margin)
 

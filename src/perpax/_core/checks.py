@@ -7,6 +7,7 @@ import math
 from perpax._arrays.control import while_any
 from perpax._arrays.ops import (
     Array,
+    Vector,
     broadcast,
     by_precision,
     every,
@@ -26,7 +27,7 @@ from perpax._core.status import Fault
 _ROUNDED_ZERO = 1e-12, 1e-6  # in float64 and float32
 
 
-def checked(problem: Problem, x0: Array | None, s0: Array | None) -> tuple[Problem, Array]:
+def checked(problem: Problem, x0: Vector | None, s0: Vector | None) -> tuple[Problem, Array]:
     """Add the start and the gauge. Also returns each row's `Fault`; such problems are not live."""
     q, bounds, n = problem.q, problem.bounds, problem.n
     row_sums = problem.times(full(q, q.shape, 1), absolute=True)
@@ -71,7 +72,7 @@ def _without_empty_rows(problem: Problem, row_sums: Array) -> Problem:
     return problem.but(q=where(empty, 0.0, q))
 
 
-def _defined_start(problem: Problem, x0: Array) -> tuple[Array, Array]:
+def _defined_start(problem: Problem, x0: Vector) -> tuple[Array, Array]:
     """x0 within its bounds, moved as far as F needs to be defined; and the rows where it is not."""
     bounds, primal = problem.bounds, problem.is_primal()
 

@@ -11,6 +11,9 @@ import jax
 from perpax._arrays.control import if_any, while_live, write_row
 from perpax._arrays.ops import (
     Array,
+    Mask,
+    PerProblem,
+    Vector,
     cast,
     eps,
     finite_or,
@@ -53,16 +56,16 @@ class Iterate(NamedTuple):
         records: A number for each name in the method's `recorded`, for the trace.
     """
 
-    x: Array
-    s: Array
+    x: Vector
+    s: Vector
     memory: Any = None
-    step_length: Array = 1.0
+    step_length: PerProblem = 1.0
     stop: dict[Any, Array] | None = None
-    certificate: Array | None = None
-    kappa: Array | None = None
-    error: Array | None = None
-    iterations: Array | None = None
-    factorizations: Array | None = None
+    certificate: Vector | None = None
+    kappa: PerProblem | None = None
+    error: PerProblem | None = None
+    iterations: PerProblem | None = None
+    factorizations: PerProblem | None = None
     records: dict[str, Array] | None = None
 
 
@@ -80,14 +83,14 @@ class Steps(Protocol):
 class Answer(NamedTuple):
     """What is known so far about each problem of a batch."""
 
-    x: Array
-    s: Array
-    residual: Array
-    status: Array
-    iterations: Array
-    certificate: Array
-    kappa: Array
-    factorizations: Array
+    x: Vector
+    s: Vector
+    residual: PerProblem
+    status: PerProblem
+    iterations: PerProblem
+    certificate: Vector
+    kappa: PerProblem
+    factorizations: PerProblem
     trace: Array | None  # (batch, length, 3), then the method's records, then perhaps x and s
 
     @staticmethod
@@ -112,7 +115,7 @@ class Answer(NamedTuple):
         failed = (self.status == int(Status.MAX_ITER)) | (self.status == int(Status.STALLED))
         return problem.live & failed & (self.iterations < problem.max_iter)
 
-    def marked(self, mask: Array, status: int) -> Answer:
+    def marked(self, mask: Mask, status: int) -> Answer:
         return self._replace(status=where(mask, int(status), self.status))
 
 

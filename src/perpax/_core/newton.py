@@ -6,7 +6,7 @@ import contextlib
 from collections.abc import Iterator
 from contextvars import ContextVar
 
-from perpax._arrays.ops import Array, eps, is_traced_for, least, minimum, where
+from perpax._arrays.ops import Array, Vector, eps, is_traced_for, least, minimum, where
 from perpax._core.problem import Problem
 
 _made: ContextVar[list[None] | None] = ContextVar("made", default=None)
@@ -33,7 +33,7 @@ class Newton:
     With a box, x, s, a and Δs are the gaps and duals of both sides.
     """
 
-    def __init__(self, problem: Problem, x: Array, s: Array, shift: Array = 0.0) -> None:
+    def __init__(self, problem: Problem, x: Vector, s: Vector, shift: Array = 0.0) -> None:
         self.bounds, self.x, self.s = problem.bounds, x, s
         self.vector = problem.vector
         self.d = d = self.vector(self.bounds.add(s / x) + shift)
@@ -46,7 +46,7 @@ class Newton:
         return dx, (a - self.s * self.bounds.spread(dx)) / self.x
 
 
-def max_step(x: Array, s: Array, dx: Array, ds: Array) -> Array:
+def max_step(x: Vector, s: Vector, dx: Vector, ds: Vector) -> Array:
     """The step at which x or s first reaches zero, or infinity."""
     fall = least(minimum(where(dx < 0, dx / x, 0.0), where(ds < 0, ds / s, 0.0)))
     if is_traced_for("derivatives", fall):  # infinity would make NaN of every derivative

@@ -11,6 +11,9 @@ from typing import Any, Protocol
 
 from perpax._arrays.ops import (
     Array,
+    Mask,
+    PerProblem,
+    Vector,
     arange,
     broadcast,
     cast,
@@ -32,7 +35,7 @@ from perpax._linalg.sparse import Sparse
 class Measure(Protocol):
     """How far a point is from a solution."""
 
-    def error(self, problem: Problem, x: Array, s: Array) -> Array: ...
+    def error(self, problem: Problem, x: Vector, s: Vector) -> Array: ...
 
 
 @record
@@ -45,13 +48,13 @@ class Nonlinear:
     rows: Array | None = None  # None stands for ones
     columns: Array | None = None
 
-    def value(self, z: Array) -> Array:
+    def value(self, z: Vector) -> Array:
         F = self.field.value(self._x(z))
         F = F if self.fixed is None else where(self.fixed, finite_or(F, 0.0), F)
         F = F if self.rows is None else self.rows * F
         return F if z.shape[-1] == self.n else join(F, z[:, self.n :] * 0)
 
-    def added_to(self, M: Matrix, z: Array) -> Matrix:
+    def added_to(self, M: Matrix, z: Vector) -> Matrix:
         """M holds nothing but the constraints."""
         J = self.field.derivative(self._x(z))
         if isinstance(J, Sparse) and isinstance(M, Sparse):
@@ -66,7 +69,7 @@ class Nonlinear:
         matrix: Matrix = J if z.shape[-1] == self.n else M.plus(J)
         return matrix
 
-    def _x(self, z: Array) -> Array:
+    def _x(self, z: Vector) -> Array:
         return z[:, : self.n] if self.columns is None else self.columns * z[:, : self.n]
 
 
@@ -79,16 +82,16 @@ class Problem:
     """
 
     M: Matrix
-    q: Array
+    q: Vector
     bounds: Bounds
-    w: Array | None
+    w: Vector | None
     nonlinear: Nonlinear | None
-    x0: Array | None
-    s0: Array | None
-    live: Array  # the problems still being solved; linear algebra skips the others
+    x0: Vector | None
+    s0: Vector | None
+    live: Mask  # the problems still being solved; linear algebra skips the others
     gauge: Measure
-    tol: Array
-    max_iter: Array
+    tol: PerProblem
+    max_iter: PerProblem
     primal: int = static()  # how many leading unknowns are not multipliers
     variational: bool = static()
     widths: Widths = static()
@@ -120,24 +123,24 @@ class Problem:
         """`v` with the shape and dtype of q."""
         return broadcast(v if v.dtype == self.q.dtype else cast(v, self.q), self.q)
 
-    def times(self, x: Array, *, transposed: bool = False, absolute: bool = False) -> Array:
+    def times(self, x: Vector, *, transposed: bool = False, absolute: bool = False) -> Array:
         """Mx."""
         return self.M.times(self.vector(x), self.live, transposed=transposed, absolute=absolute)
 
-    def value(self, x: Array) -> Array:
+    def value(self, x: Vector) -> Array:
         """Mx + q, or the map of a nonlinear problem."""
         if self.nonlinear is not None and self.primal == self.n:  # M and q are zero
             return self.nonlinear.value(self.vector(x))
         s = self.M.affine(self.vector(x), self.q, self.live)
         return s if self.nonlinear is None else s + self.nonlinear.value(x)
 
-    def linearised(self, x: Array) -> Problem:
+    def linearised(self, x: Vector) -> Problem:
         """The problem whose M is the Jacobian at x."""
         if self.nonlinear is None:
             return self
         return self.but(M=self.nonlinear.added_to(self.M, x), nonlinear=None)
 
-    def error(self, x: Array, s: Array | None = None) -> Array:
+    def error(self, x: Vector, s: Vector | None = None) -> Array:
         """The error that `tol` bounds, at the point within the bounds that is nearest to x.
 
         If x is known to be within them, pass s = value(x) to save computing it again.

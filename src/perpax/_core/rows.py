@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 from perpax._arrays.ops import (
     Array,
+    PerProblem,
+    Vector,
     by_precision,
     eps,
     finite_or,
@@ -42,15 +44,15 @@ class Rows(NamedTuple):
     """The rows of s = Mx + q at one point."""
 
     problem: Problem
-    x: Array
-    s: Array
-    q: Array
+    x: Vector
+    s: Vector
+    q: Vector
     row_sums: Array
     terms: Array  # |M||x|
     explained: Array  # how large an x the active rows and bounds account for
 
     @staticmethod
-    def at(problem: Problem, x: Array, s: Array, q: Array, row_sums: Array) -> Rows:
+    def at(problem: Problem, x: Vector, s: Vector, q: Vector, row_sums: Array) -> Rows:
         terms = problem.times(abs(x), absolute=True)
         given = where(abs(s) <= IDLE * abs(q), abs(q), 0.0)
         if problem.w is not None:
@@ -129,13 +131,13 @@ class Rows(NamedTuple):
         return self.problem.times(v, transposed=True, absolute=True)
 
 
-def _with_weights(w: Array, given: Array, balanced: Array) -> Array:
+def _with_weights(w: Vector, given: Array, balanced: Array) -> Array:
     """A weight keeps its row active, whatever share of q is left in s."""
     return where(w > 0, balanced, given)
 
 
 def weighted_residual(
-    bounds: Bounds, x: Array, s: Array, stiffness: Array, w: Array | None
+    bounds: Bounds, x: Vector, s: Vector, stiffness: Array, w: Vector | None
 ) -> Array:
     """The natural residual or, with weights, a smoothed one that vanishes at xs = w."""
     residual = bounds.residual(x, s, stiffness)
@@ -150,6 +152,6 @@ def weighted_residual(
     return where(isfinite(gap) & bounds.movable(x) & (w > 0), smooth, residual)
 
 
-def worst(residual: Array) -> Array:
+def worst(residual: PerProblem) -> Array:
     # Reductions need not carry NaN through, so name it as the worst value first.
     return max_norm(finite_or(residual, math.inf))

@@ -10,6 +10,8 @@ from typing import NamedTuple
 from perpax._arrays.control import if_any, repeat
 from perpax._arrays.ops import (
     Array,
+    Mask,
+    Vector,
     by_precision,
     cast,
     eps,
@@ -27,7 +29,7 @@ from perpax._core.problem import Problem
 from perpax._linalg.matrix import Matrix
 
 
-def balance_logarithms(M: Matrix, x: Array, s: Array, live: Array) -> tuple[Array, Array]:
+def balance_logarithms(M: Matrix, x: Vector, s: Vector, live: Mask) -> tuple[Array, Array]:
     """Curtis and Reid's scales, which bring the entries of M nearest to one in their logarithms.
 
     Unlike sums, logarithms give the same matrix whatever units the problem came in, even if it is
@@ -54,7 +56,7 @@ def balance_logarithms(M: Matrix, x: Array, s: Array, live: Array) -> tuple[Arra
 def equilibrate(
     M: Matrix,
     floor: Array,
-    live: Array,
+    live: Mask,
     *,
     symmetric: bool,
     start: tuple[Array, Array] | None = None,
@@ -142,7 +144,7 @@ class Scaled(NamedTuple):
         )
         return Scaled(scaled, rows, columns)
 
-    def restore(self, original: Problem, z: Array) -> Array:
+    def restore(self, original: Problem, z: Vector) -> Array:
         """x in the caller's units, exactly on a bound where z is."""
         x, box, bounds = self.columns * z, self.problem.bounds, original.bounds
         if isinstance(box, Box) and isinstance(bounds, Box):

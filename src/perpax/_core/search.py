@@ -5,12 +5,22 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from perpax._arrays.control import while_any
-from perpax._arrays.ops import Array, constant, every, isfinite, per_problem, where
+from perpax._arrays.ops import (
+    Array,
+    Mask,
+    PerProblem,
+    Vector,
+    constant,
+    every,
+    isfinite,
+    per_problem,
+    where,
+)
 from perpax._core.problem import Problem
 
 
 def halve_until(
-    accept: Callable[[Array], Array], alpha: Array, live: Array | None = None, most: int = 60
+    accept: Callable[[Array], Array], alpha: PerProblem, live: Mask | None = None, most: int = 60
 ) -> Array:
     """The first of α, α/2, α/4, … to be accepted, or zero after `most` halvings.
 
@@ -28,7 +38,7 @@ def halve_until(
     return where(share > 0, share * alpha, 0.0)
 
 
-def stay_defined(problem: Problem, z: Array, dz: Array, alpha: Array) -> Array:
+def stay_defined(problem: Problem, z: Vector, dz: Vector, alpha: PerProblem) -> Array:
     """Shorten the step until F is defined at its end."""
     if problem.nonlinear is None:
         return alpha

@@ -17,7 +17,7 @@ from perpax._core.status import Status
 #: An array of the library that the problem came in. The last case is PyTorch's and the others'.
 Result: TypeAlias = jax.Array | np.ndarray | Any
 #: Such an array or, for named unknowns, the structure of `x0`.
-Unknowns: TypeAlias = Any
+Unknowns: TypeAlias = Result
 
 
 class Trace(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from perpax._arrays.control import take_leaf
-from perpax._arrays.ops import Array, arange, full, join, namespace, record, where
+from perpax._arrays.ops import Array, Mask, Vector, arange, full, join, namespace, record, where
 from perpax._linalg.matrix import Matrix, Solver
 
 
@@ -32,7 +32,7 @@ class Dense(Matrix):
         return self.of(take_leaf(self.values, rows))
 
     def times(
-        self, x: Array, live: Array, *, transposed: bool = False, absolute: bool = False
+        self, x: Vector, live: Mask, *, transposed: bool = False, absolute: bool = False
     ) -> Array:
         M = abs(self.array) if absolute else self.array
         M = M.mT if transposed else M
@@ -64,13 +64,13 @@ class Dense(Matrix):
         M, n = self.array, corner.values.shape[-1]
         return self.of(join(join(M[:, :n, :n] + corner.values, M[:, :n, n:]), M[:, n:, :], axis=1))
 
-    def block(self, d: Array, keep: Array) -> Array:
+    def block(self, d: Array, keep: Mask) -> Array:
         """M + diag(d), with the identity in the rows and columns outside `keep`."""
         index = arange(d, d.shape[-1])
         inner = where(keep[:, :, None] & keep[:, None, :], self.array, 0.0)
         return where(index[:, None] == index, inner + where(keep, d, 1.0)[:, :, None], inner)
 
-    def factor(self, d: Array, keep: Array, live: Array) -> Solver:
+    def factor(self, d: Array, keep: Mask, live: Mask) -> Solver:
         # The array API has no LU, so each right-hand side pays for its own elimination.
         keep = keep & live
         A = self.block(d, keep)
@@ -91,7 +91,7 @@ def solve_or_nan(A: Array, b: Array) -> Array:
 
 @record
 class NumpyDense(Dense):
-    def factor(self, d: Array, keep: Array, live: Array) -> Solver:
+    def factor(self, d: Array, keep: Mask, live: Mask) -> Solver:
         if d.shape[1] < 24 and d.shape[0] > 1:  # a Python loop would cost more than it saves
             return super().factor(d, keep, live)
         blocks = []
@@ -101,7 +101,7 @@ class NumpyDense(Dense):
             A.flat[:: len(index) + 1] += d[b, index]
             blocks.append((b, index, _lapack_solver(A)))
 
-        def solve(rhs: Array) -> Array:
+        def solve(rhs: Vector) -> Array:
             x = np.zeros_like(rhs)
             for b, index, solver in blocks:
                 x[b, index] = solver(rhs[b, index])
@@ -124,13 +124,13 @@ def _lapack_solver(A: Array) -> Solver:
 
 @record
 class TorchDense(Dense):
-    def factor(self, d: Array, keep: Array, live: Array) -> Solver:
+    def factor(self, d: Array, keep: Mask, live: Mask) -> Solver:
         import torch
 
         keep = keep & live
         lu, pivots, _ = torch.linalg.lu_factor_ex(self.block(d, keep))
 
-        def solve(rhs: Array) -> Any:
+        def solve(rhs: Vector) -> Any:
             return torch.linalg.lu_solve(lu, pivots, where(keep, rhs, 0.0)[..., None])[..., 0]
 
         return solve

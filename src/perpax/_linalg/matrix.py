@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from perpax._arrays.ops import Array
+from perpax._arrays.ops import Array, Mask, Vector
 
 Solver: TypeAlias = Callable[[Array], Array]
 
@@ -19,11 +19,11 @@ class Matrix(ABC):
 
     @abstractmethod
     def times(
-        self, x: Array, live: Array, *, transposed: bool = False, absolute: bool = False
+        self, x: Vector, live: Mask, *, transposed: bool = False, absolute: bool = False
     ) -> Array:
         """Mx, with Mᵀ or the entrywise |M| in place of M on request."""
 
-    def affine(self, x: Array, q: Array, live: Array) -> Array:
+    def affine(self, x: Vector, q: Vector, live: Mask) -> Array:
         """Mx + q."""
         return self.times(x, live) + q
 
@@ -39,13 +39,13 @@ class Matrix(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def factor(self, d: Array, keep: Array, live: Array) -> Solver:
+    def factor(self, d: Array, keep: Mask, live: Mask) -> Solver:
         """Factor the rows and columns `keep` of M + diag(d).
 
         The solver returns zero outside `keep`, and inf or NaN if the block is singular.
         """
 
-    def solve(self, d: Array, keep: Array, live: Array, rhs: Array) -> Array:
+    def solve(self, d: Array, keep: Mask, live: Mask, rhs: Vector) -> Array:
         """Factor and solve once."""
         return self.factor(d, keep, live)(rhs)
 

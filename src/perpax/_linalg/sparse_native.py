@@ -7,24 +7,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from perpax._arrays.ops import Array, is_jax
+from perpax._arrays.ops import Array, Mask, Vector, is_jax
 from perpax._machine import most_threads
 from perpax._native import library
 
 _SOLVE, _MULTIPLY = 0, 1
 
 
-def multiply(M: Any, x: Array, live: Array, transposed: bool, absolute: bool) -> Array:
+def multiply(M: Any, x: Vector, live: Mask, transposed: bool, absolute: bool) -> Array:
     return _call(_MULTIPLY, M, live, [x], transposed, absolute)
 
 
-def solve(M: Any, d: Array, keep: Array, live: Array, rhs: Array) -> Array:
+def solve(M: Any, d: Array, keep: Mask, live: Mask, rhs: Vector) -> Array:
     """Native code keeps the factors, and uses them again while the matrices stay the same."""
     return _call(_SOLVE, M, live, [rhs, d, keep], False, False)
 
 
 def _call(
-    task: int, M: Any, live: Array, vectors: list[Array], transposed: bool, absolute: bool
+    task: int, M: Any, live: Mask, vectors: list[Array], transposed: bool, absolute: bool
 ) -> Array:
     dtype, shape = M.values.dtype, (max(len(a) for a in (live, *vectors)), M.shape[0])
     xp: Any = jax.numpy if is_jax(vectors[0]) else np

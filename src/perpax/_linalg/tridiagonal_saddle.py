@@ -9,7 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from perpax._arrays.ops import Array, broadcast, is_jax, join, namespace, per_problem, record, where
+from perpax._arrays.ops import (
+    Array,
+    Mask,
+    Vector,
+    broadcast,
+    is_jax,
+    join,
+    namespace,
+    per_problem,
+    record,
+    where,
+)
 from perpax._linalg.matrix import Matrix, Solver
 
 
@@ -20,14 +31,14 @@ class TridiagonalSaddle(Matrix):
     M: Any  # a `Bands`
 
     def times(
-        self, x: Array, live: Array, *, transposed: bool = False, absolute: bool = False
+        self, x: Vector, live: Mask, *, transposed: bool = False, absolute: bool = False
     ) -> Array:
         n = x.shape[-1] // 2
         top = self.M.times(x[:, n:], live, transposed=True, absolute=absolute)
         y = join(top if absolute else -top, self.M.times(x[:, :n], live, absolute=absolute))
         return -y if transposed and not absolute else y
 
-    def factor(self, d: Array, keep: Array, live: Array) -> Solver:
+    def factor(self, d: Array, keep: Mask, live: Mask) -> Solver:
         xp, zero, keep = namespace(d), per_problem(d, 0), keep & live
 
         def pairs(v: Array) -> Array:
@@ -49,14 +60,14 @@ class TridiagonalSaddle(Matrix):
         right = blocks(join(below, zero), join(above, zero), -1)
         solver = _block_thomas if is_jax(d) else _block_banded
 
-        def solve(rhs: Array) -> Array:
+        def solve(rhs: Vector) -> Array:
             x = solver(left, centre, right, pairs(where(keep, rhs, 0.0)))
             return xp.moveaxis(x, 0, -1).reshape(rhs.shape)
 
         return solve
 
 
-def _block_thomas(left: Array, centre: Array, right: Array, rhs: Array) -> Array:
+def _block_thomas(left: Array, centre: Array, right: Array, rhs: Vector) -> Array:
     """With a positive d the symmetric part is definite, so no pivot block is singular."""
 
     def product(A: Array, B: Array) -> Array:
@@ -70,7 +81,7 @@ def _block_thomas(left: Array, centre: Array, right: Array, rhs: Array) -> Array
         solved = product(inverse, jnp.concat([R, y], axis=-1))
         return solved, solved
 
-    def substitute(x: Array, solved: Array) -> tuple[Array, Array]:
+    def substitute(x: Vector, solved: Mask) -> tuple[Array, Array]:
         x = solved[..., 2:] - product(solved[..., :2], x)
         return x, x[..., 0]
 
@@ -79,7 +90,7 @@ def _block_thomas(left: Array, centre: Array, right: Array, rhs: Array) -> Array
     return jax.lax.scan(substitute, start[..., 2:], rows, reverse=True)[1]
 
 
-def _block_banded(left: Array, centre: Array, right: Array, rhs: Array) -> Array:
+def _block_banded(left: Array, centre: Array, right: Array, rhs: Vector) -> Array:
     """The same by LAPACK, as a matrix with three bands on each side."""
     n, batch, _ = rhs.shape
     bands = np.zeros((batch, 10, 2 * n + 4), rhs.dtype)

@@ -1,4 +1,5 @@
-// Which variables are basic, with the labels of _auto/tableau.py: x_i is i, s_i is n + i, t is 2n.
+// Which variables are basic, with the labels of _auto/pivoting/tableau.py: x_i is i, s_i is n + i,
+// t is 2n.
 #pragma once
 
 template <class T, int kRegisters>

@@ -1,4 +1,5 @@
-// Block steps and the enumeration of active sets: _auto/block_steps.py and _auto/enumeration.py.
+// Block steps and the enumeration of active sets: _auto/pivoting/block_steps.py and
+// _auto/pivoting/enumeration.py.
 #pragma once
 
 template <class T, int kRegisters>

@@ -1,4 +1,4 @@
-// Correcting and checking a proof that there is no solution, as in _auto/certificate.py.
+// Correcting and checking a proof that there is no solution, as in _auto/certificates/proof.py.
 #pragma once
 
 template <class T, int kRegisters>

@@ -1,4 +1,5 @@
-// Lemke's method, as _auto/pivoting.py and _auto/first_basis.py define and explain it.
+// Lemke's method, as _auto/pivoting/lemke.py and _auto/pivoting/first_basis.py define and explain
+// it.
 #pragma once
 
 struct Cover {

@@ -38,6 +38,8 @@ class Solver {
  private:
   static constexpr int kPivotsFirstUpTo = 1000, kPivotsUpTo = 2500;
   static constexpr int kEnumeratesUpTo = 16, kFirstCovers = 2;
+  static constexpr int kBlockStepCost = 16000, kMostBlockSteps = 60, kWarmSteps[] = {8, 12};
+  static constexpr int kEnoughIfPositive = 6, kEnoughForAny = 30;
 
   Status Verdict() const {
     if (judge_.solved()) return kSolved;
@@ -60,9 +62,10 @@ class Solver {
 
   void FirstStage() {
     const bool constrained = p_.primal < p_.n;
-    const int worth = constrained ? 0 : std::min(p_.n * p_.n / 16000, 60);
-    if (p_.warm() || (worth >= 6 && (worth >= 30 || blocks_.DiagonalIsPositive())))
-      blocks_.Run(p_.warm() ? std::max(worth, constrained ? 12 : 8) : worth,
+    const int worth = constrained ? 0 : std::min(p_.n * p_.n / kBlockStepCost, kMostBlockSteps);
+    if (p_.warm() ||
+        (worth >= kEnoughIfPositive && (worth >= kEnoughForAny || blocks_.DiagonalIsPositive())))
+      blocks_.Run(p_.warm() ? std::max(worth, kWarmSteps[constrained]) : worth,
                   !p_.warm() && p_.n <= kPivotsFirstUpTo);
     if (reduction_ && !judge_.solved()) reduction_->Try(p_, judge_);
     if (p_.n <= kPivotsFirstUpTo && !judge_.solved()) pivoting_.Run(0, kFirstCovers);

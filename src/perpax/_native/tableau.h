@@ -1,4 +1,4 @@
-// The tableau of _auto/tableau.py, stored in two ways that have the same operations.
+// The tableau of _auto/pivoting/tableau.py, stored in two ways that have the same operations.
 #pragma once
 
 // For a few registers of unknowns, every column is kept. A pivot then has no branch to mispredict.

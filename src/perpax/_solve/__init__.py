@@ -1,1 +1,1 @@
-"""From the arguments of a call to a solved batch, and its derivative."""
+"""Running a batch on any array library, and under its transformations."""

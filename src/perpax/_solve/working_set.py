@@ -96,7 +96,9 @@ def solve_on_few_rows(
         return _Round(going, rows, boxed, last.feasible | leaves, last.count + 1)
 
     first, yes = _largest(fixed.distances(start)[0], width(n)), zero[..., :1] == 0
-    end = while_any(lambda state: state.going, next_round, _Round(yes, first, ~yes, ~yes, zero[..., :1]))
+    end = while_any(
+        lambda state: state.going, next_round, _Round(yes, first, ~yes, ~yes, zero[..., :1])
+    )
     return _restored(solve(_Rows(data, tol).part(end.rows)), fixed, end)
 
 

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from perpax._arrays.ops import Array, to_numpy
+from perpax._calls.inputs import unlabelled
 from perpax._core.method import Method
-from perpax._solve.inputs import unlabelled
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from perpax._arrays.ops import Array, device, eps, max_norm, to_numpy, where
+from perpax._calls.inputs import Reader
 from perpax._core.kappa import kappa_of
-from perpax._solve.inputs import Reader
 
 
 def read_square(M: Any, **others: Any) -> tuple[Reader, Array]:

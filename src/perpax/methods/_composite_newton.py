@@ -6,6 +6,7 @@ from __future__ import annotations
 from perpax._arrays.control import while_any
 from perpax._arrays.ops import (
     Array,
+    Vector,
     by_precision,
     dot,
     eps,
@@ -86,7 +87,7 @@ class CompositeNewton(Method):
         if self.superlinear:
             sigma = maximum(1 - maximum(total(gap * s) ** 2, 10 * eps(z)), sigma)
 
-        def length(dz: Array, ds: Array) -> Array:
+        def length(dz: Vector, ds: Vector) -> Array:
             return minimum(sigma * max_step(gap, s, bounds.spread(dz), ds), 1)
 
         dz, ds = newton(r, -gap * s)
@@ -110,7 +111,7 @@ class CompositeNewton(Method):
 
 
 def composite(
-    problem: Problem, newton: Newton, z: Array, predictor: tuple[Array, Array], level: Array
+    problem: Problem, newton: Newton, z: Vector, predictor: tuple[Array, Array], level: Array
 ) -> tuple[Array, Array]:
     """The predictor plus `level` more steps with its factorisation, while F is defined."""
 
@@ -128,5 +129,5 @@ def composite(
     return dz, ds
 
 
-def _residual(problem: Problem, z: Array, s: Array) -> Array:
+def _residual(problem: Problem, z: Vector, s: Vector) -> Array:
     return where(problem.bounds.movable(z), problem.value(z) - problem.bounds.fold(s), 0.0)

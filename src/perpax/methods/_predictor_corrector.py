@@ -8,6 +8,8 @@ import math
 from perpax._arrays.control import if_any, while_any
 from perpax._arrays.ops import (
     Array,
+    Mask,
+    Vector,
     arange,
     by_precision,
     cast,
@@ -99,7 +101,9 @@ class PredictorCorrector(Method):
         x, s, factored = x + alpha * dx, s + alpha * ds, 1 + cast(undecided, x)
         return Iterate(x, s, (first_gap, kappa), alpha, stop, proof, kappa, factorizations=factored)
 
-    def _predictor_length(self, x: Array, s: Array, dx: Array, ds: Array, kappa: Array) -> Array:
+    def _predictor_length(
+        self, x: Vector, s: Vector, dx: Vector, ds: Vector, kappa: Array
+    ) -> Array:
         """The longest step that stays in a slightly wider D(g)."""
         mu = mean(x * s)
         u, v = x * s / mu, dx * ds / mu
@@ -111,7 +115,7 @@ class PredictorCorrector(Method):
         gap_closes = where(4 * mean(v) <= 1, 2 / (1 + sqrt(maximum(1 - 4 * mean(v), 0))), 1.0)
         return minimum(minimum(least(roots), gap_closes), minimum(max_step(x, s, dx, ds), 1))
 
-    def _corrector_length(self, x: Array, s: Array, dx: Array, ds: Array, live: Array) -> Array:
+    def _corrector_length(self, x: Vector, s: Vector, dx: Vector, ds: Vector, live: Mask) -> Array:
         """The grid point in D(γ) with the least μ. Failing that a finer grid, then the longest."""
         xp, longest = namespace(x), minimum(max_step(x, s, dx, ds), 1)
         x, s, dx, ds, gamma = map(constant, (x, s, longest * dx, longest * ds, self.gamma))
@@ -135,7 +139,7 @@ class PredictorCorrector(Method):
         return longest * while_any(lambda search: search[0], next_hundred, start)[1]
 
     def _check(
-        self, problem: Problem, x: Array, s: Array, dx: Array, kappa: Array
+        self, problem: Problem, x: Vector, s: Vector, dx: Vector, kappa: Array
     ) -> tuple[Array, Array, Array]:
         """What the direction proves about M, the proof, and the new largest κ."""
         nothing = per_problem(x, RUNNING)
@@ -156,7 +160,7 @@ class PredictorCorrector(Method):
         return verdict, proof, where(local > kappa, local, kappa)
 
 
-def _null_vector(problem: Problem, x: Array, s: Array) -> Array:
+def _null_vector(problem: Problem, x: Vector, s: Vector) -> Array:
     """Of M + diag(s/x), by inverse iteration. M reverses the sign of each of its entries."""
     small = by_precision(x, 1e-10, 1e-4)
     solve = Newton(problem, x, s * (1 + small)).solve

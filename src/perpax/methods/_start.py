@@ -6,6 +6,7 @@ from typing import Any
 
 from perpax._arrays.ops import (
     Array,
+    Vector,
     by_precision,
     every,
     full,
@@ -56,9 +57,9 @@ def e_folds(problem: Problem, first: Array) -> Array:
     return maximum(log(maximum(first, 1e-30)) - 2 * (log(error) + log(size)), 0)
 
 
-def is_interior(x: Array, s: Array) -> Array:
+def is_interior(x: Vector, s: Vector) -> Array:
     return every((x > 0) & (s > 0))
 
 
-def first_iterate(x: Array, s: Array, memory: Any) -> Iterate:
+def first_iterate(x: Vector, s: Vector, memory: Any) -> Iterate:
     return Iterate(x, s, memory, stop={Status.INVALID_INPUT: ~is_interior(x, s)})

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from perpax._arrays.ops import (
     Array,
+    Mask,
+    PerProblem,
+    Vector,
     dot,
     eps,
     max_norm,
@@ -88,8 +91,8 @@ class WideNeighborhood(Method):
             else self.rho
         )
 
-        def search(dx: Array, ds: Array, beta: Array, live: Array) -> Array:
-            def in_neighbourhood(alpha: Array) -> Array:
+        def search(dx: Vector, ds: Vector, beta: Array, live: Mask) -> Array:
+            def in_neighbourhood(alpha: PerProblem) -> Array:
                 products = (x + alpha * dx) * (s + alpha * ds)
                 floor = self.tau * mean(products)
                 return (total(maximum(floor - products, 0)) <= beta * floor) & (floor > 0)

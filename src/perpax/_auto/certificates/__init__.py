@@ -1,0 +1,1 @@
+"""Finding and checking proofs that there is no solution."""

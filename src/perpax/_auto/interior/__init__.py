@@ -1,0 +1,1 @@
+"""The interior-point stage, and the ways in which it sets out."""

@@ -1,0 +1,88 @@
+"""From a point near a solution to an exact one."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from perpax._arrays.control import if_any, while_any
+from perpax._arrays.ops import (
+    Array,
+    Mask,
+    PerProblem,
+    Vector,
+    by_precision,
+    cast,
+    full,
+    isfinite,
+    max_norm,
+    per_problem,
+    select,
+    where,
+)
+from perpax._core.problem import Problem
+from perpax._core.scaling import Scaled
+
+
+class _Progress(NamedTuple):
+    live: Mask
+    z: Vector
+    dual: Array
+    residual: PerProblem  # of the last step, in scaled units
+    count: Array
+    x: Vector  # the best point so far, in the caller's units
+    error: PerProblem
+
+
+def finish(
+    original: Problem, scaled: Scaled, z: Vector, dual: Array, ripe: Array, reach: Array
+) -> tuple[Array, Array, Array]:
+    """The best x among z and Newton steps on an active set, its error, and the number of steps.
+
+    The steps begin where z is `ripe` or accurate, and go on while they pay and stay within `reach`
+    of z. They are proximal, so where solutions are not unique they go to a near one.
+    """
+    enough = original.tol * by_precision(z, 1e-3, 1e-2)
+
+    def visit(last: _Progress) -> _Progress:
+        first = last.count == 0
+        problem, stepping = scaled.problem.but(live=last.live), last.live & ~first
+        new = if_any(stepping, lambda: _newton_step(problem, last.z, last.dual), last.z)
+        x = scaled.restore(original, new)
+        s = original.but(live=last.live).value(x)
+        error = original.but(live=last.live).error(x, s)
+        near = last.live & ~(max_norm(problem.primal_part(new - z)) > reach)
+        best = select(near & (error < last.error), (x, error), (last.x, last.error))
+
+        dual = scaled.rows * s
+        residual = max_norm(problem.bounds.residual(x / scaled.columns, dual, 1.0))
+        if problem.w is not None:
+            residual = error
+        # Once the large rows are right to rounding, small ones may still need a step or two.
+        small_rows = (residual < by_precision(z, 1e-9, 1e-4)) & (last.count < 4)
+        pays = (residual < last.residual / 4) & ((residual < 1e-3) | isfinite(reach)) | small_rows
+        again = where(first, ripe | (error <= original.tol), pays & (error > enough))
+        dual, residual = select(first, (last.dual, last.residual), (dual, residual))
+        return _Progress(near & again, new, dual, residual, last.count + cast(last.live, z), *best)
+
+    unknown = per_problem(z, math.inf)
+    start = _Progress(original.live, z, dual, unknown, per_problem(z, 0), z, unknown)
+    end = while_any(lambda state: state.live, visit, start)
+    return end.x, end.error, end.count - 1
+
+
+def _newton_step(problem: Problem, z: Vector, dual: Array) -> Array:
+    """Put the variables that look active on their bounds, and solve for the others."""
+    bounds, w = problem.bounds, problem.w
+    inside, bound = bounds.guess(z, dual, 1.0)
+    if w is not None:
+        inside = inside | ((w > 0) & bounds.movable(z))
+    z = where(inside, z, bound)
+    residual, d = problem.value(z), full(z, z.shape, by_precision(z, 1e-11, 1e-6))
+    if w is not None:
+        gaps = where(bounds.both(w) > 0, bounds.gaps(z), 1.0)
+        force = bounds.both(w) / gaps
+        # Close to a bound, the dual is known better than w / gap, and keeps the gap positive.
+        pressure = where((bounds.spread(dual) > gaps) & (force > 0), bounds.spread(dual), force)
+        residual, d = residual - bounds.fold(force), d + bounds.add(pressure / gaps)
+    return z - problem.linearised(z).M.solve(d, inside, problem.live, residual)

@@ -1,0 +1,183 @@
+"""An interior-point method on the scaled problem, with an exact finish."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from perpax._arrays.control import if_any, look_up, on_subset, while_any
+from perpax._arrays.ops import (
+    Array,
+    Mask,
+    PerProblem,
+    by_precision,
+    irregular,
+    isfinite,
+    max_norm,
+    minimum,
+    namespace,
+    per_problem,
+    select,
+    where,
+)
+from perpax._auto.interior.central_path import Point, advance, excess, start
+from perpax._auto.interior.finish import finish
+from perpax._auto.interior.strategies import LARGE, Strategy, strategies
+from perpax._auto.start import pressure_at_start
+from perpax._core.loop import UNKNOWN, Answer, Iterate, iterate, settle
+from perpax._core.method import Stage
+from perpax._core.problem import Problem
+from perpax._core.scaling import Scaled
+from perpax._core.status import Status
+from perpax._linalg.dense import Dense
+from perpax._linalg.sparse import Sparse
+
+# A merit is μ plus the infeasibility, in scaled units.
+_PROGRESS = 0.9  # of the least merit so far
+_RIPE = 1e-2  # the merit at which the active set starts to show
+_NEAR = 1e-7  # at which a point may pass as it is
+_LATE = 1e-9, 1e-5  # at which the active set is nearly sure, in float64 and float32
+_RETRIES_EVERY = 5  # steps without progress
+_COIN = 37  # the fraction of such a multiple of a size says nothing of the size itself
+_OWN_REACH = 0.1  # how far a finish may move the caller's start, relative to its size
+
+
+class Attempt(NamedTuple):
+    number: Array
+    strategy: Strategy
+    scaled: Scaled
+
+
+def in_attempts(
+    problem: Problem, answer: Answer, work: Callable[[Problem, Attempt, Answer], Answer], width: int
+) -> Answer:
+    """Try each strategy on the undecided problems, `width` at a time, until none is left."""
+    table = strategies(problem)
+    lean = problem.nonlinear is None and problem.w is None and isinstance(problem.M, Dense)
+
+    def attempts(problem: Problem, answer: Answer, live: Mask) -> Answer:
+        def waiting(state: tuple[Array, Answer]) -> Array:
+            return live & state[1].undecided(problem) & (state[0] < len(table))
+
+        def next_attempt(state: tuple[Array, Answer]) -> tuple[Array, Answer]:
+            (number, answer), left = state, problem.but(live=waiting(state))
+            strategy, centre = look_up(table, number), left
+            if problem.nonlinear is not None:
+                x0 = where(strategy.resumes, answer.x, problem.x0)
+                centre = left.but(x0=where(strategy.from_ones, _ones(left, strategy, number), x0))
+            scaled = Scaled.of(centre, strategy.trims, None if lean else strategy.by_logarithms)
+            return number + 1, work(left, Attempt(number, strategy, scaled), answer)
+
+        _, answer = while_any(waiting, next_attempt, (per_problem(problem.q, 0), answer))
+        return settle(problem.but(live=live), answer)
+
+    left, batch, most = answer.undecided(problem), problem.q.shape[0], problem.widths.most_groups
+    if most is not None and most * width < batch:
+        crowded = left & (namespace(left).count_nonzero(left) > most * width)
+        answer, left = on_subset(crowded, attempts, problem, answer, batch), left & ~crowded
+    return concluded(problem, on_subset(left, attempts, problem, answer, width))
+
+
+def concluded(problem: Problem, answer: Answer) -> Answer:
+    """Whatever ended the last stage, only the caller's own limit is worth raising."""
+    stalled = answer.undecided(problem)
+    answer = answer.marked(answer.status == int(Status.STALLED), Status.MAX_ITER)
+    return answer.marked(stalled, Status.STALLED)
+
+
+def _ones(problem: Problem, strategy: Strategy, seed: Array) -> Array:
+    """Ones, or scattered numbers of that size. Those take either sign where the bounds allow."""
+    size, (lower, _) = irregular(problem.q, seed), problem.bounds.limits(problem.q)
+    heads = size * _COIN % 1 < 0.5
+    sign = where((lower < -2) & heads, -1.0, 1 + 0 * size)
+    return where(strategy.scattered, sign * (size / 1.4) ** 2, 1.0)
+
+
+def interior_point(problem: Problem, attempt: Attempt, answer: Answer) -> Answer:
+    return iterate(_InteriorPoint(attempt), problem, answer, limit=200)
+
+
+class _Memory(NamedTuple):
+    inner: Point
+    record: Array  # the least merit so far
+    idle: Array  # steps since then
+    finished_at: Array  # the merit at which a finish last failed
+
+
+class _InteriorPoint(Stage):
+    attempt: Attempt
+
+    def init(self, problem: Problem) -> Iterate:
+        (number, strategy, scaled), q = self.attempt, problem.q
+        inner = start(scaled.problem.but(live=problem.live), strategy, number)
+        never = per_problem(q, math.inf)
+        return Iterate(q, q, _Memory(inner, never, per_problem(q, 0), never), error=UNKNOWN)
+
+    def step(self, problem: Problem, point: Iterate) -> Iterate:
+        (_, strategy, scaled), last = self.attempt, point.memory
+        work = scaled.problem.but(live=problem.live)
+        inner = advance(work, last.inner, strategy)
+        dual = work.bounds.fold(inner.s)
+        infeasibility = max_norm(where(work.bounds.movable(dual), inner.value - dual, 0.0))
+        merit = excess(work, inner.gap, inner.s) + infeasibility
+
+        progress = (merit < _PROGRESS * last.record) | inner.escaping
+        idle = where(progress, 0.0, last.idle + 1)
+        stalled = (idle >= _patience(problem)) | ~isfinite(merit)
+
+        ripe = _is_ripe(problem, merit, idle, last.finished_at)
+        own, (z, pressure, reach) = self._candidate(problem, last, (inner.z, dual))
+        judged = problem.live & (own | ripe | stalled | (merit < _NEAR) | _is_cheap(problem))
+        x, error, finishing = if_any(
+            judged,
+            lambda: finish(problem.but(live=judged), scaled, z, pressure, own | ripe, reach),
+            (point.x, per_problem(z, UNKNOWN), per_problem(z, 0)),
+        )
+        record, finished_at = (
+            where(progress, merit, last.record),
+            where(ripe, merit, last.finished_at),
+        )
+        return Iterate(
+            x,
+            dual / scaled.rows,
+            _Memory(inner, record, idle, finished_at),
+            step_length=inner.alpha,
+            stop={Status.STALLED: stalled},
+            error=minimum(error, UNKNOWN),
+            factorizations=inner.factored + finishing,
+        )
+
+    def _candidate(
+        self, problem: Problem, last: _Memory, point: tuple[Array, Array]
+    ) -> tuple[Array, tuple[Array, ...]]:
+        """Whether the point to finish is the caller's own; that point, and how far it may move.
+
+        It is in the very first step, so that a start near a solution goes to that solution.
+        """
+        number, _, scaled = self.attempt
+        usual = (*point, per_problem(problem.q, math.inf))
+        if problem.nonlinear is None and problem.knows_multipliers:
+            return problem.live & False, usual
+        own, z = (number == 0) & (last.record == math.inf), problem.x0 / scaled.columns
+        work = scaled.problem.but(live=problem.live)
+        pressure = pressure_at_start(work, z, scaled.rows * problem.value(problem.x0))
+        return own, select(own, (z, pressure, _OWN_REACH * max_norm(z)), usual)
+
+
+def _patience(problem: Problem) -> int:
+    """For how many steps to go on without progress. Large problems have long slow stretches."""
+    return 20 if problem.nonlinear is not None or problem.n > LARGE else 10
+
+
+def _is_cheap(problem: Problem) -> bool:
+    """Whether to measure every point. Beside a sparse factorisation, that is not cheap."""
+    return problem.watched or not isinstance(problem.M, Sparse)
+
+
+def _is_ripe(problem: Problem, merit: PerProblem, idle: Array, finished_at: Array) -> Array:
+    """Whether to guess the active set. With many variables, an early guess is seldom right."""
+    if problem.n <= LARGE and _is_cheap(problem):
+        return merit < _RIPE
+    stuck = (merit < _RIPE) & (idle % _RETRIES_EVERY == _RETRIES_EVERY - 1)
+    return ((merit < by_precision(merit, *_LATE)) & (merit < finished_at / 100)) | stuck

@@ -1,0 +1,1 @@
+"""The stages that go from one active set to another."""

@@ -1,0 +1,112 @@
+"""Block steps: guess which variables lie on a bound, and solve for all the others at once.
+
+This is Newton's method on min(x, s) = 0. It is the quickest way from a warm start, and on a large
+matrix. Nothing guarantees that it ends, so it gives up early. Its twin is `_native/block_steps.h`.
+"""
+
+from __future__ import annotations
+
+from perpax._arrays.control import if_any, repeat
+from perpax._arrays.ops import (
+    Array,
+    Vector,
+    by_precision,
+    cast,
+    clip,
+    every,
+    full,
+    norm,
+    per_problem,
+    positive_or,
+    select,
+    static,
+    where,
+)
+from perpax._auto.start import pressure_at_start
+from perpax._core.loop import UNKNOWN, Answer, Iterate, iterate
+from perpax._core.method import Stage
+from perpax._core.problem import Problem
+from perpax._core.status import Status
+
+
+def block_steps(problem: Problem, answer: Answer, limit: int, wary: bool = False) -> Answer:
+    """Up to `limit` steps from `x0`, or from the allowed point nearest to zero.
+
+    With `wary`, it gives up at once unless some cheap projected steps make progress.
+    """
+    diagonal = problem.M.diagonal() + 0 * problem.q
+    row_sums = problem.times(full(diagonal, diagonal.shape, 1), absolute=True)
+    # Guesses weigh x by M's diagonal, so that they do not depend on how M is scaled.
+    stiffness = positive_or(diagonal, positive_or(row_sums * (2 / problem.n**0.5), 1.0))
+    origin = problem.bounds.project(0 * diagonal)
+    rows = positive_or(row_sums, 1.0)
+    first = norm(problem.bounds.residual(origin, problem.value(origin), stiffness) / rows)
+    stage = _BlockSteps(stiffness, every(diagonal > 0), rows * positive_or(first, 1.0), wary)
+    return iterate(stage, problem, answer, limit=limit, margin=1e-2, regroup=True)
+
+
+def _worth_judging(like: Array) -> float:
+    """The relative residual below which a point may pass. A test costs as much as a sparse step."""
+    return by_precision(like, 1e-6, 1e-2)
+
+
+def _error(problem: Problem, x: Vector, s: Vector | None, close: Array) -> Array:
+    """Unless it is watched, a point that is not `close` is not measured."""
+    close = problem.live & (close | problem.watched)
+    return if_any(close, lambda: problem.but(live=close).error(x, s), per_problem(x, UNKNOWN))
+
+
+class _BlockSteps(Stage):
+    """Once a step fails to lower the residual, later ones are damped, less as the residual falls.
+
+    That is Levenberg and Marquardt's rule. It gets past singular blocks and most cycles.
+    """
+
+    stiffness: Array
+    positive: Array  # whether the whole diagonal is
+    scale: Array  # of each row's residual
+    wary: bool = static()
+
+    def init(self, problem: Problem) -> Iterate:
+        bounds, warm = problem.bounds, problem.x0 is not None
+
+        def projected_step(point: tuple[Array, Array]) -> tuple[Array, Array]:
+            x, s = point
+            x = where(self.positive, bounds.project(x - s / (2 * self.stiffness)), x)
+            return x, problem.value(x)
+
+        x = bounds.project(problem.x0 if warm else 0 * problem.q)
+        # Eight of these cost less than the factorisation that they save.
+        x, s = repeat(0 if warm else 8, projected_step, (x, problem.value(x)))
+        damped = ~self.positive & (not warm)
+        residual, pressure = self._residual(problem, x, s), pressure_at_start(problem, x, s)
+        stop = {Status.STALLED: self.positive & ~(residual < 0.5) & self.wary}
+        return Iterate(
+            x,
+            pressure,
+            (residual, damped),
+            stop=stop,
+            error=_error(problem, x, s, warm | (residual < _worth_judging(x))),
+        )
+
+    def step(self, problem: Problem, point: Iterate) -> Iterate:
+        bounds, (last, damped) = problem.bounds, point.memory
+        # Contact matrices are singular. A touch of damping keeps a warm start near its solution.
+        touch = by_precision(last, 1e-12, 1e-6)
+        # Without a positive diagonal only the damping stops cycles, so it must fade slowly.
+        d = where(self.positive, last / 10, 0.4 * last ** (2 / 3))
+        d = where(damped, clip(d, touch, 0.3), 0.0 if problem.x0 is None else touch)
+        d = d * self.stiffness
+        inside, corner = bounds.guess(point.x, point.s, self.stiffness)
+        rhs = d * bounds.project(point.x) - problem.value(corner)
+        x = corner + problem.M.solve(d, inside, problem.live, rhs)
+        s = problem.value(x)
+        residual = self._residual(problem, x, s)
+        taken = damped | (residual < 1000 * last)  # otherwise the block was singular
+        x, s, residual = select(taken, (x, s, residual), (point.x, point.s, last))
+        memory = residual, damped | ~taken | (residual > 2 * last)
+        error = _error(problem, x, None, residual < _worth_judging(x))
+        return Iterate(x, s, memory, cast(taken, x), error=error, factorizations=1)
+
+    def _residual(self, problem: Problem, x: Vector, s: Vector) -> Array:
+        return norm(problem.bounds.residual(x, s, self.stiffness) / self.scale)

@@ -1,0 +1,89 @@
+"""Two kinds of problem need some pivots before the path of `pivoting` can begin."""
+
+from __future__ import annotations
+
+import math
+
+from perpax._arrays.control import repeat, while_any
+from perpax._arrays.ops import (
+    Array,
+    Mask,
+    arange,
+    arg_greatest,
+    by_precision,
+    every,
+    finite_or,
+    greatest,
+    join,
+    max_norm,
+    pick,
+    some,
+    where,
+)
+from perpax._auto.pivoting.tableau import Tableau
+from perpax._core.problem import Problem
+
+
+def with_inner_variables(problem: Problem, tableau: Tableau, weights: Array) -> Tableau:
+    """Make basic each x that starts between its bounds, as free variables do.
+
+    For an affine VI with a definite M, what remains is an LCP in the multipliers. An x whose
+    diagonal entry is too small enters together with another. One whose column has vanished is
+    redundant: it goes to a bound if it has one, and is otherwise left alone.
+    """
+    n, bounds = problem.n, problem.bounds
+    index, movable = arange(tableau.basic, n), bounds.movable(tableau.corner)
+    eligible = join(movable & False, movable)
+
+    def pivot(state: tuple[Tableau, Array, Array, Array]) -> tuple[Tableau, Array, Array, Array]:
+        tableau, waiting, entering, chained = state
+        first = arg_greatest(waiting)
+        entering = where(chained, entering, first)
+        column, own_row = tableau.column(entering), arg_greatest(tableau.basic == n + first)
+        size = abs(column) * pick(weights, tableau.basic) / pick(weights, entering)
+        size = where(pick(eligible, tableau.basic), size, 0.0)
+        # Other equations come before inequalities, which the path should find as they were posed.
+        equations = where(pick(join(waiting & False, waiting), tableau.basic), size, 0.0)
+        size = where(
+            max_norm(equations) > by_precision(size, 1e-8, 1e-3) * max_norm(size), equations, size
+        )
+        direct = pick(size, own_row) >= by_precision(size, 1e-2, 1e-1) * max_norm(size)
+        usable = some(waiting) & (max_norm(size) > by_precision(size, 1e-10, 1e-5))
+        r = where(direct, own_row, arg_greatest(size))
+        other, chained = pick(tableau.basic, r) - n, usable & ~direct
+        waiting = waiting & (index != where(chained, other, first))
+        return tableau.exchanged(entering, column, r, 0.0, usable), waiting, other % n, chained
+
+    waiting = problem.live & ~bounds.holds(tableau.corner)
+    start = (tableau, waiting, 0 * tableau.basic[:, :1], problem.live & False)
+    tableau = while_any(lambda state: some(state[1]), pivot, start)[0]
+    lower, upper = bounds.limits(tableau.corner)
+    nearer = finite_or(where(-lower <= upper, lower, upper), 0.0)
+    return tableau._replace(corner=where(waiting & ~tableau.is_basic(), nearer, tableau.corner))
+
+
+def is_game(problem: Problem, M: Array) -> Array:
+    """Whether M has a zero diagonal and no negative entry, and q < 0, as for a bimatrix game."""
+    return every(
+        (problem.M.diagonal() == 0) & (problem.q < 0) & (every(M >= 0) & some(M > 0))[..., 0]
+    )
+
+
+def with_first_strategies(tableau: Tableau, label: Array, on: Mask) -> tuple[Tableau, Array]:
+    """The start of Lemke and Howson's method, and the variable that enters next.
+
+    The strategy `label` rises until the other player's rows are feasible. Then the best reply to it
+    does the same for the first player's.
+    """
+
+    def lift(state: tuple[Tableau, Array]) -> tuple[Tableau, Array]:
+        tableau, entering = state
+        column = tableau.column(entering)
+        needed = where(column > 0, -tableau.values / column, -math.inf)
+        r, rise = arg_greatest(needed), where(on, greatest(needed), 0.0)
+        moved = tableau._replace(values=tableau.values + rise * column)
+        return moved.exchanged(entering, column, r, rise, on), tableau.partner(
+            pick(tableau.basic, r)
+        )
+
+    return repeat(2, lift, (tableau, label))

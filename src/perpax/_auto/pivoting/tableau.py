@@ -1,0 +1,116 @@
+"""The tableau of s = Mx + q + t·cover, and the exchange of two of its variables.
+
+With n pairs, xᵢ has the label i, sᵢ has n + i, and the artificial variable t has 2n. Entries stay
+in the caller's units, and only comparisons are scaled. The twin is `_native/tableau.h`.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from perpax._arrays.ops import (
+    Array,
+    Mask,
+    Vector,
+    arange,
+    arg_greatest,
+    full,
+    join,
+    per_problem,
+    pick,
+    positive_or,
+    some,
+    take_along,
+    total,
+    where,
+)
+from perpax._core.bounds import Bounds, Orthant
+from perpax._core.problem import Problem
+
+
+class Tableau(NamedTuple):
+    """basic = values + entries · (the change in nonbasic)."""
+
+    entries: Array  # (batch, n, n + 1)
+    values: Array
+    basic: Array  # the label of each row
+    nonbasic: Array  # the label of each column
+    corner: Array  # where each x lies while it is not basic
+
+    @staticmethod
+    def of(M: Array, corner: Array) -> Tableau:
+        n, zero = corner.shape[-1], 0 * corner
+        label = 0 * arg_greatest(corner)
+        label = label + arange(corner, n + 1, label.dtype)
+        nonbasic = where(label == n, 2 * n, label)
+        return Tableau(join(M, zero[:, :, None]), zero, n + label[:, :n], nonbasic, corner)
+
+    @property
+    def n(self) -> int:
+        return int(self.values.shape[-1])
+
+    def row(self, r: Array) -> Array:
+        return take_along(self.entries, r[:, :, None], 1)[:, 0, :]
+
+    def column(self, label: Array) -> Array:
+        return take_along(self.entries, arg_greatest(self.nonbasic == label)[:, None, :], 2)[..., 0]
+
+    def partner(self, label: Array) -> Array:
+        return (label + self.n) % (2 * self.n)
+
+    def is_basic(self) -> Array:
+        """For each x."""
+        return some(self.basic[:, None, :] == arange(self.basic, self.n)[:, None])[..., 0]
+
+    def point(self) -> Array:
+        return by_label(self.values, self.basic, self.corner)
+
+    def limits(self, bounds: Bounds) -> tuple[Array, Array]:
+        """The range of each basic variable. The sign of s depends on where its x lies."""
+        lower, upper = bounds.limits(self.corner)
+        if isinstance(bounds, Orthant):
+            return lower, upper
+        zero, movable = 0 * self.corner, lower < upper
+        low = join(lower, where(movable & (self.corner == lower), zero, -math.inf), zero[:, :1])
+        high = where(movable & (self.corner == upper), zero, math.inf)
+        return pick(low, self.basic), pick(join(upper, high, zero[:, :1] + math.inf), self.basic)
+
+    def refined(self, problem: Problem, x: Vector) -> Tableau:
+        """With the values of this basis at t = 0, taken afresh from the data at the point x."""
+        s, zero = problem.value(x), full(x, (1, 1), 0)
+        miss = pick(join(0 * x, s, zero), self.nonbasic)
+        values = pick(join(x, s, zero), self.basic) - (self.entries @ miss[:, :, None])[..., 0]
+        return self._replace(values=values)
+
+    def exchanged(self, label: Array, column: Array, r: Array, value: Array, on: Mask) -> Tableau:
+        """Where `on`, the variable `label`, which has `column` and `value`, takes row r."""
+        in_row, in_column = (arange(r, self.n) == r) & on, (self.nonbasic == label) & on
+        factors = where(on, where(in_row, 1.0, column) / pick(column, r), 0.0)
+        row = where(in_column, 1.0, -self.row(r))
+        entries = where(in_row[:, :, None] | in_column[:, None, :], 0.0, self.entries)
+        return self._replace(
+            entries=entries + factors[:, :, None] * row[:, None, :],
+            values=where(in_row, value, self.values),
+            basic=where(in_row, label, self.basic),
+            nonbasic=where(in_column, pick(self.basic, r), self.nonbasic),
+        )
+
+
+def by_label(values: Array, labels: Array, otherwise: Array) -> Array:
+    """The vector whose entry i is the value labelled i, if there is one."""
+    match = labels[:, None, :] == arange(labels, otherwise.shape[-1])[:, None]
+    return where(
+        some(match)[..., 0], total(where(match, values[:, None, :], 0.0))[..., 0], otherwise
+    )
+
+
+def label_weights(problem: Problem) -> Array:
+    """For each label, the factor that takes its variable to units in which M is balanced."""
+    columns = full(problem.q, problem.q.shape, 1)
+    # With constraints, M is balanced first. Otherwise large rows of A would drown it.
+    for mask in ([problem.is_primal()] * (problem.primal < problem.n)) + [columns > 0]:
+        rows = 1 / positive_or(problem.times(where(mask, columns, 0.0), absolute=True), 1.0)
+        sums = problem.times(where(mask, rows, 0.0), transposed=True, absolute=True)
+        columns = where(mask, 1 / positive_or(sums, 1.0), 0.0)
+    return join(1 / columns, rows, per_problem(rows, 1))

@@ -1,0 +1,1 @@
+"""The one derivative rule, for JAX and for PyTorch."""

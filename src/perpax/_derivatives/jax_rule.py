@@ -1,0 +1,85 @@
+"""The derivative rule as a JVP for JAX."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+
+from perpax._arrays.ops import Array, finite_or, own_promotion, where
+from perpax._core.data import Data
+from perpax._core.loop import Answer
+from perpax._core.problem import Problem
+from perpax._core.status import Status
+from perpax._derivatives.rule import Algebra, Terms, jacobian_at, linearisation_point, tangent
+from perpax._derivatives.sensitivity import free_variables, solve_linear
+from perpax._solve.primitive import call_batched
+from perpax._solve.request import Request, blank_answer, solve_batch
+
+_tangent = jax.jit(partial(tangent, Algebra(solve_linear, free_variables)))
+
+
+def solve_differentiably(request: Request) -> Answer:
+    """Solve one problem, whose arrays have a leading axis of length 1."""
+    options = jax.lax.stop_gradient(replace(request, data=None))  # type: ignore[arg-type]
+    answer: Answer = _solve(request.data, options)
+    return answer
+
+
+@jax.custom_jvp
+def _solve(data: Data, options: Request) -> Answer:
+    request = replace(options, data=data)
+    return call_batched(solve_batch, request, blank_answer(request))
+
+
+def _solve_jvp(primals: tuple[Data, Request], tangents: tuple[Data, Any]) -> tuple[Answer, Answer]:
+    (data, options), (change, _) = primals, tangents
+    with own_promotion(), jax.default_matmul_precision("highest"):
+        answer = _solve(data, options)
+        data, x, s = linearisation_point(solve_differentiably, replace(options, data=data), answer)
+        if data.w is not None and change.w is None:
+            change = replace(change, w=_zero(data.w))
+        dx, ds = _push_forward(data, change, x, s, answer.status == int(Status.SOLVED))
+    return answer, jax.tree.map(_zero, answer)._replace(x=dx, s=ds)
+
+
+_solve.defjvp(_solve_jvp, symbolic_zeros=True)
+
+
+def _zero(a: Array) -> Any:
+    return SymbolicZero(jax.typeof(a).to_tangent_aval())
+
+
+def _push_forward(data: Data, change: Data, x: Array, s: Array, solved: Array) -> Any:
+    structure: Any
+    leaves, structure = jax.tree.flatten(data)
+    changes = structure.flatten_up_to(change)
+    moving = [
+        i
+        for i, leaf in enumerate(changes)
+        if not isinstance(leaf, SymbolicZero) and leaf.dtype != jax.dtypes.float0
+    ]
+
+    def problem_of(*values: Array) -> Problem:
+        replaced = dict(zip(moving, values, strict=True))
+        given = jax.tree.unflatten(structure, [replaced.get(i, a) for i, a in enumerate(leaves)])
+        return _harmless(given, solved).problem(1)
+
+    values = [leaves[i] for i in moving]
+    terms = jax.jvp(lambda *v: Terms.at(problem_of(*v), x), values, [changes[i] for i in moving])
+    return _tangent(jacobian_at(problem_of(*values), x), x, s, solved, *terms)
+
+
+def _harmless(data: Data, solved: Array) -> Data:
+    """The same data for a solved problem. For another, data that spread no NaN."""
+
+    def guarded(a: Array) -> Array:
+        floating = jnp.issubdtype(a.dtype, jnp.floating)
+        return where(solved[0, 0], a, jax.lax.stop_gradient(a)) if floating else a
+
+    w = None if data.w is None else finite_or(data.w, 0)
+    return replace(data, w=w, field=jax.tree.map(guarded, data.field))

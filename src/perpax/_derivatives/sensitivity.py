@@ -1,0 +1,190 @@
+"""The linear solve inside the derivative rule: differentiable, and finite when singular."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from perpax._arrays.control import if_any, repeat, while_any
+from perpax._arrays.ops import (
+    Array,
+    by_precision,
+    finite_or,
+    irregular,
+    isfinite,
+    max_norm,
+    positive_or,
+    some,
+    where,
+)
+from perpax._core.scaling import equilibrate
+from perpax._derivatives.ties import Vertex, active_set, untied
+from perpax._linalg.matrix import Matrix, Solver
+from perpax._linalg.platform import Hints, Platform
+from perpax._solve.chunks import batch_shape, over_batch, revisit
+from perpax._solve.primitive import call_batched
+
+_LANES_UP_TO = 24  # for one solve with a larger matrix, copying it into lanes costs too much
+# Pairs are for float64 and float32.
+_SINGULAR = 1e12, 1e6  # a solution that cancels this much is mostly rounding
+_SHIFT = 1e-5, 1e-2  # δ, in balanced units; rounding over δ² is what leaks from the null space
+_REFINEMENTS = 12  # each leaves a share 2δ/λ of the error along an eigenvalue λ
+
+
+def solve_linear(J: Matrix, d: Array, keep: Array, rhs: Array) -> Array:
+    """Solve with the rows and columns `keep` of J + diag(d), for one problem under any `vmap`."""
+    return _differentiable(_guarded, J, d, keep, rhs)
+
+
+def solve_regular(J: Matrix, d: Array, keep: Array, rhs: Array) -> Array:
+    """The same, exactly as a method would do it, with no care for a singular matrix."""
+    return _differentiable(_unguarded, J, d, keep, rhs)
+
+
+def _differentiable(batched: Any, J: Matrix, d: Array, keep: Array, rhs: Array) -> Array:
+    def product(x: Array) -> Array:
+        x = where(keep, x, 0)
+        return where(keep, J.times(x, keep) + d * x, 0)
+
+    def solve(transposed: bool, _: Any, b: Array) -> Array:
+        matrix = J.transposed() if transposed else J
+        return call_batched(batched, (matrix, d, keep, b), b)
+
+    return jax.lax.custom_linear_solve(
+        product, where(keep, rhs, 0), partial(solve, False), partial(solve, True)
+    )
+
+
+def free_variables(vertex: Vertex) -> Array:
+    """By `ties.py`, for one problem under any `vmap`."""
+    return call_batched(_free_in_batch, jax.lax.stop_gradient(vertex), vertex.weighted)
+
+
+def _free_in_batch(platform: Platform, vertex: Vertex, depth: int) -> Array:
+    shape, n = batch_shape(vertex, depth), vertex.x.shape[-1]
+    if n == 0:
+        return jnp.zeros((*shape, 0), bool)
+
+    def first_look(vertex: Vertex, batch: int) -> tuple[Array, Array, Array]:
+        free, suspects = active_set(vertex, batch)
+        return free, suspects, some(suspects)
+
+    def second_look(free: Array, data: tuple[Array, Vertex], batch: int) -> Array:
+        return untied(free, *data, batch)
+
+    usual, rare = _hints(platform, vertex.J, n, math.prod(shape))
+    free, suspects, left = over_batch(first_look, vertex, depth, platform, usual)
+    return revisit(second_look, free, left, (suspects, vertex), platform, rare)
+
+
+def _hints(platform: Platform, J: Matrix, n: int, batch: int) -> tuple[Hints, Hints]:
+    """For what every problem needs, and for what only degenerate ones do. Those come in crowds."""
+    usual, rare = (platform.hints(J, n, batch, rare) for rare in (False, True))
+    usual = usual._replace(interpret=usual.interpret and (n <= _LANES_UP_TO or batch == 1))
+    return usual, rare._replace(size=platform.widths(J, n, batch).many)
+
+
+def _solve_batch(guards: bool, platform: Platform, operands: Any, depth: int) -> Array:
+    """Batch axes that only the right side has, as in `jacfwd`, share one factorisation."""
+    *system, b = operands
+    n, shape = b.shape[-1], batch_shape(system, depth)
+    if n == 0:
+        return jnp.zeros((*batch_shape(operands, depth), 0), b.dtype)
+    shared = [axis for axis in range(depth) if shape[axis] == 1]
+    own = [axis for axis in range(depth) if axis not in shared]
+    order = [*own, *shared, depth]
+    columns = b.transpose(order)
+    count = math.prod(b.shape[axis] for axis in shared)
+    sides = columns.reshape(*(1 if a in shared else b.shape[a] for a in range(depth)), count, n)
+    J, operands, shape = system[0], (*system, sides), batch_shape((system, sides), depth)
+    usual, rare = _hints(platform, J, n, math.prod(shape))
+    if guards:
+        x, singular = over_batch(_regular_chunk, operands, depth, platform, usual)
+        x = revisit(_singular_chunk, x, singular, operands, platform, rare)
+    else:
+        x = over_batch(_plain_chunk, operands, depth, platform, usual)
+    x = x.reshape(*(shape[axis] for axis in own), *columns.shape[len(own) :])
+    return x.transpose([order.index(axis) for axis in range(depth + 1)])
+
+
+_guarded, _unguarded = partial(_solve_batch, True), partial(_solve_batch, False)
+
+
+def _plain_chunk(operands: Any, batch: int) -> Array:
+    J, d, keep, sides = _widened(operands, batch)
+    return _for_each(J.factor(d, keep, some(keep)), sides)
+
+
+def _regular_chunk(operands: Any, batch: int) -> tuple[Array, Array]:
+    J, d, keep, sides = _widened(operands, batch)
+    solve, singular = _regular(J, d, keep)
+    return _for_each(solve, sides), singular
+
+
+def _singular_chunk(_: Array, operands: Any, batch: int) -> Array:
+    J, d, keep, sides = _widened(operands, batch)
+    return _for_each(_filtered(J, d, keep, some(keep)), sides)
+
+
+def _widened(operands: Any, batch: int) -> Any:
+    J, *arrays = operands
+    return J, *(jnp.broadcast_to(a, (batch, *a.shape[1:])) for a in arrays)
+
+
+def _for_each(solve: Solver, sides: Array) -> Array:
+    """The right sides lie along axis 1."""
+    if sides.shape[1] == 1:
+        return solve(sides[:, 0])[:, None]
+
+    def next_side(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        i, x = state
+        return i + 1, jax.lax.dynamic_update_index_in_dim(x, solve(sides[:, i]), i, 1)
+
+    return while_any(lambda state: state[0] < sides.shape[1], next_side, (jnp.int32(0), sides))[1]
+
+
+def solve_once(J: Matrix, d: Array, keep: Array, b: Array) -> Array:
+    """The same on any library, for a batch with one right side each."""
+    solve, singular = _regular(J, d, keep)
+    return if_any(singular, lambda: _filtered(J, d, keep, singular)(b), solve(b))
+
+
+def _regular(J: Matrix, d: Array, keep: Array) -> tuple[Solver, Array]:
+    """A solver, and the problems for which it is of no use."""
+    live = some(keep)
+    # Rounding leaves a singular block nearly singular. Then it maps a vector of generic signs and
+    # sizes to one whose image is all cancellation, a test that scaling rows or columns cannot fool.
+    solve = J.factor(d, keep, live)
+    row_sums = J.times(where(keep, 1, 0 * d), live, absolute=True)
+    rows = positive_or(row_sums + abs(d), 1)
+    image = solve(rows * (irregular(d) - 1.45))
+    growth = where(keep, J.times(abs(image), live, absolute=True) + abs(d * image), 0) / rows
+    singular = live & ~(max_norm(finite_or(growth, math.inf)) < by_precision(d, *_SINGULAR))
+    unknown = some(keep & ~isfinite(row_sums))  # then no number would be right
+
+    def guarded(b: Array) -> Array:
+        return where(keep, where(unknown, math.nan, finite_or(solve(b), 0)), 0)
+
+    return guarded, singular & ~unknown
+
+
+def _filtered(J: Matrix, d: Array, keep: Array, live: Array) -> Any:
+    """A solver that leaves out the null space, for a solution that is not unique.
+
+    With R = (A + δI)⁻¹, the product RAR is nearly A⁻¹ on the range of A and zero on its null space.
+    """
+    scale, _ = equilibrate(J, abs(d), live, symmetric=True)
+    shifted = J.factor(d + by_precision(d, *_SHIFT) * scale**-2, keep, live)
+
+    def product(x: Array) -> Array:
+        return J.times(x, live) + d * x
+
+    def solve(b: Array) -> Array:
+        x = repeat(_REFINEMENTS, lambda x: x + shifted(product(shifted(b - product(x)))), 0 * d)
+        return where(keep, finite_or(x, 0), 0)
+
+    return solve
