@@ -24,7 +24,7 @@ from experiments.benchmarks.timing import race
 from experiments.common import show
 
 SOLVERS = {"NSGS": (500, 10**6), "PROX": (502, 1000), "NSN_AC": (504, 1000)}  # code, iterations
-ACCURACY, LIMIT, BATCH = 1e-8, 3, 512
+ACCURACY, LIMIT, BATCH = 1e-8, 2, 512
 
 
 class Settings(ctypes.Structure):
@@ -43,7 +43,7 @@ def as_text(W: Any, q: Any, mu: Any) -> str:
     c, count, edges = len(mu), len(B.data), range(3, len(q) + 1, 3)
     head = [3, c, 1, *W.shape, count, c, c, *edges, *edges, c + 1, count, *B.indptr, *B.indices]
     blocks = [v for k, block in enumerate(B.data) for v in (k, *block.ravel("F"))]
-    return " ".join(map(str, [*head, *blocks, *q, *mu]))
+    return "\n".join(map(str, [*head, *blocks, *q, *mu]))
 
 
 def by_siconos(solver: str, W: Any, q: Any, mu: Any) -> float:
@@ -53,7 +53,7 @@ def by_siconos(solver: str, W: Any, q: Any, mu: Any) -> float:
     library = ctypes.CDLL(ctypes.util.find_library("siconos_numerics"))
     library.frictionContact_new_from_filename.restype = ctypes.c_void_p
     library.solver_options_create.restype = ctypes.POINTER(Settings)
-    with tempfile.NamedTemporaryFile("w") as file:
+    with tempfile.NamedTemporaryFile("w", suffix=".dat") as file:
         print(as_text(W, q, mu), file=file, flush=True)
         problem = ctypes.c_void_p(library.frictionContact_new_from_filename(file.name.encode()))
 

@@ -70,9 +70,13 @@ def _with_derivatives(platform: Platform, request: Request, answer: Answer, dept
     problem, x, s = _problem(data, x, depth), x.reshape(-1, data.size), s.reshape(-1, data.size)
     terms, J = Terms.at(problem, x), held(jacobian_at(problem, x))
     solved = answer.status.reshape(-1, 1) == int(Status.SOLVED)
-    changes = tangent(_ALGEBRA, J, x, s, solved, held(terms), jax.tree.map(_Carrier.apply, terms))
+    changes = tangent(_ALGEBRA, J, x, s, solved, held(terms), jax.tree.map(_carried, terms))
     dx, ds = (_Carrier.apply(a.reshape(answer.x.shape)) for a in changes)
     return answer._replace(x=answer.x + dx, s=answer.s + ds)
+
+
+def _carried(a: Array) -> Array:
+    return _Carrier.apply(a) if is_differentiated(a) else torch.zeros_like(a)
 
 
 def _in_chunks(work: Any, platform: Platform, data: Any, depth: int) -> Array:

@@ -13,6 +13,8 @@ from perpax._arrays.control import take_leaf
 from perpax._arrays.ops import Array, Mask, Vector, arange, full, join, namespace, record, where
 from perpax._linalg.matrix import Matrix, Solver
 
+_LOOPS_FROM = 24  # rows of a block; below it, a Python loop over a batch costs more than it saves
+
 
 @record
 class Dense(Matrix):
@@ -92,8 +94,10 @@ def solve_or_nan(A: Array, b: Array) -> Array:
 @record
 class NumpyDense(Dense):
     def factor(self, d: Array, keep: Mask, live: Mask) -> Solver:
-        if d.shape[1] < 24 and d.shape[0] > 1:  # a Python loop would cost more than it saves
+        if d.shape[1] < _LOOPS_FROM and len(d) > 1:
             return super().factor(d, keep, live)
+        if len(d) > 1 and 0 < (most := (keep & live).sum(axis=1).max()) < _LOOPS_FROM:
+            return self._factor_packed(d, np.broadcast_to(keep & live, d.shape), most)
         blocks = []
         for b in np.flatnonzero(live[:, 0] & keep.any(axis=1)):
             index = np.flatnonzero(keep[b])
@@ -105,6 +109,18 @@ class NumpyDense(Dense):
             x = np.zeros_like(rhs)
             for b, index, solver in blocks:
                 x[b, index] = solver(rhs[b, index])
+            return x
+
+        return solve
+
+    def _factor_packed(self, d: Array, keep: Array, size: int) -> Solver:
+        kept, each = np.argsort(~keep, axis=1, kind="stable")[:, :size], np.arange(len(d))[:, None]
+        block = self.values[each[..., None] % len(self.values), kept[..., None], kept[:, None]]
+        packed = Dense(block).factor(d[each, kept], keep[each, kept], np.True_)
+
+        def solve(rhs: Array) -> Array:
+            x = np.zeros_like(rhs)
+            x[each, kept] = packed(rhs[each, kept])
             return x
 
         return solve
