@@ -38,15 +38,15 @@ def by_qpax(M: Any, q: Any) -> Any:
 
 # Each with its budget of kernels in all, and of waits inside loops.
 PROGRAMS = {
-    "Auto": (by(px.Auto()), 1e9, 1e9),
-    "Mehrotra": (by(px.Mehrotra()), 1e9, 1e9),
-    "PredictorCorrector": (by(px.PredictorCorrector()), 1e9, 1e9),
-    "KernelWeighted": (by(px.KernelWeighted()), 1e9, 1e9),
-    "FullNewton": (by(px.FullNewton()), 1e9, 1e9),
-    "WideNeighborhood": (by(px.WideNeighborhood()), 1e9, 1e9),
-    "CompositeNewton": (by(px.CompositeNewton()), 1e9, 1e9),
-    "solve_contact": (lambda W, q: px.solve_contact(W, q, 0.5).x, 1e9, 1e9),
-    "gradient": (jax.grad(lambda M, q: px.solve_lcp(M, q).x.sum(), 1), 1e9, 1e9),
+    "Auto": (by(px.Auto()), 700, 45),
+    "Mehrotra": (by(px.Mehrotra()), 135, 5),
+    "PredictorCorrector": (by(px.PredictorCorrector()), 175, 7),
+    "KernelWeighted": (by(px.KernelWeighted()), 80, 2),
+    "FullNewton": (by(px.FullNewton()), 95, 3),
+    "WideNeighborhood": (by(px.WideNeighborhood()), 105, 4),
+    "CompositeNewton": (by(px.CompositeNewton()), 95, 3),
+    "solve_contact": (lambda W, q: px.solve_contact(W, q, 0.5).x, 140, 1),
+    "gradient": (jax.grad(lambda M, q: px.solve_lcp(M, q).x.sum(), 1), 800, 45),
     "qpax": (by_qpax, np.inf, np.inf),
 }
 

@@ -10,6 +10,7 @@ from perpax._arrays.ops import (
     Vector,
     by_precision,
     clip,
+    every,
     finite_or,
     full,
     irregular,
@@ -21,11 +22,13 @@ from perpax._arrays.ops import (
     where,
 )
 from perpax._auto.interior.safeguards import convexifying_shift, trusted_step
-from perpax._auto.interior.strategies import Strategy
+from perpax._auto.interior.strategies import LARGE, Strategy
 from perpax._core.newton import Newton, max_step
 from perpax._core.problem import Problem
 
-_SHIFT = 1e-14, 1e-6  # in float64 and float32
+# Pairs are for float64 and float32.
+_SHIFT = 1e-14, 1e-6
+_FURTHEST = 1e6, 1e3  # from a start beyond this, too few digits are left for the solution
 
 
 class Point(NamedTuple):
@@ -42,7 +45,13 @@ def start(problem: Problem, strategy: Strategy, seed: Array) -> Point:
     """A central point, near `x0` if F is nonlinear. `seed` varies the scattered ones."""
     bounds, zero = problem.bounds, full(problem.q, problem.q.shape, 0)
     z = bounds.project(zero)
-    margin = minimum(strategy.distance + per_problem(z, 0), by_precision(z, 1e6, 1e3))
+    furthest = by_precision(z, *_FURTHEST)
+    margin = minimum(strategy.distance + per_problem(z, 0), furthest)
+    if problem.n > LARGE and problem.primal < problem.n:
+        # Multipliers add up along a long chain of constraints, and a start must lie above them.
+        # But where the objective is flat, a far start ends far out, and rounding spoils the rows.
+        curved = every(~problem.is_primal() | (problem.M.diagonal() > 0))
+        margin = where(curved & strategy.far_if_curved, furthest, margin)
     if problem.nonlinear is None and problem.variational:
         # Optimisation problems have far-flung solutions. A regularised solve finds their scale.
         d = minimum(bounds.add(bounds.both(zero + 1)), 1) + 1e-6

@@ -10,6 +10,7 @@ from perpax._core.problem import Problem
 
 class Strategy(NamedTuple):
     distance: Array = 1.0  # of the start from the bounds, in balanced units
+    far_if_curved: Array = False  # whether it is much larger if M has a positive diagonal
     scattered: Array = False  # whether that distance varies widely among the variables
     trims: Array = True  # whether rows with an enormous positive q are taken to be idle
     by_logarithms: Array = False  # whether to disregard the caller's units; see `Scaled`
@@ -47,6 +48,5 @@ def strategies(problem: Problem) -> tuple[Strategy, ...]:
     """Small problems can afford more tries than large ones."""
     table = AFFINE if problem.nonlinear is None else NONLINEAR
     if problem.n > LARGE and problem.nonlinear is None and problem.primal < problem.n:
-        # Multipliers add up along a long chain of constraints, and a start must lie above them.
-        table = (Strategy(distance=1e4), *table)
+        table = (Strategy(distance=10.0, far_if_curved=True), *table)
     return table if problem.n <= _ALL_TRIES_UP_TO else table[:5]
