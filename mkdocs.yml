@@ -31,8 +31,10 @@ plugins:
 nav:
   - Home: index.md
   - tutorial.md
+  - worked.md
   - solving.md
   - variational.md
+  - contact.md
   - derivatives.md
   - troubleshooting.md
   - gallery.md

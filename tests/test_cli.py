@@ -115,3 +115,11 @@ def test_demo_and_info(run):
     code, out, _ = run("demo --count 50")
     assert code == 0 and "50 SOLVED" in out
     assert "active path" in run("info")[1]
+
+
+@pytest.mark.slow
+def test_check_tells_right_from_wrong(capsys, monkeypatch):
+    monkeypatch.setattr("perpax._cli.check._ALLOWED", {"float64": 1e-6, "float32": 1e-12})
+    assert main(["check", "--count", "16"]) == 1
+    rows = [line for line in capsys.readouterr().out.splitlines() if "float" in line]
+    assert ["WRONG" in row for row in rows] == [False] * 5 + [True] * 5

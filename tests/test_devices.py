@@ -139,3 +139,30 @@ def test_many_leftovers_run_as_one_group(as_accelerator, monkeypatch):
     assert found.success.all()
     jax.effects_barrier()
     assert widths == [512]
+
+
+def test_bands_need_no_pivots(monkeypatch):
+    """cuSPARSE's batched routine takes none, so a zero on the diagonal gives it NaN."""
+
+    def without_pivots(below, middle, above, b):
+        def down(last, row):
+            pivot = row[1] - row[0] * last[0]
+            return ((row[2] / pivot, (row[3] - row[0] * last[1]) / pivot),) * 2
+
+        zero = 0 * b[:, 0]
+        rows = jax.lax.scan(down, (zero, zero), (below.T, middle.T, above.T, b.T))[1]
+        return jax.lax.scan(lambda x, row: (row[1] - row[0] * x,) * 2, zero, rows, reverse=True)[
+            1
+        ].T
+
+    monkeypatch.setattr("perpax._linalg.tridiagonal._batched_gtsv", without_pivots)
+    n, rng = 14, np.random.default_rng(0)
+    link, q = rng.uniform(0.5, 2, n - 1), rng.standard_normal((3, n))
+    M = np.diag(link, 1) - np.diag(link, -1)
+
+    def solve(q):
+        return px.solve_lcp(px.Tridiagonal(-link, np.zeros(n), link), q, lower=-np.inf).x
+
+    np.testing.assert_allclose(jax.jit(solve)(q), -np.linalg.solve(M, q.T).T, atol=1e-6)
+    slope = jax.grad(lambda q: solve(q).sum())(q[0])
+    np.testing.assert_allclose(slope, -np.linalg.solve(M.T, np.ones(n)), atol=1e-6)

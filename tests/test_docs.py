@@ -2,7 +2,7 @@
 
 A page's blocks run in order, in a fresh folder. Python runs as it is, and so do the `perpax` and
 `printf` lines of a shell block. Other lines install things or run for minutes, so for them the test
-checks that the target or module exists.
+checks that the target or module exists. A text block right after a Python block is what it prints.
 """
 
 import doctest
@@ -19,6 +19,7 @@ from perpax._cli import main
 from tests.conftest import ROOT
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
+BLOCK = r"(?ms)^```(\w*)\n(.*?)^```(?:\n\n```text\n(.*?)^```)?"
 
 
 def run_line(line):
@@ -36,13 +37,17 @@ def run_line(line):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page, tmp_path, monkeypatch):
+def test_page(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text(encoding="utf-8"), {"__name__": "builtins"}
-    for language, code in re.findall(r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+    for language, code, shown in re.findall(BLOCK, text):
         assert language in ("python", "sh", "text")
         if language == "python":
+            if "import torch" in code and not find_spec("torch"):
+                continue
+            capsys.readouterr()
             exec(compile(code, page.name, "exec"), names)
+            assert not shown or capsys.readouterr().out.split() == shown.split()
         for line in code.splitlines() if language == "sh" else ():
             run_line(line)
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
@@ -61,7 +66,9 @@ def test_every_public_name_is_in_the_reference():
                 assert {f"{module.__name__}.{name}", f"perpax.{name}"} & set(listed), name
 
 
-@pytest.mark.parametrize("function", [px.solve_lcp, px.solve_avi, px.solve_qp, px.check_method])
+@pytest.mark.parametrize(
+    "function", [px.solve_lcp, px.solve_avi, px.solve_qp, px.solve_contact, px.check_method]
+)
 def test_docstring(function):
     (example,) = doctest.DocTestFinder().find(function)
     failed, attempted = doctest.DocTestRunner().run(example)

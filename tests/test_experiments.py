@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 
+import perpax as px
+from experiments import build_data
 from experiments.applications import (
     american_put,
     box_stack,
@@ -87,3 +89,16 @@ def test_tolls_on_a_small_network(tmp_path):
     (tmp_path / "net").write_text(NET.format(4))
     (tmp_path / "trips").write_text(TRIPS)
     assert 0.9 < tolls.run(tmp_path / "net", tmp_path / "trips", folder=tmp_path) <= 1 + 1e-6
+
+
+def test_the_data_folder_is_built_from_the_originals(data, tmp_path):
+    contact = data / "contact" / "Rover1040.npz"
+    build_data.build([data / "siconos-dat", data / "maros"], tmp_path, {"AUG3D": "554.06773"})
+    built = list(tmp_path.glob("*lcp/*.npz"))
+    assert len(built) == len(list(data.glob("siconos-dat/*.dat")))
+    for path in built:
+        ours, theirs = np.load(path), np.load(data / path.relative_to(tmp_path))
+        assert all(np.array_equal(ours[name], theirs[name]) for name in ours), path.name
+    assert (tmp_path / "maros" / "AUG3D.mat").exists()
+    ours = dict(build_data.converted(contact))["lcp/Rover1040_coulomb"]
+    assert px.solve_lcp(**ours).success and ours["M"].shape == (30, 30)

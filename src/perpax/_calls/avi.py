@@ -50,9 +50,10 @@ def solve_avi(
     sparse, and b may hold +inf. Note that `lower` is 0 unless given. The options are those of
     `solve_lcp`.
 
-    >>> import perpax as px
-    >>> px.solve_avi([[1, 0], [0, 1]], [-2, -1], A=[[1, 1]], b=[2]).x.round(6)
-    array([1.5, 0.5])
+    Examples:
+        >>> import perpax as px
+        >>> px.solve_avi([[1, 0], [0, 1]], [-2, -1], A=[[1, 1]], b=[2]).x.round(6)
+        array([1.5, 0.5])
     """
     options = Options(method, tol, max_iter, smoothing, trace, stop)
     if found := solve_directly(M, q, lower, upper, x0, options, (A, b, A_eq, b_eq)):
@@ -114,9 +115,10 @@ def solve_qp(
 
     The other options are those of `solve_lcp`.
 
-    >>> import perpax as px
-    >>> px.solve_qp([[1, 0], [0, 1]], [2, -3], G=[[0, 1]], h=[1]).x.round(6)
-    array([-2.,  1.])
+    Examples:
+        >>> import perpax as px
+        >>> px.solve_qp([[1, 0], [0, 1]], [2, -3], G=[[0, 1]], h=[1]).x.round(6)
+        array([-2.,  1.])
     """
     options, G, A = Options(method, tol, max_iter, smoothing, trace, stop), _as_rows(G), _as_rows(A)
     if type(P) is np.ndarray and P.dtype.kind == "f" and P.ndim > 1 and P.shape[-1] == P.shape[-2]:

@@ -19,8 +19,9 @@ def check_method(method: Method, n: int = 5) -> None:
     A method sees a whole batch, so a reduction such as `(x * s).mean()` mixes its problems without
     any error. This compares a few iterations on monotone problems with n unknowns.
 
-    >>> import perpax as px
-    >>> px.check_method(px.WideNeighborhood())
+    Examples:
+        >>> import perpax as px
+        >>> px.check_method(px.WideNeighborhood())
     """
     rng, count = np.random.default_rng(0), 3 + (n == 3)
     B, S = rng.standard_normal((2, count, n, n))

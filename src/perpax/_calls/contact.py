@@ -56,9 +56,10 @@ def solve_contact(
 
     The other options are those of `solve_lcp`.
 
-    >>> import numpy as np, perpax as px
-    >>> px.solve_contact(np.eye(3), [-1, 3, 4], 0.5).x.round(6)
-    array([ 1. , -0.3, -0.4])
+    Examples:
+        >>> import numpy as np, perpax as px
+        >>> px.solve_contact(np.eye(3), [-1, 3, 4], 0.5).x.round(6)
+        array([ 1. , -0.3, -0.4])
     """
     options = Options(Coulomb(), tol, max_iter, 0.0, trace, "method")
     reader = Reader(

@@ -64,9 +64,10 @@ def solve_hlcp(
     (Qᵢ, Rᵢ) must be invertible, as it is for a sufficient pair. With `INFEASIBLE`, `certificate` is
     a z with Qᵀz ≥ 0, Rᵀz ≥ 0 and bᵀz < 0. The options are those of `solve_lcp`.
 
-    >>> import perpax as px
-    >>> px.solve_hlcp([[1, 0], [0, 0]], [[0, 0], [0, 1]], [2, 3]).s
-    array([0., 3.])
+    Examples:
+        >>> import perpax as px
+        >>> px.solve_hlcp([[1, 0], [0, 0]], [[0, 0], [0, 1]], [2, 3]).s
+        array([0., 3.])
     """
     options = Options(method, tol, max_iter, smoothing, trace, stop)
     reader = Reader({"Q": Q, "R": R, "b": b, "w": w, "x0": x0, "s0": s0}, options.arrays())

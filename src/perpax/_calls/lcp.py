@@ -51,9 +51,10 @@ def solve_lcp(
     Returns:
         A `Solution` in the array library of the arguments. Failure is a status, never an exception.
 
-    >>> import perpax as px
-    >>> px.solve_lcp([[2, 1], [1, 2]], [-4, 1]).x
-    array([2., 0.])
+    Examples:
+        >>> import perpax as px
+        >>> px.solve_lcp([[2, 1], [1, 2]], [-4, 1]).x
+        array([2., 0.])
     """
     options = Options(method, tol, max_iter, smoothing, trace, stop)
     if w is None and s0 is None and (found := solve_directly(M, q, lower, upper, x0, options)):

@@ -44,12 +44,14 @@ def unroll(
     Returns:
         x and s after each step, of shape (..., steps, n), as `trace="iterates"` records them.
 
-    >>> import jax, perpax as px
-    >>> def gap(theta):
-    ...     x, s = px.unroll(px.KernelWeighted(theta=theta), *px.problems.lcp01(), 5, x0=9, s0=9)
-    ...     return x[-1] @ s[-1]
-    >>> bool(jax.grad(gap)(0.3) < 0)
-    True
+    Examples:
+        >>> import jax, perpax as px
+        >>> def gap(theta):
+        ...     method = px.KernelWeighted(theta=theta)
+        ...     x, s = px.unroll(method, *px.problems.lcp01(), 5, x0=9, s0=9)
+        ...     return x[-1] @ s[-1]
+        >>> bool(jax.grad(gap)(0.3) < 0)
+        True
     """
     options = Options(method, None, None, 0.0, False, "method")
     reader = Reader({"M": M, "q": q, "w": w, "x0": x0, "s0": s0}, options.arrays(), use_jax=True)

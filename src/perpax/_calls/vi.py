@@ -64,10 +64,11 @@ def solve_vi(
 
     The other options are those of `solve_lcp`.
 
-    >>> import perpax as px
-    >>> market = lambda x: {"price": x["sales"] - (10 - x["price"]), "sales": 4 - x["price"]}
-    >>> float(px.solve_vi(market, {"price": 1.0, "sales": 1.0}).x["sales"].round(4))
-    6.0
+    Examples:
+        >>> import perpax as px
+        >>> market = lambda x: {"price": x["sales"] - (10 - x["price"]), "sales": 4 - x["price"]}
+        >>> float(px.solve_vi(market, {"price": 1.0, "sales": 1.0}).x["sales"].round(4))
+        6.0
     """
     differences = isinstance(jac, str) and jac == "differences"
     if not callable(F) or not (jac is None or callable(jac) or differences):
