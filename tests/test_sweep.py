@@ -233,6 +233,12 @@ with pytest.raises(ValueError, match="another|other|differ"):
     px.sweep(lambda p, a: p * np.full(2, index), np.arange(4.0), {"a": [1]})
 with pytest.raises(Exception, match="division by zero"):  # raised in one, and heard in the other
     px.sweep(lambda p, a: p * (1 / index), np.arange(4.0), {"a": [1]})
+from unittest import mock
+from perpax._sweep.processes import Processes
+for step in ("_keys", "_receive"):  # while sending, and while receiving
+    broken = mock.Mock(side_effect=MemoryError("no room")) if index else getattr(Processes, step)
+    with mock.patch.object(Processes, step, broken), pytest.raises(Exception, match="no room"):
+        px.sweep(cheap, np.arange(4.0), {"a": [1]}, chunk_size=1)
 
 for link in glob.glob("/proc/self/fd/*"):
     if os.path.exists(link) and os.readlink(link).startswith("socket"):
