@@ -1,5 +1,7 @@
 """Each application and learning experiment, at a small size."""
 
+import csv
+
 import numpy as np
 import pytest
 
@@ -96,8 +98,10 @@ def test_the_data_folder_is_built_from_the_originals(data, tmp_path):
     build_data.build([data / "siconos-dat", data / "maros"], tmp_path, {"AUG3D": "554.06773"})
     built = list(tmp_path.glob("*lcp/*.npz"))
     assert len(built) == len(list(data.glob("siconos-dat/*.dat")))
+    with open(data / "siconos-dat" / "index.csv") as index:
+        same_as = {row["file"]: row["npz"] for row in csv.DictReader(index)}
     for path in built:
-        ours, theirs = np.load(path), np.load(data / path.relative_to(tmp_path))
+        ours, theirs = np.load(path), np.load(data / same_as[f"{path.stem}.dat"])
         assert all(np.array_equal(ours[name], theirs[name]) for name in ours), path.name
     assert (tmp_path / "maros" / "AUG3D.mat").exists()
     ours = dict(build_data.converted(contact))["lcp/Rover1040_coulomb"]

@@ -89,7 +89,7 @@ class Platform:
 
     def hints(self, M: Matrix, n: int, batch: int, rare: bool = False) -> Hints:
         """How to go through a batch, or through the `rare` problems of it that need more work."""
-        size = self.widths(M, n, batch).rare if rare else self.chunk(M, n)
+        size = self.widths(M, n, batch).rare if rare and not self.accelerator else self.chunk(M, n)
         if not (self.dense is NativeDense and isinstance(M, Dense) and n > 0):
             return Hints(False, size)
         in_lanes = not rare and lanes_for(batch, n, M.values.dtype) > 1

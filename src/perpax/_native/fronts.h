@@ -38,20 +38,20 @@ class Fronts {
     for (int j = 0; j < a_.n; ++j) x[j] = b[a_.order[j]];
     for (const Front& front : a_.fronts) {
       const int k = front.pivots, m = front.height();
-      const int32_t* rows = a_.rows.data() + front.rows - k;
+      const int32_t* rows = a_.rows.data() + front.rows;
       const E* L = factors_.data() + front.panel;
       E* own = x + front.first;
       if (k <= kNarrow) {
         for (int j = 0; j < k; ++j, L += m) {
           const E known = own[j];
           for (int i = j + 1; i < k; ++i) own[i] -= L[i] * known;
-          for (int i = k; i < m; ++i) x[rows[i]] -= L[i] * known;
+          for (int i = k; i < m; ++i) x[rows[i - k]] -= L[i] * known;
         }
         continue;
       }
       std::fill(std::copy_n(own, k, t), t + m, E{});
       for (int j = 0; j < k; ++j, L += m) Less(t + j + 1, L + j + 1, own[j] = t[j], m - j - 1);
-      for (int i = k; i < m; ++i) x[rows[i]] += t[i];
+      for (int i = k; i < m; ++i) x[rows[i - k]] += t[i];
     }
     for (auto front = a_.fronts.rbegin(); front != a_.fronts.rend(); ++front) {
       const int k = front->pivots, m = front->height();
