@@ -255,6 +255,7 @@ def test_built_by_clang(tmp_path):
 @needs_kernel
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("g++"), reason="needs g++")
+@pytest.mark.timeout(1200)  # nearly all of it is compiling
 def test_under_sanitizers(tmp_path):
     runtimes = [
         subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()

@@ -81,6 +81,7 @@ def test_workbooks(tmp_path):
     with pytest.warns(UserWarning, match="skipped sheet Notes"):
         assert_reads(workbook(path, Notes=[["Version", 2]], Data=TABLE))
     assert_reads(workbook(path, S=[[*row[:2], None, row[2]] for row in TABLE]))
+    assert_reads(workbook(path, S=[*TABLE[:2], [0, 3, "\u22123"]]))
     assert_reads(workbook(path, UB=[[1], [2]], problem=TABLE), upper=[1, 2])
     assert_reads(workbook(path, S=[[*TABLE[0], "upper"], [*TABLE[1], 1], TABLE[2]]), upper=[1, inf])
 

@@ -21,6 +21,7 @@ from perpax._machine import require
 from perpax.io._contents import Variables, in_memory, lone_container
 from perpax.io._errors import ReadError, check_size
 from perpax.io._source import MAX_BYTES, Source
+from perpax.io._text import PLAIN
 
 UNCOMPUTED = "#UNCOMPUTED!"  # stands for a formula with no value, and is never taken for a number
 _CSC = ("data", "indices", "indptr", "shape")
@@ -212,7 +213,7 @@ def _cells(sheet: Any, written: Any, stale: bool) -> Iterator[list[str]]:
         empty = cell.value is None and cell.data_type == "n"
         if source.data_type == "f" and (empty or (stale and cell.value == 0)):
             return UNCOMPUTED
-        return "" if cell.value is None else " ".join(str(cell.value).split())
+        return "" if cell.value is None else " ".join(str(cell.value).translate(PLAIN).split())
 
     pairs = (
         zip(rows(sheet), rows(written), strict=True) if written else ((r, r) for r in rows(sheet))

@@ -21,7 +21,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_PLAIN = str.maketrans(
+PLAIN = str.maketrans(
     dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\ufe63\uff0d", "-")
     | dict.fromkeys("\u00a0\u2009\u202f\u3000\f", " ")
     | dict.fromkeys("\ufeff\u200b\u200e\u200f\x1a", "")
@@ -30,8 +30,8 @@ _PLAIN = str.maketrans(
 
 
 # Bytes that are not UTF-8 are taken for a Windows code page. They all agree on digits.
-_PLAIN |= {
-    0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace").translate(_PLAIN)
+PLAIN |= {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace").translate(PLAIN)
     for byte in range(128, 256)
 }
 
@@ -72,7 +72,7 @@ def _blocks_of_lines(path: os.PathLike[str]) -> Iterator[list[str]]:
                 yield (
                     lines
                     if _is_plain(text)
-                    else [s if _is_plain(s) else s.translate(_PLAIN) for s in lines]
+                    else [s if _is_plain(s) else s.translate(PLAIN) for s in lines]
                 )
         except UnicodeError as error:
             raise ReadError(path, f"is not whole {encoding} text: {error}") from None
