@@ -13,7 +13,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from perpax._arrays.ops import Array
 from perpax._core.tracing import describe
@@ -44,7 +44,7 @@ class Compiled:
 def placement(devices: list[Any], split: bool) -> Any:
     """Each device has a tile of its own, and a copy of what `run` closes over."""
     if len(devices) == 1:
-        return SingleDeviceSharding(devices[0])
+        return jax.sharding.make_single_device_sharding(devices[0])
     return NamedSharding(Mesh(np.array(devices), ("chunk",)), PartitionSpec(*["chunk"] * split))
 
 
