@@ -24,6 +24,7 @@ from perpax._arrays.ops import (
 from perpax._calls.dispatch import solve
 from perpax._calls.inputs import Reader
 from perpax._calls.types import ArrayLike, MatrixLike, Number, Options
+from perpax._contact.law import for_each_row
 from perpax._contact.method import Coulomb
 from perpax._contact.problem import Contacts
 from perpax._core.solution import ORIGINS, Origin, Solution
@@ -74,7 +75,7 @@ def solve_contact(
     q, mu = reader.vector("q", q, n, scalar=False), reader.vector("mu", mu, n // 3)
     soft = reader.array("compliance", compliance)
     by_contact = soft.ndim > 0 and soft.shape[-1] == n // 3
-    soft = _by_row(soft) if by_contact else reader.vector("compliance", soft, n)
+    soft = for_each_row(soft) if by_contact else reader.vector("compliance", soft, n)
     try:
         np.broadcast_shapes(*(tuple(a.shape[:-1]) for a in (q, mu, soft)))
     except ValueError:
@@ -88,11 +89,6 @@ def solve_contact(
     return solution
 
 
-def _by_row(a: Array) -> Array:
-    xp = namespace(a)
-    return xp.reshape(xp.stack([a, a, a], axis=-1), (*a.shape[:-1], 3 * a.shape[-1]))
-
-
 def _run(function: Callable[..., Any], like: Array) -> Callable[..., Any]:
     return jax.jit(function) if is_jax(like) else function
 
@@ -101,7 +97,7 @@ def _posed(W: Dense | Sparse, q: Array, mu: Array, soft: Array) -> tuple[Contact
     """A bad μ or compliance makes q invalid, and `_with_velocities` then names the true cause."""
     good_mu, good_soft = (isfinite(a) & (a >= 0) for a in (mu, soft))
     faults = where(good_soft, 0 * constant(finite_or(q, 0.0)), float(Fault.COMPLIANCE))
-    faults = where(_by_row(good_mu), faults, float(Fault.FRICTION))
+    faults = where(for_each_row(good_mu), faults, float(Fault.FRICTION))
     far = namespace(q).full_like(q[(0,) * (q.ndim - 1)] if math.prod(q.shape) else q, math.inf)
     mu, soft = where(good_mu, mu, 0.0), where(good_soft, soft, 0.0)
     q = where(faults == 0, q, math.nan)

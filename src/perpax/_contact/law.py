@@ -32,7 +32,8 @@ class Parts(NamedTuple):
 
 def for_each_row(a: Array) -> Array:
     """One number for each contact, as one for each of its rows."""
-    return Parts(a, a, a).joined()
+    xp = namespace(a)
+    return xp.reshape(xp.stack([a, a, a], axis=-1), (*a.shape[:-1], 3 * a.shape[-1]))
 
 
 class Projection:

@@ -46,11 +46,10 @@ class Coulomb(Method):
 
         problem, zero = problem.but(gauge=None), 0 * problem.q
         answer = run(_Newton(0.1), 30, zero if problem.x0 is None else problem.x0, answer)
-        for stage, limit, resumes in LATER:
-            later = partial(run, stage, limit, answer.x if resumes else zero)
+        for stage, limit in _LATER:
+            later = partial(run, stage, limit, zero)
             answer = when_any(answer.undecided(problem), later, answer)
-        spent = answer.iterations >= problem.max_iter
-        return answer.marked(answer.undecided(problem) & ~spent, Status.STALLED)
+        return answer.marked(answer.undecided(problem), Status.STALLED)
 
 
 def _size(problem: ContactProblem, F: Array) -> Array:
@@ -119,8 +118,4 @@ class _Proximal(Stage):
         return _offer(problem, r, select(won, after_success, memory), alpha)
 
 
-# Each with its limit, and whether it starts from the best point so far rather than from zero.
-LATER = (
-    (_Proximal(1.0), 400, False),
-    (_Newton(10.0), 500, False),
-)
+_LATER = (_Proximal(1.0), 400), (_Newton(10.0), 500)  # each with its limit; both start from zero
