@@ -57,8 +57,7 @@ class LaterStages(Auto):
     def solve(self, problem: Problem, answer: Answer) -> Answer:
         if problem.nonlinear is None and native.runs(type(problem.M), answer.trace is not None):
             problem = problem.but(gauge=native.NativeGauge(), knows_multipliers=True)
-        # An accelerator hands over its whole chunk, and chooses a width by how many are left.
-        width = problem.widths.rare if problem.widths.most_groups else problem.q.shape[0]
+        width = problem.widths.rare if problem.widths.costly_to_compile else problem.q.shape[0]
         return in_attempts(with_multipliers(problem), answer, _attempt, width)
 
 

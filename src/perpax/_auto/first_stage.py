@@ -6,9 +6,11 @@ These functions are the definition. On a CPU, `_native/stage.h` does the same fo
 from __future__ import annotations
 
 from perpax._arrays.ops import Array, every, full, isfinite, where
+from perpax._auto.interior.strategies import ALL_TRIES_UP_TO
 from perpax._auto.pivoting.block_steps import block_steps
+from perpax._auto.pivoting.covering import COVERS
 from perpax._auto.pivoting.enumeration import enumerate_sets
-from perpax._auto.pivoting.lemke import COVERS, pivot
+from perpax._auto.pivoting.lemke import pivot
 from perpax._auto.start import try_start
 from perpax._core.loop import Answer, settle
 from perpax._core.problem import Problem
@@ -29,12 +31,21 @@ def pivots(problem: Problem) -> bool:
     return plain and isinstance(problem.M, Dense) and problem.n <= PIVOTS_UP_TO
 
 
+def _covers(problem: Problem) -> tuple[range, range]:
+    """The rows of `COVERS` to try before the interior-point method, and those to try after it."""
+    if problem.n > PIVOTS_FIRST_UP_TO:
+        return range(0), range(_FIRST_COVERS)
+    tried = len(COVERS) if problem.n <= ALL_TRIES_UP_TO else 2 * _FIRST_COVERS
+    first = tried if problem.widths.costly_to_compile else _FIRST_COVERS
+    return range(first), range(first, tried)
+
+
 def first_stage(problem: Problem, answer: Answer) -> Answer:
     if problem.limited and problem.x0 is None:  # there may be no iteration to find a point in
         answer = try_start(problem, answer)
     answer = _block_steps_where_they_pay(problem, answer)
-    if isinstance(problem.M, Dense) and problem.n <= PIVOTS_FIRST_UP_TO:
-        answer = pivot(problem, answer, range(_FIRST_COVERS))
+    if isinstance(problem.M, Dense) and (covers := _covers(problem)[0]):
+        answer = pivot(problem, answer, covers)
     return settle(problem, answer)
 
 
@@ -65,8 +76,8 @@ def _suits_blocks(problem: Problem) -> Array:
 
 def last_resort(problem: Problem, answer: Answer) -> Answer:
     """The other covering vectors and, for a tiny problem, every active set."""
-    first = _FIRST_COVERS if problem.n <= PIVOTS_FIRST_UP_TO else 0
-    answer = pivot(problem, answer, range(first, len(COVERS) if problem.n <= 300 else first + 2))
+    if covers := _covers(problem)[1]:
+        answer = pivot(problem, answer, covers)
     if problem.n <= ENUMERATES_UP_TO:
         answer = enumerate_sets(problem.but(live=answer.undecided(problem)), answer)
     return answer

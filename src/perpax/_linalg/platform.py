@@ -21,6 +21,7 @@ T = TypeVar("T")
 
 _SPARSE_ENTRIES = 2**22  # in a chunk; native code keeps the factors of all its problems
 _ACCELERATOR_BYTES = 3 * 2**30
+_MOST_GROUPS = 16  # of the problems that pivoting leaves on an accelerator; they run in turn
 _ALONE_UP_TO = 200  # beyond this, XLA's fused passes over a matrix are worth compiling
 
 
@@ -30,7 +31,7 @@ class Widths(NamedTuple):
     many: int
     few: int
     rare: int
-    most_groups: int | None = None  # of the rare width; more problems than that go all at once
+    costly_to_compile: bool = False  # whether a stage should rather be written once than run narrow
 
 
 class Hints(NamedTuple):
@@ -100,6 +101,7 @@ class Platform:
         if self.accelerator:
             # A narrow batch leaves the device idle, but a hard problem takes a thousand steps.
             chunk = min(chunk, batch)
-            return Widths(chunk, chunk, max(chunk // 256, 1), most_groups=16)
+            rare = -(-chunk // _MOST_GROUPS) if isinstance(M, Dense) else chunk
+            return Widths(chunk, chunk, rare, costly_to_compile=True)
         many = max(min(chunk // 4, 512), 4 * self.cores)
         return Widths(many, min(many, 128), max(min(many // 4, 32), 8))

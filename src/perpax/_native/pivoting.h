@@ -1,5 +1,4 @@
-// Lemke's method, as _auto/pivoting/lemke.py and _auto/pivoting/first_basis.py define and explain
-// it.
+// Lemke's method, as the files of _auto/pivoting/ define and explain it.
 #pragma once
 
 struct Cover {

@@ -16,7 +16,6 @@ from perpax._arrays.ops import (
     isfinite,
     max_norm,
     minimum,
-    namespace,
     per_problem,
     select,
     where,
@@ -72,11 +71,8 @@ def in_attempts(
         _, answer = while_any(waiting, next_attempt, (per_problem(problem.q, 0), answer))
         return settle(problem.but(live=live), answer)
 
-    left, batch, most = answer.undecided(problem), problem.q.shape[0], problem.widths.most_groups
-    if most is not None and most * width < batch:
-        crowded = left & (namespace(left).count_nonzero(left) > most * width)
-        answer, left = on_subset(crowded, attempts, problem, answer, batch), left & ~crowded
-    return concluded(problem, on_subset(left, attempts, problem, answer, width))
+    answer = on_subset(answer.undecided(problem), attempts, problem, answer, width)
+    return concluded(problem, answer)
 
 
 def concluded(problem: Problem, answer: Answer) -> Answer:

@@ -21,7 +21,7 @@ class Strategy(NamedTuple):
 
 
 LARGE = 2000  # unknowns and constraints
-_ALL_TRIES_UP_TO = 300
+ALL_TRIES_UP_TO = 300
 PLAIN = Strategy()
 AFFINE = (
     PLAIN,
@@ -49,4 +49,4 @@ def strategies(problem: Problem) -> tuple[Strategy, ...]:
     table = AFFINE if problem.nonlinear is None else NONLINEAR
     if problem.n > LARGE and problem.nonlinear is None and problem.primal < problem.n:
         table = (Strategy(distance=10.0, far_if_curved=True), *table)
-    return table if problem.n <= _ALL_TRIES_UP_TO else table[:5]
+    return table if problem.n <= ALL_TRIES_UP_TO else table[:5]

@@ -8,6 +8,7 @@ from perpax._arrays.control import repeat, while_any
 from perpax._arrays.ops import (
     Array,
     Mask,
+    Vector,
     arange,
     arg_greatest,
     by_precision,
@@ -21,10 +22,27 @@ from perpax._arrays.ops import (
     where,
 )
 from perpax._auto.pivoting.tableau import Tableau
+from perpax._core.bounds import Orthant
 from perpax._core.problem import Problem
+from perpax._linalg.dense import Dense
+
+# Sizes of pivots in balanced units, for float64 and float32.
+_DIAGONAL_SHARE = 1e-2, 1e-1  # of its column's largest entry: threshold pivoting, as in sparse LU
+_EQUATION_SHARE = 1e-8, 1e-3  # the same, below which an equation's entry is only rounding
+_VANISHED = 1e-10, 1e-5  # a column with nothing larger belongs to a redundant variable
 
 
-def with_inner_variables(problem: Problem, tableau: Tableau, weights: Array) -> Tableau:
+def first_tableau(problem: Problem, x: Vector, weights: Vector) -> Tableau:
+    """The tableau at x, the allowed point that is nearest to zero."""
+    assert isinstance(problem.M, Dense)
+    tableau = Tableau.of(problem.M.array, problem.q, x)
+    if isinstance(problem.bounds, Orthant):
+        return tableau
+    tableau = _with_inner_variables(problem, tableau, weights)
+    return tableau.refined(problem, tableau.corner)
+
+
+def _with_inner_variables(problem: Problem, tableau: Tableau, weights: Array) -> Tableau:
     """Make basic each x that starts between its bounds, as free variables do.
 
     For an affine VI with a definite M, what remains is an LCP in the multipliers. An x whose
@@ -42,13 +60,9 @@ def with_inner_variables(problem: Problem, tableau: Tableau, weights: Array) -> 
         column, own_row = tableau.column(entering), arg_greatest(tableau.basic == n + first)
         size = abs(column) * pick(weights, tableau.basic) / pick(weights, entering)
         size = where(pick(eligible, tableau.basic), size, 0.0)
-        # Other equations come before inequalities, which the path should find as they were posed.
-        equations = where(pick(join(waiting & False, waiting), tableau.basic), size, 0.0)
-        size = where(
-            max_norm(equations) > by_precision(size, 1e-8, 1e-3) * max_norm(size), equations, size
-        )
-        direct = pick(size, own_row) >= by_precision(size, 1e-2, 1e-1) * max_norm(size)
-        usable = some(waiting) & (max_norm(size) > by_precision(size, 1e-10, 1e-5))
+        size = _equations_first(size, pick(join(waiting & False, waiting), tableau.basic))
+        direct = pick(size, own_row) >= by_precision(size, *_DIAGONAL_SHARE) * max_norm(size)
+        usable = some(waiting) & (max_norm(size) > by_precision(size, *_VANISHED))
         r = where(direct, own_row, arg_greatest(size))
         other, chained = pick(tableau.basic, r) - n, usable & ~direct
         waiting = waiting & (index != where(chained, other, first))
@@ -62,11 +76,19 @@ def with_inner_variables(problem: Problem, tableau: Tableau, weights: Array) -> 
     return tableau._replace(corner=where(waiting & ~tableau.is_basic(), nearer, tableau.corner))
 
 
-def is_game(problem: Problem, M: Array) -> Array:
+def _equations_first(size: Vector, is_equation: Mask) -> Vector:
+    """The path should find the inequalities as they were posed, so they are the last pivots."""
+    equations = where(is_equation, size, 0.0)
+    usable = max_norm(equations) > by_precision(size, *_EQUATION_SHARE) * max_norm(size)
+    return where(usable, equations, size)
+
+
+def is_game(problem: Problem) -> Mask:
     """Whether M has a zero diagonal and no negative entry, and q < 0, as for a bimatrix game."""
-    return every(
-        (problem.M.diagonal() == 0) & (problem.q < 0) & (every(M >= 0) & some(M > 0))[..., 0]
-    )
+    assert isinstance(problem.M, Dense)
+    M = problem.M.array
+    pays = (every(M >= 0) & some(M > 0))[..., 0]
+    return every((problem.M.diagonal() == 0) & (problem.q < 0) & pays)
 
 
 def with_first_strategies(tableau: Tableau, label: Array, on: Mask) -> tuple[Tableau, Array]:

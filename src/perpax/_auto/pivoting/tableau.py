@@ -39,16 +39,26 @@ class Tableau(NamedTuple):
     corner: Array  # where each x lies while it is not basic
 
     @staticmethod
-    def of(M: Array, corner: Array) -> Tableau:
+    def of(M: Array, q: Vector, corner: Vector) -> Tableau:
+        """With every s basic. Its values are right if `corner` is zero."""
         n, zero = corner.shape[-1], 0 * corner
         label = 0 * arg_greatest(corner)
         label = label + arange(corner, n + 1, label.dtype)
         nonbasic = where(label == n, 2 * n, label)
-        return Tableau(join(M, zero[:, :, None]), zero, n + label[:, :n], nonbasic, corner)
+        return Tableau(join(M, zero[:, :, None]), q, n + label[:, :n], nonbasic, corner)
 
     @property
     def n(self) -> int:
         return int(self.values.shape[-1])
+
+    @property
+    def t(self) -> int:
+        return 2 * self.n
+
+    def with_t(self, column: Vector, on: Mask) -> Tableau:
+        """Where `on`, with this column for t."""
+        here = (on & (self.nonbasic == self.t))[:, None, :]
+        return self._replace(entries=where(here, column[:, :, None], self.entries))
 
     def row(self, r: Array) -> Array:
         return take_along(self.entries, r[:, :, None], 1)[:, 0, :]
