@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from perpax._arrays.ops import Array, to_numpy
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import to_numpy
 from perpax._calls.lcp import solve_lcp
 from perpax._core.method import Method
 from perpax._core.solution import Solution

@@ -10,8 +10,8 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 
+from perpax._arrays.kinds import Array
 from perpax._arrays.ops import (
-    Array,
     anywhere,
     arange,
     full,

@@ -19,10 +19,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-Array: TypeAlias = Any  # of any library, which share no static type
-Vector: TypeAlias = Array  # shape (batch, n)
-PerProblem: TypeAlias = Array  # one number for each problem: shape (batch, 1)
-Mask: TypeAlias = Array  # a truth for each problem, or for each entry of a vector
+from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
+
 Purpose: TypeAlias = Literal["xla", "lanes", "derivatives"]
 T = TypeVar("T")
 
@@ -295,6 +293,11 @@ def irregular(like: Array, seed: Array = 0) -> Array:
     """A fixed vector in [1, 2) with no pattern, where ties or symmetry must be broken."""
     i = arange(like, like.shape[-1], like.dtype)[None, :] + 1
     return 1 + (i * (0.6180339887 + 0.4142135624 * seed) + i * i * 0.0137507764) % 1
+
+
+def either_sign(like: Array) -> Array:
+    """Such a vector with entries of both signs, and a mean that is not quite zero."""
+    return irregular(like) - 1.45
 
 
 def to_numpy(a: Array) -> Array:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from perpax._arrays.control import when_any
-from perpax._arrays.ops import Array, max_norm, where
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import max_norm, where
 from perpax._auto import native
 from perpax._auto.certificates import farkas
 from perpax._auto.first_stage import first_stage, last_resort, pivots

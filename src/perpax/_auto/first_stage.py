@@ -5,7 +5,8 @@ These functions are the definition. On a CPU, `_native/stage.h` does the same fo
 
 from __future__ import annotations
 
-from perpax._arrays.ops import Array, every, full, isfinite, where
+from perpax._arrays.kinds import Mask
+from perpax._arrays.ops import every, full, isfinite, where
 from perpax._auto.interior.strategies import ALL_TRIES_UP_TO
 from perpax._auto.pivoting.block_steps import block_steps
 from perpax._auto.pivoting.covering import COVERS
@@ -67,7 +68,7 @@ def _block_steps_where_they_pay(problem: Problem, answer: Answer) -> Answer:
     return answer
 
 
-def _suits_blocks(problem: Problem) -> Array:
+def _suits_blocks(problem: Problem) -> Mask:
     """Constraints that are all equations, and a dominant diagonal, as in predictive control."""
     lower, _ = problem.bounds.limits(problem.q)
     sums = problem.times(problem.primal_part(full(lower, lower.shape, 1)), absolute=True)

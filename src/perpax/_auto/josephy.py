@@ -7,10 +7,8 @@ active set. It is the quickest way on an easy problem, and gives a hard one up w
 from __future__ import annotations
 
 from perpax._arrays.control import if_any
+from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
 from perpax._arrays.ops import (
-    Array,
-    PerProblem,
-    Vector,
     by_precision,
     cast,
     dot,
@@ -38,6 +36,8 @@ from perpax._core.search import halve_until
 from perpax._core.status import Status
 
 _MOST_STEPS = 15
+_MARGIN = 0.1  # the share of the tolerance to aim for; one more Newton step is cheap
+_AMPLE = 1000  # iterations, more than the affine first stage ever takes
 _MOST_HALVINGS = 4  # a step that needs more is far from Newton's, and the later stages do better
 _DECREASE = 1e-4  # Armijo's share of the fall in the residual that the tangent promises
 _ROUNDING = 20  # units of it, in the terms of a row
@@ -47,8 +47,7 @@ _USABLE = 1e-6, 1e-2  # the error at which the tangent's solution still makes a 
 
 
 def josephy(problem: Problem, answer: Answer) -> Answer:
-    # Like any answer of `Auto`, these should be well within the tolerance where that is cheap.
-    found = iterate(_Josephy(), problem, answer, limit=_MOST_STEPS, margin=1e-1)
+    found = iterate(_Josephy(), problem, answer, limit=_MOST_STEPS, margin=_MARGIN)
     return verified(problem, found)
 
 
@@ -64,14 +63,14 @@ class _Josephy(Stage):
         target, found, factored = _solve_affine(tangent, x)
         row_sums = positive_or(tangent.times(full(x, x.shape, 1), absolute=True), 1.0)
 
-        def merit(x: Vector, s: Vector) -> Array:
+        def merit(x: Vector, s: Vector) -> PerProblem:
             return norm(bounds.residual(x, s / row_sums, 1.0))
 
-        def falls(alpha: PerProblem, there: Array, value: Array) -> Array:
+        def falls(alpha: PerProblem, there: Vector, value: Vector) -> Mask:
             enough = merit(there, value) <= (1 - _DECREASE * alpha) * merit(x, s)
             return every(isfinite(value)) & enough
 
-        def moved(alpha: PerProblem) -> tuple[Array, Array]:
+        def moved(alpha: PerProblem) -> tuple[Vector, Vector]:
             there = x + alpha * (target - x)
             return there, problem.value(there)
 
@@ -90,13 +89,13 @@ class _Josephy(Stage):
         return Iterate(x, s, None, alpha, stop, error=error, factorizations=factored)
 
 
-def _solve_affine(tangent: Problem, x: Vector) -> tuple[Array, Array, Array]:
+def _solve_affine(tangent: Problem, x: Vector) -> tuple[Vector, Mask, PerProblem]:
     """The solution that is found from x, whether there is one, and the factorisations it took."""
     # The affine test is relative to q, but F has to hold absolutely.
     tol = tangent.tol / maximum(max_norm(tangent.q), 1)
     tol = maximum(tol, by_precision(tol, *_LEAST_INNER_TOL))
     if native.runs(type(tangent.M), traced=False):
-        answer = native.on_problem(tangent.but(tol=tol), native.Task.FIRST_STAGE, 1000, x)
+        answer = native.on_problem(tangent.but(tol=tol), native.Task.FIRST_STAGE, _AMPLE, x)
     else:
         unlimited = {
             "max_iter": 0 * tangent.max_iter + MOST_ITERATIONS,
@@ -108,14 +107,14 @@ def _solve_affine(tangent: Problem, x: Vector) -> tuple[Array, Array, Array]:
     return answer.x, answer.residual <= by_precision(x, *_USABLE), cast(answer.factorizations, x)
 
 
-def _heads_for_a_saddle(tangent: Problem, dx: Vector) -> Array:
+def _heads_for_a_saddle(tangent: Problem, dx: Vector) -> Mask:
     """Newton's method is drawn to maxima and saddles too. That matters only if F is a gradient."""
     dx = tangent.primal_part(dx)
     curves_down = tangent.live & (dot(dx, tangent.times(dx)) < 0)
     return if_any(curves_down, lambda: is_gradient(tangent), curves_down)
 
 
-def _estimated_error(tangent: Problem, x: Vector, s: Vector) -> Array:
+def _estimated_error(tangent: Problem, x: Vector, s: Vector) -> PerProblem:
     """A cheap stand-in for the error, which would need another Jacobian."""
     lower, upper = tangent.bounds.limits(x)
     miss = where(where(s > 0, x <= lower, x >= upper), 0.0, abs(s))

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from perpax._arrays.ops import Array, cast, full, is_jax, record, select, where
+from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
+from perpax._arrays.ops import cast, full, is_jax, record, select, where
 from perpax._core.bounds import Orthant
 from perpax._core.loop import Answer
 from perpax._core.problem import Problem
@@ -99,11 +100,11 @@ def on_problem(problem: Problem, task: Task, budget: Array = 1, x0: Array | None
 class NativeGauge:
     """The usual error, as one operation where JAX would have dozens to compile."""
 
-    def error(self, problem: Problem, x: Array, s: Array) -> Array:
+    def error(self, problem: Problem, x: Vector, s: Vector) -> PerProblem:
         return on_problem(problem, Task.MEASURE, x0=x).residual
 
 
-def polished(problem: Problem, v: Array) -> tuple[Array, Array]:
+def polished(problem: Problem, v: Vector) -> tuple[Vector, Mask]:
     found = on_problem(problem, Task.PROVE, x0=v)
     return found.certificate, found.status < int(Status.MAX_ITER)
 

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from perpax._arrays.ops import Array, is_jax, is_traced, to_numpy
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import is_jax, is_traced, to_numpy
 from perpax._auto.auto import Auto
 from perpax._auto.first_stage import PIVOTS_FIRST_UP_TO, PIVOTS_UP_TO
 from perpax._calls.dispatch import request_of, runs_now, solve

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from perpax._arrays.ops import Array
+from perpax._arrays.kinds import Array
 from perpax._auto.auto import AUTO
 from perpax._calls.affine import solve_affine
 from perpax._calls.constraints import with_constraints

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from perpax._arrays.ops import Array
+from perpax._arrays.kinds import Array
 from perpax._calls.inputs import Reader
 from perpax._core.data import Data
 from perpax._linalg.matrix import Matrix

@@ -10,17 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from perpax._arrays.ops import (
-    Array,
-    constant,
-    finite_or,
-    is_jax,
-    isfinite,
-    namespace,
-    some,
-    total,
-    where,
-)
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import constant, finite_or, is_jax, isfinite, namespace, some, total, where
 from perpax._calls.dispatch import solve
 from perpax._calls.inputs import Reader
 from perpax._calls.types import ArrayLike, MatrixLike, Number, Options

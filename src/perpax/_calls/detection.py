@@ -17,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from perpax._arrays.ops import Array, is_traced
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import is_traced
 from perpax._core.tracing import apply, detached
 from perpax._machine import require
 

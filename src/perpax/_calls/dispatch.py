@@ -14,7 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from perpax._arrays.ops import Array, full, is_jax, is_traced, namespace, own_promotion, to_numpy
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import full, is_jax, is_traced, namespace, own_promotion, to_numpy
 from perpax._auto.auto import Auto, FirstStage
 from perpax._calls.inputs import Reader
 from perpax._calls.types import Options

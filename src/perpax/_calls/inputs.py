@@ -13,15 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-from perpax._arrays.ops import (
-    Array,
-    device,
-    is_differentiated,
-    is_traced,
-    namespace,
-    to_numpy,
-    where,
-)
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import device, is_differentiated, is_traced, namespace, to_numpy, where
 from perpax._linalg.dense import Dense
 from perpax._linalg.matrix import Matrix
 from perpax._linalg.sparse import Sparse

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
+from perpax._arrays.kinds import Array
 from perpax._arrays.ops import (
-    Array,
     device,
     eps,
     irregular,

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-from perpax._arrays.ops import Array, by_precision, irregular, is_jax, is_traced
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import by_precision, irregular, is_jax, is_traced
 from perpax._calls.inputs import Reader, as_array, is_sparse
 from perpax._calls.jacobian import by_colours, by_differences, found_pattern, given_pattern
 from perpax._core.field import Field

@@ -10,7 +10,8 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from perpax._arrays.ops import Array, is_jax, is_traced, to_numpy
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import is_jax, is_traced, to_numpy
 from perpax._linalg.dense import Dense
 from perpax._linalg.matrix import Matrix
 from perpax._linalg.sparse import Sparse

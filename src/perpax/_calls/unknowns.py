@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from perpax._arrays.ops import Array, device, is_jax, namespace
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import device, is_jax, namespace
 from perpax._calls.inputs import as_array, require_same_order
 
 

@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from perpax._arrays.ops import Array, own_promotion, record, select, traced_for, where
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import own_promotion, record, select, traced_for, where
 from perpax._calls.dispatch import request_of
 from perpax._calls.inputs import Reader
 from perpax._calls.types import ArrayLike, Options

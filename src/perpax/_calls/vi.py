@@ -11,7 +11,8 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from perpax._arrays.ops import Array, is_jax, is_traced, to_numpy
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import is_jax, is_traced, to_numpy
 from perpax._auto.auto import AUTO
 from perpax._calls.constraints import with_constraints
 from perpax._calls.dispatch import solve

@@ -9,7 +9,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from perpax._arrays.ops import Array, Vector, constant, maximum, namespace, sqrt, where
+from perpax._arrays.kinds import Array, Vector
+from perpax._arrays.ops import constant, maximum, namespace, sqrt, where
 
 
 class Parts(NamedTuple):

@@ -6,9 +6,8 @@ from functools import partial
 from typing import Any
 
 from perpax._arrays.control import when_any
+from perpax._arrays.kinds import Array, PerProblem
 from perpax._arrays.ops import (
-    Array,
-    PerProblem,
     by_precision,
     clip,
     finite_or,
@@ -61,7 +60,9 @@ def _newton_step(problem: ContactProblem, law: Projection, shift: Array, F: Arra
     return problem.jacobian(law, shift).solve(zero, zero == 0, problem.live, -F)
 
 
-def _offer(problem: ContactProblem, r: Array, memory: Any, alpha: PerProblem = 1.0) -> Iterate:
+def _offer(
+    problem: ContactProblem, r: Array, memory: Any, alpha: PerProblem | float = 1.0
+) -> Iterate:
     """The caller gets forces within their cones, but the method goes on from r itself."""
     x = Projection(r, problem.mu).force()
     return Iterate(x, 0 * x, memory, alpha, factorizations=1)

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from dataclasses import fields
 
+from perpax._arrays.kinds import Array, Vector
 from perpax._arrays.ops import (
-    Array,
-    Vector,
     arange,
     by_precision,
     constant,
@@ -45,7 +44,7 @@ class Contacts(Data):
     def problem(self, batch: int, widths: Widths | None = None) -> Problem:
         plain = Data.problem(self, batch, widths)
         parts = {field.name: getattr(plain, field.name) for field in fields(plain)}
-        mobility = sum(Parts.of(abs(constant(self.M.diagonal() + self.compliance)))) / 3
+        mobility: Array = sum(Parts.of(abs(constant(self.M.diagonal() + self.compliance)))) / 3
         # A contact that is only padding takes the others' units.
         rho = 1 / positive_or(mobility, positive_or(greatest(mobility), 1.0))
         approach = -Parts.of(constant(plain.q)).normal * sqrt(rho)

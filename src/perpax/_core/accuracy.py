@@ -16,9 +16,8 @@ from __future__ import annotations
 import math
 
 from perpax._arrays.control import if_any, traced_once
+from perpax._arrays.kinds import Array, PerProblem, Vector
 from perpax._arrays.ops import (
-    Array,
-    Vector,
     by_precision,
     clip,
     dot,
@@ -58,12 +57,12 @@ def default_tolerance(like: Array) -> float:
 class LcpGauge:
     """For a problem with bounds alone. On a plain LCP, `stiffness` is ‖M‖ and `scale` is ‖q‖."""
 
-    stiffness: Array
-    scale: Array
-    row_sums: Array
+    stiffness: Vector
+    scale: Vector
+    row_sums: Vector
 
     @staticmethod
-    def of(problem: Problem, row_sums: Array) -> LcpGauge:
+    def of(problem: Problem, row_sums: Vector) -> LcpGauge:
         """Where M or q is zero, the norm of the other stands in."""
         norm_M, scale = max_norm(row_sums), max_norm(problem.q)
         boxed = isinstance(problem.bounds, Box)
@@ -79,11 +78,11 @@ class LcpGauge:
         return LcpGauge(stiffness, scale, row_sums)
 
     @traced_once
-    def error(self, problem: Problem, x: Vector, s: Vector) -> Array:
+    def error(self, problem: Problem, x: Vector, s: Vector) -> PerProblem:
         whole = _as_a_whole(problem, x, s, self.stiffness, self.scale)
         close = problem.live & (whole <= problem.tol)
 
-        def with_rows() -> Array:  # they cost more, and most points have already failed
+        def with_rows() -> PerProblem:  # they cost more, and most points have already failed
             rows = Rows.at(problem.but(live=close), x, s, problem.q, self.row_sums)
             return maximum(whole, rows.error(rows.has_data(), 0.0, self.scale))
 
@@ -97,7 +96,7 @@ class KktGauge:
     As a whole, an affine F holds relative to ‖q‖. Constraints and a nonlinear F hold absolutely.
     """
 
-    def error(self, problem: Problem, x: Vector, s: Vector) -> Array:
+    def error(self, problem: Problem, x: Vector, s: Vector) -> PerProblem:
         primal = problem.is_primal()
         if problem.nonlinear is None:
             rows = _rows_of(problem, x, s, problem.q)
@@ -116,7 +115,9 @@ class KktGauge:
         return error if problem.primal == problem.n else maximum(error, _duality_gap(rows, force))
 
 
-def _as_a_whole(problem: Problem, x: Vector, s: Vector, stiffness: Array, scale: Array) -> Array:
+def _as_a_whole(
+    problem: Problem, x: Vector, s: Vector, stiffness: Vector, scale: Vector
+) -> PerProblem:
     bounds, w = problem.bounds, problem.w
     if w is None:
         return worst(bounds.residual(x, s, stiffness) / scale)
@@ -128,7 +129,7 @@ def _as_a_whole(problem: Problem, x: Vector, s: Vector, stiffness: Array, scale:
     return worst(residual * where(isfinite(gap) & bounds.movable(x), demand, 1.0))
 
 
-def _duality_gap(rows: Rows, force: Array) -> Array:
+def _duality_gap(rows: Rows, force: PerProblem) -> PerProblem:
     """Huge multipliers turn violations that are tiny, or lost in rounding, into a wrong optimum."""
     problem = rows.problem
     x = problem.primal_part(abs(rows.x))
@@ -140,18 +141,18 @@ def _duality_gap(rows: Rows, force: Array) -> Array:
     return worst(gap / positive_or(objective + force * length, 1.0))
 
 
-def _force_of_bounds(problem: Problem) -> Array:
+def _force_of_bounds(problem: Problem) -> PerProblem:
     """Bounds that keep x away from zero drive a problem as q does."""
     return max_norm(problem.times(problem.bounds.project(0 * problem.q)))
 
 
-def _across_the_box(problem: Problem, scale: Array) -> Array:
+def _across_the_box(problem: Problem, scale: Vector) -> Vector:
     """However small M is, the far end of a box must not pass for the near one."""
     lower, upper = problem.bounds.limits(problem.q)
     return finite_or(scale / (upper - lower), 0.0)
 
 
-def _reachable_scale(rows: Rows) -> Array:
+def _reachable_scale(rows: Rows) -> Vector:
     """An absolute tolerance grows with the terms of its row, where rounding allows no better."""
     return minimum(by_precision(rows.x, *TERMS_SHARE) * rows.terms, rows.ceiling())
 
@@ -168,7 +169,7 @@ def _linearised_rows(problem: Problem, x: Vector, s: Vector) -> Rows:
     return _rows_of(linear, x, s, q).without_noise()
 
 
-def _snapped_to_bounds(linear: Problem, x: Vector, s: Vector) -> tuple[Array, Array]:
+def _snapped_to_bounds(linear: Problem, x: Vector, s: Vector) -> tuple[Vector, Vector]:
     """x on the bounds that it is within rounding of, if F's tangent still holds it there.
 
     F itself may be undefined there, as log x is. Other rows count at their worse of the two.
@@ -187,7 +188,7 @@ def _without_infinite_slopes(linear: Problem) -> Problem:
     return linear.but(M=linear.M.mapped(lambda J: finite_or(J, 0.0)))
 
 
-def _unseen_terms(problem: Problem, x: Vector, s: Vector) -> Array:
+def _unseen_terms(problem: Problem, x: Vector, s: Vector) -> Vector:
     """A little of how much F varies nearby. Its Jacobian misses the terms of x³ or eˣ − 1 at 0."""
     lower, upper = problem.bounds.limits(x)
     step = PROBE * (abs(x) + 1) * irregular(x)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from perpax._arrays.ops import Array
+from perpax._arrays.kinds import Array
 from perpax._core.status import Fault, Status
 
 _NARROW = 1e-4, 1e-2  # the errors that rounded data can cause, in float64 and float32

@@ -9,82 +9,71 @@ from __future__ import annotations
 
 import math
 
-from perpax._arrays.ops import (
-    Array,
-    Vector,
-    clip,
-    full,
-    isfinite,
-    join,
-    maximum,
-    minimum,
-    record,
-    total,
-    where,
-)
+from perpax._arrays.kinds import Mask, PerProblem, Vector
+from perpax._arrays.ops import clip, full, isfinite, join, maximum, minimum, record, total, where
 
 
 @record
 class Orthant:
     """x ≥ 0."""
 
-    def limits(self, x: Vector) -> tuple[Array, Array]:
+    def limits(self, x: Vector) -> tuple[Vector, Vector]:
         return full(x, x.shape, 0), full(x, x.shape, math.inf)
 
-    def project(self, x: Vector) -> Array:
+    def project(self, x: Vector) -> Vector:
         return maximum(x, 0)
 
-    def movable(self, x: Vector) -> Array:
+    def movable(self, x: Vector) -> Mask:
         """The variables whose bounds differ."""
         return full(x, x.shape, 1) > 0
 
-    def holds(self, x: Vector) -> Array:
+    def holds(self, x: Vector) -> Mask:
         """The variables that lie on a bound."""
         return x <= 0
 
-    def gaps(self, x: Vector) -> Array:
+    def gaps(self, x: Vector) -> Vector:
         return x
 
-    def real(self, v: Array, absent: float = 0) -> Array:
+    def real(self, v: Vector, absent: float = 0) -> Vector:
         """`v` on the sides that exist."""
         return v
 
-    def mean(self, v: Array) -> Array:
+    def mean(self, v: Vector) -> PerProblem:
         return total(v) / v.shape[-1]
 
-    def both(self, v: Array) -> Array:
+    def both(self, v: Vector) -> Vector:
         """A value for each variable, repeated on its sides."""
         return v
 
-    def spread(self, dx: Vector) -> Array:
+    def spread(self, dx: Vector) -> Vector:
         """The change in the gaps."""
         return dx
 
-    def fold(self, v: Array) -> Array:
+    def fold(self, v: Vector) -> Vector:
         """Lower sides minus upper sides: the transpose of `spread`."""
         return v
 
-    def add(self, v: Array) -> Array:
+    def add(self, v: Vector) -> Vector:
         """Lower sides plus upper sides."""
         return v
 
-    def residual(self, x: Vector, s: Vector, stiffness: Array) -> Array:
+    def residual(self, x: Vector, s: Vector, stiffness: Vector | float) -> Vector:
         """The natural residual, in the units of s. It is zero exactly at a solution."""
         return minimum(stiffness * x, s)
 
-    def guess(self, x: Vector, s: Vector, stiffness: Array) -> tuple[Array, Array]:
+    def guess(self, x: Vector, s: Vector, stiffness: Vector | float) -> tuple[Mask, Vector]:
         """Which variables look strictly inside, and the bound of the others (else zero)."""
         return stiffness * x > s, full(x, x.shape, 0)
 
-    def nearest(self, x: Vector, s: Vector, w: Vector) -> tuple[Array, Array]:
+    def nearest(self, x: Vector, s: Vector, w: Vector) -> tuple[Vector, Vector]:
         """The gap and dual on the nearer side, given that the product on the other side is w."""
         return x, s
 
-    def inside(self, x: Vector, margin: Array) -> Array:
+    def inside(self, x: Vector, margin: Vector | float) -> Vector:
         """The nearest point at least `margin` from the bounds, as far as they leave room."""
         return maximum(x, margin)
 
-    def scaled(self, unit: Array) -> Orthant:
+    def scaled(self, unit: Vector) -> Orthant:
         return self
 
 
@@ -95,62 +84,62 @@ class Box:
     lower: Vector
     upper: Vector
 
-    def limits(self, x: Vector) -> tuple[Array, Array]:
+    def limits(self, x: Vector) -> tuple[Vector, Vector]:
         zero = full(x, x.shape, 0)
         return self.lower + zero, self.upper + zero
 
-    def project(self, x: Vector) -> Array:
+    def project(self, x: Vector) -> Vector:
         return clip(x, self.lower, self.upper)
 
-    def movable(self, x: Vector) -> Array:
+    def movable(self, x: Vector) -> Mask:
         lower, upper = self.limits(x)
         return lower < upper
 
-    def holds(self, x: Vector) -> Array:
+    def holds(self, x: Vector) -> Mask:
         return (x <= self.lower) | (x >= self.upper)
 
-    def gaps(self, x: Vector) -> Array:
+    def gaps(self, x: Vector) -> Vector:
         return self.real(join(x - self.lower, self.upper - x), 1)
 
-    def real(self, v: Array, absent: float = 0) -> Array:
+    def real(self, v: Vector, absent: float = 0) -> Vector:
         apart = self.lower < self.upper
         return where(join(apart & isfinite(self.lower), apart & isfinite(self.upper)), v, absent)
 
-    def mean(self, v: Array) -> Array:
+    def mean(self, v: Vector) -> PerProblem:
         return total(self.real(v)) / maximum(total(self.real(full(v, v.shape, 1))), 1)
 
-    def both(self, v: Array) -> Array:
+    def both(self, v: Vector) -> Vector:
         return self.real(join(v, v))
 
-    def spread(self, dx: Vector) -> Array:
+    def spread(self, dx: Vector) -> Vector:
         return self.real(join(dx, -dx))
 
-    def fold(self, v: Array) -> Array:
+    def fold(self, v: Vector) -> Vector:
         n = self.lower.shape[-1]
         return v[:, :n] - v[:, n:]
 
-    def add(self, v: Array) -> Array:
+    def add(self, v: Vector) -> Vector:
         n = self.lower.shape[-1]
         return v[:, :n] + v[:, n:]
 
-    def residual(self, x: Vector, s: Vector, stiffness: Array) -> Array:
+    def residual(self, x: Vector, s: Vector, stiffness: Vector | float) -> Vector:
         return clip(s, stiffness * (x - self.upper), stiffness * (x - self.lower))
 
-    def guess(self, x: Vector, s: Vector, stiffness: Array) -> tuple[Array, Array]:
+    def guess(self, x: Vector, s: Vector, stiffness: Vector | float) -> tuple[Mask, Vector]:
         low = (stiffness * (x - self.lower) <= s) | (self.lower == self.upper)
         high = stiffness * (x - self.upper) >= s
         return ~(low | high), where(low, self.lower, where(high, self.upper, 0.0))
 
-    def nearest(self, x: Vector, s: Vector, w: Vector) -> tuple[Array, Array]:
+    def nearest(self, x: Vector, s: Vector, w: Vector) -> tuple[Vector, Vector]:
         below, above = x - self.lower, self.upper - x
         far = maximum(below, above)
         return minimum(below, above), where(below <= above, s, -s) + where(far > 0, w / far, 0.0)
 
-    def inside(self, x: Vector, margin: Array) -> Array:
+    def inside(self, x: Vector, margin: Vector | float) -> Vector:
         margin = minimum((self.upper - self.lower) / 4, margin)
         return clip(x, self.lower + margin, self.upper - margin)
 
-    def scaled(self, unit: Array) -> Box:
+    def scaled(self, unit: Vector) -> Box:
         return Box(self.lower / unit, self.upper / unit)
 
 

@@ -5,9 +5,8 @@ from __future__ import annotations
 import math
 
 from perpax._arrays.control import while_any
+from perpax._arrays.kinds import Array, Mask, Vector
 from perpax._arrays.ops import (
-    Array,
-    Vector,
     broadcast,
     by_precision,
     every,
@@ -27,7 +26,7 @@ from perpax._core.status import Fault
 _ROUNDED_ZERO = 1e-12, 1e-6  # in float64 and float32
 
 
-def checked(problem: Problem, x0: Vector | None, s0: Vector | None) -> tuple[Problem, Array]:
+def checked(problem: Problem, x0: Vector | None, s0: Vector | None) -> tuple[Problem, Vector]:
     """Add the start and the gauge. Also returns each row's `Fault`; such problems are not live."""
     q, bounds, n = problem.q, problem.bounds, problem.n
     row_sums = problem.times(full(q, q.shape, 1), absolute=True)
@@ -50,12 +49,12 @@ def checked(problem: Problem, x0: Vector | None, s0: Vector | None) -> tuple[Pro
     problem = _without_empty_rows(problem, row_sums).but(live=every(faults == 0), x0=x0, s0=s0)
     if problem.nonlinear is None:
         return with_gauge(problem, row_sums), faults
-    x0, undefined = _defined_start(problem, x0)
+    x0, undefined = _defined_start(problem, problem.x0)
     faults = where(problem.live & undefined, float(Fault.UNDEFINED), faults)
     return problem.but(live=every(faults == 0), x0=x0, gauge=KktGauge()), faults
 
 
-def with_gauge(affine: Problem, row_sums: Array | None = None) -> Problem:
+def with_gauge(affine: Problem, row_sums: Vector | None = None) -> Problem:
     if affine.primal < affine.n:
         return affine.but(gauge=KktGauge())
     if row_sums is None:
@@ -63,7 +62,7 @@ def with_gauge(affine: Problem, row_sums: Array | None = None) -> Problem:
     return affine.but(gauge=LcpGauge.of(affine, row_sums))
 
 
-def _without_empty_rows(problem: Problem, row_sums: Array) -> Problem:
+def _without_empty_rows(problem: Problem, row_sums: Vector) -> Problem:
     """A constraint such as 0·x ≤ −7e-18 means 0 ≤ 0, but its multiplier would grow for ever."""
     if problem.primal == problem.n:
         return problem
@@ -72,7 +71,7 @@ def _without_empty_rows(problem: Problem, row_sums: Array) -> Problem:
     return problem.but(q=where(empty, 0.0, q))
 
 
-def _defined_start(problem: Problem, x0: Vector) -> tuple[Array, Array]:
+def _defined_start(problem: Problem, x0: Vector) -> tuple[Vector, Mask]:
     """x0 within its bounds, moved as far as F needs to be defined; and the rows where it is not."""
     bounds, primal = problem.bounds, problem.is_primal()
 

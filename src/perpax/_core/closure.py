@@ -13,7 +13,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from perpax._arrays.ops import Array, is_traced, record, static
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import is_traced, record, static
 from perpax._core.field import Field
 from perpax._core.tracing import Program, trace
 

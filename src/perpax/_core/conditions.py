@@ -8,7 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from perpax._arrays.ops import Array, to_numpy
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import to_numpy
 
 _LISTED = 3
 

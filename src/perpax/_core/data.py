@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from perpax._arrays.ops import Array, arange, broadcast, full, join, record, static, where
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import arange, broadcast, full, join, record, static, where
 from perpax._core.bounds import Box, Orthant
 from perpax._core.field import Field
 from perpax._core.problem import Nonlinear, Problem
@@ -35,7 +36,9 @@ class Data:
 
     def problem(self, batch: int, widths: Widths | None = None) -> Problem:
         """The problem, with no gauge yet. It is differentiable in the data."""
-        M, q, lower, upper, w = self.M, self.q, self.lower, self.upper, self.w
+        M, q, w = self.M, self.q, self.w
+        lower: Array = self.lower
+        upper: Array = self.upper
         n = q.shape[-1]
         if self.b is not None:
             # A row with b = +inf never binds: fix its multiplier at zero.

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from perpax._arrays.ops import Array, is_jax, is_traced_for, namespace, record, static
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import is_jax, is_traced_for, namespace, record, static
 
 
 @record

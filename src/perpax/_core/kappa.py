@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
+from perpax._arrays.kinds import PerProblem, Vector
 from perpax._arrays.ops import (
-    Array,
     eps,
     every,
     isfinite,
@@ -19,7 +19,7 @@ from perpax._arrays.ops import (
 )
 
 
-def kappa_of(products: Array) -> Array:
+def kappa_of(products: Vector) -> PerProblem:
     """−Σp / (4 Σp⁺) for p = d · (Md). It is infinite if d shows that M is not sufficient."""
     xp = namespace(products)  # its sum is differentiable, which `local_kappa` should be
     whole, positive = (xp.sum(p, axis=-1, keepdims=True) for p in (products, maximum(products, 0)))
@@ -27,12 +27,12 @@ def kappa_of(products: Array) -> Array:
     return where(positive > 0, -whole / (4 * where(positive > 0, positive, 1.0)), degenerate)
 
 
-def rounded_up(d: Array, Md: Array, absolute: Array) -> Array:
+def rounded_up(d: Vector, Md: Vector, absolute: Vector) -> PerProblem:
     """Md, moved so that d · (Md) bounds the exact products from above, given |M||d|."""
     return Md + 4 * eps(d) * namespace(d).sign(d) * absolute
 
 
-def kappa_along(d: Array, Md: Array) -> Array:
+def kappa_along(d: Vector, Md: Vector) -> PerProblem:
     """The local κ of a direction d, given Md, for each problem.
 
     It is safe from overflow: only signs that show M not to be sufficient can make it infinite.

@@ -9,11 +9,8 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import jax
 
 from perpax._arrays.control import if_any, while_live, write_row
+from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
 from perpax._arrays.ops import (
-    Array,
-    Mask,
-    PerProblem,
-    Vector,
     cast,
     eps,
     finite_or,
@@ -35,6 +32,7 @@ from perpax._core.status import RUNNING, Status
 UNKNOWN = 1e30  # the error of a point that has not been measured
 LOOSEST = 1e-2  # no stop rule makes a point with a larger error `SOLVED`
 MOST_ITERATIONS = 2**30  # two such counts still add up in 32 bits
+_ROUNDINGS = 50  # a stage aims no lower than this many units of rounding
 
 
 class Iterate(NamedTuple):
@@ -59,13 +57,13 @@ class Iterate(NamedTuple):
     x: Vector
     s: Vector
     memory: Any = None
-    step_length: PerProblem = 1.0
-    stop: dict[Any, Array] | None = None
+    step_length: PerProblem | float | None = 1.0
+    stop: dict[Any, Mask] | None = None
     certificate: Vector | None = None
     kappa: PerProblem | None = None
-    error: PerProblem | None = None
-    iterations: PerProblem | None = None
-    factorizations: PerProblem | None = None
+    error: PerProblem | float | None = None
+    iterations: PerProblem | int | None = None
+    factorizations: PerProblem | int | None = None
     records: dict[str, Array] | None = None
 
 
@@ -110,7 +108,7 @@ class Answer(NamedTuple):
             else full(like, (like.shape[0], *trace_shape), math.nan),
         )
 
-    def undecided(self, problem: Problem) -> Array:
+    def undecided(self, problem: Problem) -> Mask:
         """The problems that a further stage may work on."""
         failed = (self.status == int(Status.MAX_ITER)) | (self.status == int(Status.STALLED))
         return problem.live & failed & (self.iterations < problem.max_iter)
@@ -122,7 +120,7 @@ class Answer(NamedTuple):
 class Run(NamedTuple):
     point: Iterate
     answer: Answer
-    last: Array  # the iteration at which to give up
+    last: PerProblem  # the iteration at which to give up
 
 
 def iterate(
@@ -158,7 +156,7 @@ def iterate(
     ).answer
 
 
-def _running(run: Run) -> Array:
+def _running(run: Run) -> Mask:
     return run.answer.status == RUNNING
 
 
@@ -170,7 +168,7 @@ def _step(method: Steps, problem: Problem, run: Run, margin: float) -> Run:
         point = method.step(problem, run.point)
     factored = len(made) if point.factorizations is None else point.factorizations
 
-    def plus(sum_so_far: Array, more: Array) -> Array:
+    def plus(sum_so_far: PerProblem, more: PerProblem | int) -> PerProblem:
         return sum_so_far + cast(where(live, more + per_problem(problem.q, 0), 0.0), sum_so_far)
 
     answer = run.answer._replace(
@@ -185,7 +183,7 @@ def _judge(
     problem: Problem,
     point: Iterate,
     answer: Answer,
-    last: Array,
+    last: PerProblem,
     margin: float,
     traced: bool = False,
 ) -> Run:
@@ -194,7 +192,9 @@ def _judge(
     rule = None if problem.by_error else method.stop_rule
     if rule is None:
         error = problem.error(point.x) if point.error is None else point.error
-        solved = error <= minimum(maximum(margin * problem.tol, 50 * eps(error)), problem.tol)
+        solved = error <= minimum(
+            maximum(margin * problem.tol, _ROUNDINGS * eps(error)), problem.tol
+        )
     else:
         error = rule(problem, point)
         met = live & (error <= problem.tol)
@@ -261,7 +261,7 @@ def _records(method: Steps, point: Iterate) -> list[Array]:
     return [records[name] for name in method.recorded]
 
 
-def _gap(problem: Problem, point: Iterate) -> Array:
+def _gap(problem: Problem, point: Iterate) -> PerProblem:
     """Σ |xᵢsᵢ − wᵢ|, with x measured from the bound that s pushes against."""
     bounds = problem.bounds
     duals = bounds.spread(point.s)

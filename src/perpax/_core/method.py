@@ -10,7 +10,8 @@ from typing import Any, ClassVar, Self, dataclass_transform
 import jax
 import numpy as np
 
-from perpax._arrays.ops import Array, is_jax, is_traced, static, to_numpy
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import is_jax, is_traced, static, to_numpy
 from perpax._core.closure import Closure, closure_of
 from perpax._core.field import Field
 from perpax._core.loop import Answer, Iterate, iterate, settle, verified

@@ -6,7 +6,8 @@ import contextlib
 from collections.abc import Iterator
 from contextvars import ContextVar
 
-from perpax._arrays.ops import Array, Vector, eps, is_traced_for, least, minimum, where
+from perpax._arrays.kinds import Array, PerProblem, Vector
+from perpax._arrays.ops import eps, is_traced_for, least, minimum, where
 from perpax._core.problem import Problem
 
 _made: ContextVar[list[None] | None] = ContextVar("made", default=None)
@@ -41,12 +42,12 @@ class Newton:
         if (made := _made.get()) is not None:
             made.append(None)
 
-    def __call__(self, p: Array, a: Array) -> tuple[Array, Array]:
+    def __call__(self, p: Vector | float, a: Vector) -> tuple[Vector, Vector]:
         dx = self.solve(self.vector(self.bounds.fold(a / self.x) - p))
         return dx, (a - self.s * self.bounds.spread(dx)) / self.x
 
 
-def max_step(x: Vector, s: Vector, dx: Vector, ds: Vector) -> Array:
+def max_step(x: Vector, s: Vector, dx: Vector, ds: Vector) -> PerProblem:
     """The step at which x or s first reaches zero, or infinity."""
     fall = least(minimum(where(dx < 0, dx / x, 0.0), where(ds < 0, ds / s, 0.0)))
     if is_traced_for("derivatives", fall):  # infinity would make NaN of every derivative

@@ -9,21 +9,8 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any, Protocol
 
-from perpax._arrays.ops import (
-    Array,
-    Mask,
-    PerProblem,
-    Vector,
-    arange,
-    broadcast,
-    cast,
-    finite_or,
-    join,
-    pick,
-    record,
-    static,
-    where,
-)
+from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
+from perpax._arrays.ops import arange, broadcast, cast, finite_or, join, pick, record, static, where
 from perpax._core.bounds import Bounds
 from perpax._core.field import Field
 from perpax._linalg.dense import Dense
@@ -35,7 +22,7 @@ from perpax._linalg.sparse import Sparse
 class Measure(Protocol):
     """How far a point is from a solution."""
 
-    def error(self, problem: Problem, x: Vector, s: Vector) -> Array: ...
+    def error(self, problem: Problem, x: Vector, s: Vector) -> PerProblem: ...
 
 
 @record
@@ -45,10 +32,10 @@ class Nonlinear:
     field: Field
     n: int = static()
     fixed: Array | None = None  # variables with equal bounds; their equations need not be defined
-    rows: Array | None = None  # None stands for ones
-    columns: Array | None = None
+    rows: Vector | None = None  # None stands for ones
+    columns: Vector | None = None
 
-    def value(self, z: Vector) -> Array:
+    def value(self, z: Vector) -> Vector:
         F = self.field.value(self._x(z))
         F = F if self.fixed is None else where(self.fixed, finite_or(F, 0.0), F)
         F = F if self.rows is None else self.rows * F
@@ -69,7 +56,7 @@ class Nonlinear:
         matrix: Matrix = J if z.shape[-1] == self.n else M.plus(J)
         return matrix
 
-    def _x(self, z: Vector) -> Array:
+    def _x(self, z: Vector) -> Vector:
         return z[:, : self.n] if self.columns is None else self.columns * z[:, : self.n]
 
 
@@ -86,8 +73,8 @@ class Problem:
     bounds: Bounds
     w: Vector | None
     nonlinear: Nonlinear | None
-    x0: Vector | None
-    s0: Vector | None
+    x0: Array  # a vector, or None; a nonlinear problem always has one
+    s0: Array
     live: Mask  # the problems still being solved; linear algebra skips the others
     gauge: Measure
     tol: PerProblem
@@ -109,25 +96,25 @@ class Problem:
         """Whether the caller may see any iteration's point, so that each must be measured."""
         return self.limited or self.traced
 
-    def is_primal(self) -> Array:
+    def is_primal(self) -> Mask:
         return arange(self.q, self.n) < self.primal
 
-    def primal_part(self, v: Array) -> Array:
+    def primal_part(self, v: Vector) -> Vector:
         """`v` with zeros in place of the multipliers."""
         return v if self.primal == self.n else where(self.is_primal(), v, 0.0)
 
     def but(self, **changes: Any) -> Problem:
         return replace(self, **changes)
 
-    def vector(self, v: Array) -> Array:
+    def vector(self, v: Vector) -> Vector:
         """`v` with the shape and dtype of q."""
         return broadcast(v if v.dtype == self.q.dtype else cast(v, self.q), self.q)
 
-    def times(self, x: Vector, *, transposed: bool = False, absolute: bool = False) -> Array:
+    def times(self, x: Vector, *, transposed: bool = False, absolute: bool = False) -> Vector:
         """Mx."""
         return self.M.times(self.vector(x), self.live, transposed=transposed, absolute=absolute)
 
-    def value(self, x: Vector) -> Array:
+    def value(self, x: Vector) -> Vector:
         """Mx + q, or the map of a nonlinear problem."""
         if self.nonlinear is not None and self.primal == self.n:  # M and q are zero
             return self.nonlinear.value(self.vector(x))
@@ -140,7 +127,7 @@ class Problem:
             return self
         return self.but(M=self.nonlinear.added_to(self.M, x), nonlinear=None)
 
-    def error(self, x: Vector, s: Vector | None = None) -> Array:
+    def error(self, x: Vector, s: Vector | None = None) -> PerProblem:
         """The error that `tol` bounds, at the point within the bounds that is nearest to x.
 
         If x is known to be within them, pass s = value(x) to save computing it again.

@@ -9,10 +9,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
 from perpax._arrays.ops import (
-    Array,
-    PerProblem,
-    Vector,
     by_precision,
     eps,
     finite_or,
@@ -47,12 +45,12 @@ class Rows(NamedTuple):
     x: Vector
     s: Vector
     q: Vector
-    row_sums: Array
-    terms: Array  # |M||x|
-    explained: Array  # how large an x the active rows and bounds account for
+    row_sums: Vector
+    terms: Vector  # |M||x|
+    explained: PerProblem  # how large an x the active rows and bounds account for
 
     @staticmethod
-    def at(problem: Problem, x: Vector, s: Vector, q: Vector, row_sums: Array) -> Rows:
+    def at(problem: Problem, x: Vector, s: Vector, q: Vector, row_sums: Vector) -> Rows:
         terms = problem.times(abs(x), absolute=True)
         given = where(abs(s) <= IDLE * abs(q), abs(q), 0.0)
         if problem.w is not None:
@@ -61,7 +59,7 @@ class Rows(NamedTuple):
         explained = max_norm(maximum(given * reciprocal(row_sums), held))
         return Rows(problem, x, s, q, row_sums, terms, explained)
 
-    def error(self, has_data: Array, floor: Array, scale: Array) -> Array:
+    def error(self, has_data: Mask, floor: Vector | float, scale: Vector) -> PerProblem:
         """`floor` is added to each row's unit. `scale` is that of the test as a whole."""
         problem, x, (unit, weight) = self.problem, self.x, self.units(has_data, floor)
         w = None if problem.w is None else problem.w / unit
@@ -70,7 +68,7 @@ class Rows(NamedTuple):
             error = where(error <= MULTIPLIER_LIMIT, error / MULTIPLIER_LOSS, error)
         return maximum(error, self._hidden(minimum(unit, scale)))
 
-    def units(self, has_data: Array, floor: Array) -> tuple[Array, Array]:
+    def units(self, has_data: Mask, floor: Vector | float) -> tuple[Vector, Vector]:
         """What each s is divided by, and what each x's distance from a bound is multiplied by."""
         size = minimum(self.terms, self.ceiling())
         unit = size + abs(self.q) + floor + NEIGHBOUR_SHARE * self._neighbours(size)
@@ -83,21 +81,21 @@ class Rows(NamedTuple):
         noise = by_precision(self.q, *JACOBIAN_ERROR) * self.terms
         return self._replace(q=where(abs(self.q) > noise, self.q, 0.0))
 
-    def ceiling(self) -> Array:
+    def ceiling(self) -> Vector:
         """Terms count only so far. Otherwise an infeasible problem passes once x is huge."""
         return CEILING * self.row_sums * self.explained
 
-    def has_data(self) -> Array:
+    def has_data(self) -> Mask:
         """The rows whose q is more than a leftover, beside those that push x away from zero."""
         push = self._push()
         per_row = self.row_sums * max_norm(push * reciprocal(self.row_sums))
         return abs(self.q) > LEFTOVER * minimum(per_row, max_norm(push))
 
-    def _push(self) -> Array:
+    def _push(self) -> Vector:
         lower, upper = self.problem.bounds.limits(self.q)
         return where(where(self.q < 0, upper > 0, lower < 0), abs(self.q), 0.0)
 
-    def _weight(self, has_data: Array, unit: Array) -> Array:
+    def _weight(self, has_data: Mask, unit: Vector) -> Vector:
         """A variable is as good as on its bound if moving it there changes no row that has data.
 
         One that appears in no such row is measured against x, or the x that the data suggest.
@@ -107,11 +105,11 @@ class Rows(NamedTuple):
         length = maximum(max_norm(self.x), positive_or(max_norm(self._push() * per_sum), suggested))
         return maximum(self._down(where(has_data, 1 / unit, 0.0)), 1 / length)
 
-    def _unit_of_variables(self, weight: Array) -> Array:
+    def _unit_of_variables(self, weight: Array) -> Vector:
         """A row with no data, such as x₁ − x₂ ≥ 0, may change as much as its variables may."""
         return self.problem.times(1 / weight, absolute=True)
 
-    def _neighbours(self, size: Array) -> Array:
+    def _neighbours(self, size: Vector) -> Vector:
         """The size of the active rows that share a variable with each row, in that row's units.
 
         Their rounding errors reach it through x, and may be all that it holds.
@@ -121,24 +119,24 @@ class Rows(NamedTuple):
         active = where(self.problem.bounds.holds(self.x), 0.0, r * (r * size))
         return self.problem.times(c * (c * self._down(active)), absolute=True)
 
-    def _hidden(self, unit: Array) -> Array:
+    def _hidden(self, unit: Vector) -> PerProblem:
         """Where x is huge, rounding alone can make s look right."""
         clear = abs(self.s) if self.problem.w is None else 0.0
         hidden = worst(maximum(eps(unit) / 2 * self.terms - clear, 0) / unit)
         return where(hidden <= by_precision(unit, *HIDDEN_ERROR), 0.0, hidden / 2)
 
-    def _down(self, v: Array) -> Array:
+    def _down(self, v: Vector) -> Vector:
         return self.problem.times(v, transposed=True, absolute=True)
 
 
-def _with_weights(w: Vector, given: Array, balanced: Array) -> Array:
+def _with_weights(w: Vector, given: Vector, balanced: Vector) -> Vector:
     """A weight keeps its row active, whatever share of q is left in s."""
     return where(w > 0, balanced, given)
 
 
 def weighted_residual(
-    bounds: Bounds, x: Vector, s: Vector, stiffness: Array, w: Vector | None
-) -> Array:
+    bounds: Bounds, x: Vector, s: Vector, stiffness: Vector, w: Vector | None
+) -> Vector:
     """The natural residual or, with weights, a smoothed one that vanishes at xs = w."""
     residual = bounds.residual(x, s, stiffness)
     if w is None:
@@ -152,6 +150,6 @@ def weighted_residual(
     return where(isfinite(gap) & bounds.movable(x) & (w > 0), smooth, residual)
 
 
-def worst(residual: PerProblem) -> Array:
+def worst(residual: Vector) -> PerProblem:
     # Reductions need not carry NaN through, so name it as the worst value first.
     return max_norm(finite_or(residual, math.inf))

@@ -8,10 +8,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from perpax._arrays.control import if_any, repeat
+from perpax._arrays.kinds import Array, Mask, Vector
 from perpax._arrays.ops import (
-    Array,
-    Mask,
-    Vector,
     by_precision,
     cast,
     eps,
@@ -28,8 +26,12 @@ from perpax._core.bounds import Box, Orthant
 from perpax._core.problem import Problem
 from perpax._linalg.matrix import Matrix
 
+_LOGARITHM_SWEEPS, _SUM_SWEEPS = 30, 6  # scales need only be right within a small factor
+_FILLS_IN = 1e-3  # the weight of s in the fit of a row's scale, beside 1 for each entry of M
+_IDLE = 1e6, 1e3  # in float64 and float32: how many times the driving force makes a row idle
 
-def balance_logarithms(M: Matrix, x: Vector, s: Vector, live: Mask) -> tuple[Array, Array]:
+
+def balance_logarithms(M: Matrix, x: Vector, s: Vector, live: Mask) -> tuple[Vector, Vector]:
     """Curtis and Reid's scales, which bring the entries of M nearest to one in their logarithms.
 
     Unlike sums, logarithms give the same matrix whatever units the problem came in, even if it is
@@ -39,7 +41,7 @@ def balance_logarithms(M: Matrix, x: Vector, s: Vector, live: Mask) -> tuple[Arr
     pattern = M.mapped(lambda a: cast(a != 0, a))
     logarithms = M.mapped(lambda a: log(positive_or(abs(a), 1.0)))
 
-    def fit(transposed: bool, known: Array, weight: float) -> Callable[[Array], Array]:
+    def fit(transposed: bool, known: Vector, weight: float) -> Callable[[Array], Array]:
         """The best logarithms of one side's scales, as a function of the other side's."""
         count = pattern.times(one, live, transposed=transposed) + weight * cast(known > 0, x)
         aim = (weight if transposed else -weight) * log(positive_or(known, 1.0))
@@ -47,23 +49,23 @@ def balance_logarithms(M: Matrix, x: Vector, s: Vector, live: Mask) -> tuple[Arr
         count = positive_or(count, 1.0)
         return lambda other: (fixed - pattern.times(other, live, transposed=transposed)) / count
 
-    of_rows = fit(False, abs(s), 1e-3)
+    of_rows = fit(False, abs(s), _FILLS_IN)
     of_columns = fit(True, abs(x), 1.0)
-    columns = repeat(30, lambda columns: of_columns(of_rows(columns)), 0 * one)
+    columns = repeat(_LOGARITHM_SWEEPS, lambda columns: of_columns(of_rows(columns)), 0 * one)
     return math.e ** of_rows(columns), math.e**columns
 
 
 def equilibrate(
     M: Matrix,
-    floor: Array,
+    floor: Vector,
     live: Mask,
     *,
     symmetric: bool,
     start: tuple[Array, Array] | None = None,
-) -> tuple[Array, Array]:
+) -> tuple[Vector, Vector]:
     """Scales that bring the row and column sums of |M| + diag(floor) near one."""
 
-    def balance(scales: tuple[Array, Array]) -> tuple[Array, Array]:
+    def balance(scales: tuple[Array, Array]) -> tuple[Vector, Vector]:
         rows, columns = scales
         across = rows * (M.times(columns, live, absolute=True) + floor * columns)
         down = columns * (M.times(rows, live, absolute=True, transposed=True) + floor * rows)
@@ -76,18 +78,18 @@ def equilibrate(
         start = (
             one / sqrt(positive_or(max_norm(M.times(one, live, absolute=True) + floor), 1.0)),
         ) * 2
-    return repeat(6, balance, start)
+    return repeat(_SUM_SWEEPS, balance, start)
 
 
 class Scaled(NamedTuple):
     """A problem in z = x / columns, with its equations multiplied by `rows`."""
 
     problem: Problem
-    rows: Array
-    columns: Array
+    rows: Vector
+    columns: Vector
 
     @staticmethod
-    def of(problem: Problem, trims: Array, by_logarithms: Array | None) -> Scaled:
+    def of(problem: Problem, trims: Mask, by_logarithms: Mask | None) -> Scaled:
         """Equilibrate M, then make q about one. A VI is scaled symmetrically, to stay monotone.
 
         Where `by_logarithms`, the caller's units are first removed altogether. None spares
@@ -105,7 +107,7 @@ class Scaled(NamedTuple):
             M = M.mapped(lambda J: finite_or(J, 0.0))
         if by_logarithms is not None:
 
-            def without_units() -> tuple[Array, Array]:
+            def without_units() -> tuple[Vector, Vector]:
                 typical = maximum(abs(force), M.times(abs(x0), live, absolute=True))
                 return balance_logarithms(M, x0, typical, live)
 
@@ -116,19 +118,7 @@ class Scaled(NamedTuple):
             floor = problem.primal_part(slope / (rows * columns) + zero)
         rows, columns = equilibrate(M, floor, live, symmetric=problem.variational, start=start)
 
-        size = rows * abs(force)
-        drive = abs(bounds.residual(x0 / columns, rows * force, 1.0))
-        if w is not None:
-            push = sqrt(w) * sqrt(rows / columns)
-            size, drive = maximum(size, push), maximum(drive, push)
-        # A row that only holds its variable on a bound must not set the scale, however hard it
-        # does so. Shrunk, it and its column no longer touch the others.
-        idle = trims & (
-            size > by_precision(size, 1e6, 1e3) * positive_or(max_norm(drive), math.inf)
-        )
-        scale = positive_or(max_norm(where(idle, 0.0, size)), 1.0)
-        shrink = where(idle, scale / size, 1.0)
-        rows, columns = rows * shrink / scale, columns * scale * maximum(shrink, eps(size))
+        rows, columns = _with_unit_force(problem, x0, force, rows, columns, trims)
         if nonlinear is not None:
             n = problem.primal
             nonlinear = replace(nonlinear, rows=rows[:, :n], columns=columns[:, :n])
@@ -144,9 +134,26 @@ class Scaled(NamedTuple):
         )
         return Scaled(scaled, rows, columns)
 
-    def restore(self, original: Problem, z: Vector) -> Array:
+    def restore(self, original: Problem, z: Vector) -> Vector:
         """x in the caller's units, exactly on a bound where z is."""
         x, box, bounds = self.columns * z, self.problem.bounds, original.bounds
         if isinstance(box, Box) and isinstance(bounds, Box):
             x = where(z <= box.lower, bounds.lower, where(z >= box.upper, bounds.upper, x))
         return bounds.project(x)
+
+
+def _with_unit_force(
+    problem: Problem, x0: Vector, force: Vector, rows: Vector, columns: Vector, trims: Mask
+) -> tuple[Vector, Vector]:
+    """The scales, changed so that the largest force at x0 is one, and M stays as it is."""
+    size = rows * abs(force)
+    drive = abs(problem.bounds.residual(x0 / columns, rows * force, 1.0))
+    if problem.w is not None:
+        push = sqrt(problem.w) * sqrt(rows / columns)
+        size, drive = maximum(size, push), maximum(drive, push)
+    # A row that only holds its variable on a bound must not set the scale, however hard it
+    # does so. Shrunk, it and its column no longer touch the others.
+    idle = trims & (size > by_precision(size, *_IDLE) * positive_or(max_norm(drive), math.inf))
+    scale = positive_or(max_norm(where(idle, 0.0, size)), 1.0)
+    shrink = where(idle, scale / size, 1.0)
+    return rows * shrink / scale, columns * scale * maximum(shrink, eps(size))

@@ -5,23 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from perpax._arrays.control import while_any
-from perpax._arrays.ops import (
-    Array,
-    Mask,
-    PerProblem,
-    Vector,
-    constant,
-    every,
-    isfinite,
-    per_problem,
-    where,
-)
+from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
+from perpax._arrays.ops import constant, every, isfinite, per_problem, where
 from perpax._core.problem import Problem
 
 
 def halve_until(
     accept: Callable[[Array], Array], alpha: PerProblem, live: Mask | None = None, most: int = 60
-) -> Array:
+) -> PerProblem:
     """The first of α, α/2, α/4, … to be accepted, or zero after `most` halvings.
 
     `accept` maps a step length for each problem to a mask. Pass `problem.live` as `live`, so that
@@ -38,7 +29,7 @@ def halve_until(
     return where(share > 0, share * alpha, 0.0)
 
 
-def stay_defined(problem: Problem, z: Vector, dz: Vector, alpha: PerProblem) -> Array:
+def stay_defined(problem: Problem, z: Vector, dz: Vector, alpha: PerProblem) -> PerProblem:
     """Shorten the step until F is defined at its end."""
     if problem.nonlinear is None:
         return alpha

@@ -17,7 +17,8 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, Literal, Var
 
-from perpax._arrays.ops import Array, is_jax, is_traced
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import is_jax, is_traced
 
 
 @dataclass(frozen=True)

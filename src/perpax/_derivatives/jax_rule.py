@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from perpax._arrays.ops import Array, finite_or, own_promotion, where
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import finite_or, own_promotion, where
 from perpax._core.data import Data
 from perpax._core.loop import Answer
 from perpax._core.problem import Problem

@@ -15,16 +15,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from perpax._arrays.ops import (
-    Array,
-    constant,
-    eps,
-    full,
-    isfinite,
-    maximum,
-    minimum,
-    where,
-)
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import constant, eps, full, isfinite, maximum, minimum, where
 from perpax._auto.auto import AUTO, FirstStage
 from perpax._core.bounds import Orthant
 from perpax._core.data import Data

@@ -15,13 +15,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from perpax._arrays.control import while_any
+from perpax._arrays.kinds import Array
 from perpax._arrays.ops import (
-    Array,
     broadcast,
     by_precision,
+    either_sign,
     finite_or,
     full,
-    irregular,
     max_norm,
     maximum,
     minimum,
@@ -64,7 +64,7 @@ def active_set(vertex: Vertex, batch: int) -> tuple[Array, Array]:
     gap, pressure = minimum(below, above), where(below <= above, s, -s)
     # Which side a variable is on is told by comparing x with s: neither is exactly zero.
     # One product with a generic vector estimates ‖J‖, where taking |J| would copy the matrix.
-    image = J.times(where(gap > 0, irregular(x) - 1.45, 0.0), solved)
+    image = J.times(where(gap > 0, either_sign(x), 0.0), solved)
     stiffness = positive_or(4 * max_norm(finite_or(image, 0.0)), 1.0)
     small = maximum(stiffness * gap, abs(s)) <= by_precision(x, *_ZERO) * stiffness * max_norm(x)
     movable = solved & (lower < upper)

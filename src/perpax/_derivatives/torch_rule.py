@@ -14,7 +14,8 @@ from typing import Any
 import jax
 import torch
 
-from perpax._arrays.ops import Array, arange, broadcast, is_differentiated
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import arange, broadcast, is_differentiated
 from perpax._core.data import Data
 from perpax._core.loop import Answer
 from perpax._core.problem import Problem
@@ -58,7 +59,7 @@ def _is_tracked(data: Data, answer: Answer, depth: int) -> bool:
     if any(map(is_differentiated, jax.tree.leaves(data))):
         return True
     # F may close over parameters, which shows only in its values.
-    x = answer.x.reshape(-1, data.size)
+    x = torch.reshape(answer.x, (-1, data.size))
     return data.field is not None and is_differentiated(_problem(data, answer.x, depth).value(x))
 
 
@@ -69,7 +70,7 @@ def _with_derivatives(platform: Platform, request: Request, answer: Answer, dept
         data = replace(data, w=at.w + (0 if data.w is None else _Carrier.apply(data.w)))  # type: ignore[operator]
     problem, x, s = _problem(data, x, depth), x.reshape(-1, data.size), s.reshape(-1, data.size)
     terms, J = Terms.at(problem, x), held(jacobian_at(problem, x))
-    solved = answer.status.reshape(-1, 1) == int(Status.SOLVED)
+    solved = torch.reshape(answer.status, (-1, 1)) == int(Status.SOLVED)
     changes = tangent(_ALGEBRA, J, x, s, solved, held(terms), jax.tree.map(_carried, terms))
     dx, ds = (_Carrier.apply(a.reshape(answer.x.shape)) for a in changes)
     return answer._replace(x=answer.x + dx, s=answer.s + ds)

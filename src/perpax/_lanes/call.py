@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 from perpax._arrays.control import is_unit
-from perpax._arrays.ops import Array, traced_for
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import traced_for
 from perpax._lanes.assembly import FRAME, Unsupported, encoded
 from perpax._lanes.translation import Translation
 from perpax._linalg.lanes import LaneDense

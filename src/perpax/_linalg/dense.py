@@ -10,7 +10,8 @@ import numpy as np
 import scipy.linalg
 
 from perpax._arrays.control import take_leaf
-from perpax._arrays.ops import Array, Mask, Vector, arange, full, join, namespace, record, where
+from perpax._arrays.kinds import Array, Mask, Vector
+from perpax._arrays.ops import arange, full, join, namespace, record, where
 from perpax._linalg.matrix import Matrix, Solver
 
 _LOOPS_FROM = 24  # rows of a block; below it, a Python loop over a batch costs more than it saves
@@ -93,7 +94,7 @@ def solve_or_nan(A: Array, b: Array) -> Array:
 
 @record
 class NumpyDense(Dense):
-    def factor(self, d: Array, keep: Mask, live: Mask) -> Solver:
+    def factor(self, d: Array, keep: Array, live: Array) -> Solver:
         if d.shape[1] < _LOOPS_FROM and len(d) > 1:
             return super().factor(d, keep, live)
         if len(d) > 1 and 0 < (most := (keep & live).sum(axis=1).max()) < _LOOPS_FROM:
@@ -116,7 +117,7 @@ class NumpyDense(Dense):
     def _factor_packed(self, d: Array, keep: Array, size: int) -> Solver:
         kept, each = np.argsort(~keep, axis=1, kind="stable")[:, :size], np.arange(len(d))[:, None]
         block = self.values[each[..., None] % len(self.values), kept[..., None], kept[:, None]]
-        packed = Dense(block).factor(d[each, kept], keep[each, kept], np.True_)
+        packed = Dense(block).factor(d[each, kept], keep[each, kept], np.ones((1, 1), bool))
 
         def solve(rhs: Array) -> Array:
             x = np.zeros_like(rhs)

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 
-from perpax._arrays.ops import Array, Mask, Vector, broadcast, cast, record, where
+from perpax._arrays.kinds import Array, Mask, Vector
+from perpax._arrays.ops import broadcast, cast, record, where
 from perpax._linalg.dense import Dense
 from perpax._linalg.matrix import Solver
 
@@ -24,7 +25,7 @@ class LaneDense(Dense):
         M, summed = abs(self.values) if absolute else self.values, 1 if transposed else 2
         return jax.lax.dot_general(M, cast(x, M), (((summed,), (1,)), ((0,), (0,))))
 
-    def factor(self, d: Array, keep: Mask, live: Mask) -> Solver:
+    def factor(self, d: Array, keep: Array, live: Mask) -> Solver:
         d, n = cast(d, self.values), d.shape[-1]
         length = n * (n | 1) + 2 * n + 2  # rows at an odd distance, and then their `Order`
         factors = _factor.bind(self.values, d, jnp.broadcast_to(keep, d.shape), length=length)

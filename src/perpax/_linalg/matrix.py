@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-from perpax._arrays.ops import Array, Mask, Vector
+from perpax._arrays.kinds import Array, Mask, Vector
 
 Solver: TypeAlias = Callable[[Array], Array]
 
@@ -20,17 +20,17 @@ class Matrix(ABC):
     @abstractmethod
     def times(
         self, x: Vector, live: Mask, *, transposed: bool = False, absolute: bool = False
-    ) -> Array:
+    ) -> Vector:
         """Mx, with Mᵀ or the entrywise |M| in place of M on request."""
 
-    def affine(self, x: Vector, q: Vector, live: Mask) -> Array:
+    def affine(self, x: Vector, q: Vector, live: Mask) -> Vector:
         """Mx + q."""
         return self.times(x, live) + q
 
-    def diagonal(self) -> Array:
+    def diagonal(self) -> Vector:
         raise NotImplementedError
 
-    def scaled(self, rows: Array, columns: Array) -> Matrix:
+    def scaled(self, rows: Vector, columns: Vector) -> Matrix:
         """diag(rows) M diag(columns)."""
         raise NotImplementedError
 
@@ -39,13 +39,13 @@ class Matrix(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def factor(self, d: Array, keep: Mask, live: Mask) -> Solver:
+    def factor(self, d: Vector, keep: Mask, live: Mask) -> Solver:
         """Factor the rows and columns `keep` of M + diag(d).
 
         The solver returns zero outside `keep`, and inf or NaN if the block is singular.
         """
 
-    def solve(self, d: Array, keep: Mask, live: Mask, rhs: Vector) -> Array:
+    def solve(self, d: Vector, keep: Mask, live: Mask, rhs: Vector) -> Vector:
         """Factor and solve once."""
         return self.factor(d, keep, live)(rhs)
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from perpax._arrays.control import take_leaf
-from perpax._arrays.ops import Array, broadcast, cast, record
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import broadcast, cast, record
 from perpax._linalg.dense import Dense
 from perpax._linalg.matrix import Solver
 

@@ -10,7 +10,7 @@ import array_api_compat
 import jax
 import numpy as np
 
-from perpax._arrays.ops import Array
+from perpax._arrays.kinds import Array
 from perpax._linalg.dense import Dense, NumpyDense, TorchDense
 from perpax._linalg.matrix import Matrix
 from perpax._linalg.native import IDLE_LANES_UP_TO, LANES_UP_TO, NativeDense, lanes_for

@@ -14,7 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 from jax.experimental.buffer_callback import buffer_callback
 
-from perpax._arrays.ops import Array, full, is_jax, namespace, pick, record, static, where
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import full, is_jax, namespace, pick, record, static, where
 from perpax._linalg import sparse_native, superlu
 from perpax._linalg.matrix import Matrix, Solver
 

@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from perpax._arrays.ops import Array, Mask, Vector, is_jax
+from perpax._arrays.kinds import Array, Mask, Vector
+from perpax._arrays.ops import is_jax
 from perpax._machine import most_threads
 from perpax._native import library
 

@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spilu, splu
 
-from perpax._arrays.ops import Array, eps
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import eps
 from perpax._linalg.matrix import Solver
 
 # The latest patterns, each with its order. A solve meets two at most: its own, and a certificate's.

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from perpax._arrays.ops import Array, is_jax, join, per_problem, record, where
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import is_jax, join, per_problem, record, where
 from perpax._linalg.matrix import Matrix, Solver
 from perpax._linalg.tridiagonal_saddle import TridiagonalSaddle
 from perpax._linalg.xla import in_groups

@@ -9,18 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from perpax._arrays.ops import (
-    Array,
-    Mask,
-    Vector,
-    broadcast,
-    is_jax,
-    join,
-    namespace,
-    per_problem,
-    record,
-    where,
-)
+from perpax._arrays.kinds import Array, Mask, Vector
+from perpax._arrays.ops import broadcast, is_jax, join, namespace, per_problem, record, where
 from perpax._linalg.matrix import Matrix, Solver
 
 

@@ -8,7 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from perpax._arrays.ops import Array, record
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import record
 from perpax._linalg.dense import Dense
 from perpax._linalg.matrix import Solver
 

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from perpax._arrays.control import is_unit, take, take_leaf, when_any
-from perpax._arrays.ops import Array, arange, is_jax, minimum, namespace
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import arange, is_jax, minimum, namespace
 from perpax._core.status import Status
 from perpax._lanes.call import in_lanes
 from perpax._linalg.dense import Dense

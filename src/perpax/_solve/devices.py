@@ -14,7 +14,8 @@ import numpy as np
 from jax.experimental.custom_partitioning import custom_partitioning
 from jax.sharding import ManualAxisType, Mesh, NamedSharding, PartitionSpec
 
-from perpax._arrays.ops import Array, is_jax
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import is_jax
 from perpax._solve.chunks import batch_shape
 
 

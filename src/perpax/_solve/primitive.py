@@ -18,7 +18,8 @@ from jax._src.dispatch import prim_requires_devices_during_lowering  # JAX has n
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from perpax._arrays.ops import Array, own_promotion
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import own_promotion
 from perpax._core.field import Field
 from perpax._linalg.native import NativeDense
 from perpax._linalg.platform import Platform

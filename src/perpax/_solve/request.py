@@ -8,8 +8,8 @@ from functools import partial
 
 import jax
 
+from perpax._arrays.kinds import Array
 from perpax._arrays.ops import (
-    Array,
     clip,
     finite_or,
     full,

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 import torch
 
-from perpax._arrays.ops import Array, to_numpy
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import to_numpy
 from perpax._linalg.platform import Platform
 
 D = TypeVar("D")

@@ -16,8 +16,8 @@ import jax
 import numpy as np
 
 from perpax._arrays.control import while_any
+from perpax._arrays.kinds import Array
 from perpax._arrays.ops import (
-    Array,
     arange,
     clip,
     constant,

@@ -22,7 +22,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from perpax._arrays.ops import Array
+from perpax._arrays.kinds import Array
 from perpax._files import atomic
 from perpax._sweep.grid import Grid
 from perpax._sweep.plan import Plan

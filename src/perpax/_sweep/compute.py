@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-from perpax._arrays.ops import Array
+from perpax._arrays.kinds import Array
 from perpax._sweep.plan import Plan
 from perpax._sweep.programs import Compiled, compiled, placement
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from perpax._arrays.ops import Array
+from perpax._arrays.kinds import Array
 from perpax._machine import warn
 from perpax._sweep.checkpoint import Checkpoint
 from perpax._sweep.compute import Runner, Task, Tile

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from perpax._arrays.ops import Array
+from perpax._arrays.kinds import Array
 from perpax._machine import memory
 
 _WORKING_BYTES = 2**28

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from perpax._arrays.ops import Array, is_jax, to_numpy
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import is_jax, to_numpy
 from perpax._machine import warn
 
 

@@ -13,7 +13,8 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from perpax._arrays.ops import Array, is_jax
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import is_jax
 from perpax._sweep.plan import nested
 
 _PIECE = 2**21  # bytes, well under gRPC's limit on a message

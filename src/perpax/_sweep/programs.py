@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from perpax._arrays.ops import Array
+from perpax._arrays.kinds import Array
 from perpax._core.tracing import describe
 from perpax._machine import quick_compiler
 from perpax._solve.primitive import users_steps

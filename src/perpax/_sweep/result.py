@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from perpax._arrays.ops import Array
+from perpax._arrays.kinds import Array
 from perpax._core.status import Status
 from perpax._files import as_text, atomic
 from perpax._machine import require

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from perpax._arrays.ops import Array
+from perpax._arrays.kinds import Array
 from perpax._machine import usable_cores
 from perpax._sweep.checkpoint import Checkpoint, describe, variant_folders
 from perpax._sweep.compute import Runner, local_devices

@@ -16,7 +16,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from perpax._arrays.ops import Array
+from perpax._arrays.kinds import Array
 from perpax._machine import require
 from perpax.io._contents import Variables, in_memory, lone_container
 from perpax.io._errors import ReadError, check_size

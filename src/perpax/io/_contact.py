@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from perpax._arrays.ops import Array
+from perpax._arrays.kinds import Array
 from perpax._machine import require
 from perpax.io._binary import as_read_error, stored_values
 from perpax.io._contents import Contents, Variables

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from perpax._arrays.ops import Array
+from perpax._arrays.kinds import Array
 
 
 @dataclass

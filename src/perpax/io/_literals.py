@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from perpax._arrays.ops import Array
+from perpax._arrays.kinds import Array
 from perpax.io._binary import as_read_error
 from perpax.io._cells import NO_BOUND, parse
 from perpax.io._contents import Variables, in_memory, lone_container

@@ -8,7 +8,7 @@ import re
 import numpy as np
 import scipy.io
 
-from perpax._arrays.ops import Array
+from perpax._arrays.kinds import Array
 from perpax.io._binary import as_read_error
 from perpax.io._errors import ReadError, check_size
 from perpax.io._source import Source

@@ -21,7 +21,8 @@ from typing import IO, Any
 import jax
 import numpy as np
 
-from perpax._arrays.ops import Array, to_numpy
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import to_numpy
 from perpax._core.solution import Iterates, Solution, Trace
 from perpax._core.status import Status
 from perpax._files import as_text, atomic

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from perpax._arrays.ops import Array
+from perpax._arrays.kinds import Array
 from perpax.io._contact import contact_problem
 from perpax.io._contents import Contents
 from perpax.io._errors import ReadError, check_size

@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from perpax._arrays.ops import Array
+from perpax._arrays.kinds import Array
 from perpax.io._cells import Lines, Row, plain
 from perpax.io._contents import Contents
 from perpax.io._errors import ReadError

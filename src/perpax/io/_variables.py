@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from perpax._arrays.ops import Array
+from perpax._arrays.kinds import Array
 from perpax.io._contents import Contents, Variables
 from perpax.io._errors import ReadError
 

@@ -14,7 +14,8 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse import csgraph
 
-from perpax._arrays.ops import Array, to_numpy
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import to_numpy
 from perpax.matrices._handicap import handicap
 from perpax.matrices._numeric import read_square
 

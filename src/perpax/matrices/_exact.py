@@ -11,7 +11,8 @@ from typing import Any, Literal, NamedTuple, overload
 import numpy as np
 import scipy.sparse as sp
 
-from perpax._arrays.ops import Array, to_numpy
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import to_numpy
 
 #: The tests visit 2ⁿ index sets, so they refuse larger matrices.
 MAX_EXACT_SIZE = 14

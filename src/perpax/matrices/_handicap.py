@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from perpax._arrays.ops import Array, to_numpy
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import to_numpy
 from perpax._core.kappa import kappa_of, rounded_up
 from perpax.matrices._exact import is_sufficient
 from perpax.matrices._numeric import read_square

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from perpax._arrays.ops import Array, device, eps, max_norm, to_numpy, where
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import device, eps, max_norm, to_numpy, where
 from perpax._calls.inputs import Reader
 from perpax._core.kappa import kappa_of
 

@@ -4,9 +4,8 @@ inequality problems*."""
 from __future__ import annotations
 
 from perpax._arrays.control import while_any
+from perpax._arrays.kinds import Array, PerProblem, Vector
 from perpax._arrays.ops import (
-    Array,
-    Vector,
     by_precision,
     dot,
     eps,
@@ -66,7 +65,7 @@ class CompositeNewton(Method):
     def default_max_iter(self, problem: Problem) -> Array:
         return 200
 
-    def stop_rule(self, problem: Problem, point: Iterate) -> Array:
+    def stop_rule(self, problem: Problem, point: Iterate) -> PerProblem:
         gap, s, r, _ = point.memory
         return sqrt(dot(r, r) + dot(gap * s, gap * s))
 
@@ -87,7 +86,7 @@ class CompositeNewton(Method):
         if self.superlinear:
             sigma = maximum(1 - maximum(total(gap * s) ** 2, 10 * eps(z)), sigma)
 
-        def length(dz: Vector, ds: Vector) -> Array:
+        def length(dz: Vector, ds: Vector) -> PerProblem:
             return minimum(sigma * max_step(gap, s, bounds.spread(dz), ds), 1)
 
         dz, ds = newton(r, -gap * s)
@@ -102,7 +101,7 @@ class CompositeNewton(Method):
         memory = (gap, s, _residual(problem, z, s), minimum((1 + sigma) / 2, 0.9995))
         return Iterate(z, bounds.fold(s), memory, alpha)
 
-    def _target(self, problem: Problem, now: Array, predicted: Array) -> Array:
+    def _target(self, problem: Problem, now: PerProblem, predicted: PerProblem) -> Array:
         g, g_hat, n = total(now), total(predicted), problem.primal
         cubic = (g_hat / positive_or(g, 1.0)) ** 2
         if self.centering == "cubic":
@@ -112,7 +111,7 @@ class CompositeNewton(Method):
 
 def composite(
     problem: Problem, newton: Newton, z: Vector, predictor: tuple[Array, Array], level: Array
-) -> tuple[Array, Array]:
+) -> tuple[Vector, Vector]:
     """The predictor plus `level` more steps with its factorisation, while F is defined."""
 
     def add_step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -129,5 +128,5 @@ def composite(
     return dz, ds
 
 
-def _residual(problem: Problem, z: Vector, s: Vector) -> Array:
+def _residual(problem: Problem, z: Vector, s: Vector) -> PerProblem:
     return where(problem.bounds.movable(z), problem.value(z) - problem.bounds.fold(s), 0.0)

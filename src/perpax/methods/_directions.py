@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from perpax._arrays.ops import Array, device, full, is_jax, namespace, sqrt, to_numpy, where
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import device, full, is_jax, namespace, sqrt, to_numpy, where
 from perpax._core.field import Field
 from perpax._core.tracing import trace
 

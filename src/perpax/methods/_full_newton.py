@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from perpax._arrays.control import while_any
+from perpax._arrays.kinds import Array, Mask, PerProblem
 from perpax._arrays.ops import (
-    Array,
     by_precision,
     dot,
     max_norm,
@@ -55,7 +55,7 @@ class FullNewton(Method):
         first = self.stop_rule(problem, self.init(problem))
         return 1.5 * e_folds(problem, first) / self._theta(problem) + 50
 
-    def stop_rule(self, problem: Problem, point: Iterate) -> Array:
+    def stop_rule(self, problem: Problem, point: Iterate) -> PerProblem:
         _, r = point.memory
         return maximum(norm(r), dot(point.x, point.s))
 
@@ -71,7 +71,7 @@ class FullNewton(Method):
         nu = (1 - theta) * nu
         dx, ds = Newton(problem, x, s)(theta * r, nu - x * s)
 
-        def off_centre(state: tuple[Array, Array, Array]) -> Array:
+        def off_centre(state: tuple[Array, Array, Array]) -> Mask:
             x, s, count = state
             v = sqrt(x * s / nu)
             far = norm(v - 1 / v) / 2 > self.tau

@@ -6,8 +6,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from perpax._arrays.kinds import Array, PerProblem, Vector
 from perpax._arrays.ops import (
-    Array,
     greatest,
     least,
     max_norm,
@@ -89,7 +89,7 @@ class KernelWeighted(Method):
         theta = theta if self.zeta is None else (1 - self.zeta) / 2
         return minimum(2 * folds / maximum(theta, 1e-30), 1e9) + 1000
 
-    def stop_rule(self, problem: Problem, point: Iterate) -> Array:
+    def stop_rule(self, problem: Problem, point: Iterate) -> PerProblem:
         *_, r = point.memory
         distance = norm(point.x * point.s - _weights(problem))
         return maximum(distance, norm(r) / (1 + norm(problem.q)))
@@ -127,7 +127,7 @@ class KernelWeighted(Method):
         memory = (c, theta, t, problem.value(x) - s)
         return Iterate(x, s, memory, alpha, {Status.STALLED: ~is_interior(x, s)})
 
-    def _right_side(self, products: Array, target: Array) -> Array:
+    def _right_side(self, products: Vector, target: Array) -> Vector:
         if self.phi is not None:
             return transformed(self.phi, products, target)
         v, kernel = sqrt(products / target), self.kernel
@@ -142,5 +142,5 @@ def _is_one_of(choice: Any, names: Any) -> bool:
     return callable(choice) or isinstance(choice, Field) or choice in names
 
 
-def _weights(problem: Problem) -> Array:
+def _weights(problem: Problem) -> Vector:
     return 0 * problem.q if problem.w is None else problem.w

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from perpax._arrays.ops import Array
+from perpax._arrays.kinds import Array
 from perpax._auto.interior.stage import in_attempts, interior_point
 from perpax._auto.start import try_start, with_multipliers
 from perpax._core.loop import Answer

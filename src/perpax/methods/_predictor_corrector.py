@@ -6,10 +6,8 @@ from __future__ import annotations
 import math
 
 from perpax._arrays.control import if_any, while_any
+from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
 from perpax._arrays.ops import (
-    Array,
-    Mask,
-    Vector,
     arange,
     by_precision,
     cast,
@@ -74,7 +72,7 @@ class PredictorCorrector(Method):
     def default_tol(self) -> float:
         return 1e-5
 
-    def stop_rule(self, problem: Problem, point: Iterate) -> Array:
+    def stop_rule(self, problem: Problem, point: Iterate) -> PerProblem:
         x, s, (first_gap, _) = point.x, point.s, point.memory
         infeasibility = norm(problem.value(x) - s) / (1 + norm(problem.q))
         return maximum(dot(x, s) / (1 + first_gap), infeasibility)
@@ -103,7 +101,7 @@ class PredictorCorrector(Method):
 
     def _predictor_length(
         self, x: Vector, s: Vector, dx: Vector, ds: Vector, kappa: Array
-    ) -> Array:
+    ) -> PerProblem:
         """The longest step that stays in a slightly wider D(g)."""
         mu = mean(x * s)
         u, v = x * s / mu, dx * ds / mu
@@ -115,7 +113,9 @@ class PredictorCorrector(Method):
         gap_closes = where(4 * mean(v) <= 1, 2 / (1 + sqrt(maximum(1 - 4 * mean(v), 0))), 1.0)
         return minimum(minimum(least(roots), gap_closes), minimum(max_step(x, s, dx, ds), 1))
 
-    def _corrector_length(self, x: Vector, s: Vector, dx: Vector, ds: Vector, live: Mask) -> Array:
+    def _corrector_length(
+        self, x: Vector, s: Vector, dx: Vector, ds: Vector, live: Mask
+    ) -> PerProblem:
         """The grid point in D(γ) with the least μ. Failing that a finer grid, then the longest."""
         xp, longest = namespace(x), minimum(max_step(x, s, dx, ds), 1)
         x, s, dx, ds, gamma = map(constant, (x, s, longest * dx, longest * ds, self.gamma))

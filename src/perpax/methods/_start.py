@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
 from perpax._arrays.ops import (
-    Array,
-    Vector,
     by_precision,
     every,
     full,
@@ -23,7 +22,7 @@ from perpax._core.problem import Problem
 from perpax._core.status import Status
 
 
-def given_or(problem: Problem, x_size: Array, s_size: Array) -> tuple[Array, Array]:
+def given_or(problem: Problem, x_size: Array, s_size: Array) -> tuple[Vector, Vector]:
     """The caller's start, or multiples of e. With `x0` alone, s is Mx0 + q if that is positive."""
     e = full(problem.q, problem.q.shape, 1)
     x = x_size * e if problem.x0 is None else problem.x0
@@ -35,19 +34,19 @@ def given_or(problem: Problem, x_size: Array, s_size: Array) -> tuple[Array, Arr
     return x, where(every(s > 0), s, s_size * e)
 
 
-def ones_are_feasible(problem: Problem) -> Array:
+def ones_are_feasible(problem: Problem) -> Mask:
     """Whether x = s = e satisfies s = Mx + q, as it does in the papers' own problems."""
     e, size = full(problem.q, problem.q.shape, 1), maximum(max_norm(problem.q), 1)
     return max_norm(problem.value(e) - e) <= by_precision(e, 1e-12, 1e-5) * size
 
 
-def matrix_norm(problem: Problem) -> Array:
+def matrix_norm(problem: Problem) -> PerProblem:
     """‖M‖∞, or 1 if M is zero."""
     e = full(problem.q, problem.q.shape, 1)
     return positive_or(max_norm(problem.times(e, absolute=True)), 1.0)
 
 
-def e_folds(problem: Problem, first: Array) -> Array:
+def e_folds(problem: Problem, first: PerProblem) -> PerProblem:
     """How many times a gap of `first` may have to shrink by e before the error is small too.
 
     At a degenerate solution the error is the root of the gap, and it is relative to q.
@@ -57,7 +56,7 @@ def e_folds(problem: Problem, first: Array) -> Array:
     return maximum(log(maximum(first, 1e-30)) - 2 * (log(error) + log(size)), 0)
 
 
-def is_interior(x: Vector, s: Vector) -> Array:
+def is_interior(x: Vector, s: Vector) -> Mask:
     return every((x > 0) & (s > 0))
 
 

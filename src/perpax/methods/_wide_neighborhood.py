@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
+from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
 from perpax._arrays.ops import (
-    Array,
-    Mask,
-    PerProblem,
-    Vector,
     dot,
     eps,
     max_norm,
@@ -67,7 +64,7 @@ class WideNeighborhood(Method):
     def default_tol(self) -> float:
         return 1e-8
 
-    def stop_rule(self, problem: Problem, point: Iterate) -> Array:
+    def stop_rule(self, problem: Problem, point: Iterate) -> PerProblem:
         _, r = point.memory
         return maximum(dot(point.x, point.s), norm(r) / (1 + norm(problem.q)))
 
@@ -91,8 +88,8 @@ class WideNeighborhood(Method):
             else self.rho
         )
 
-        def search(dx: Vector, ds: Vector, beta: Array, live: Mask) -> Array:
-            def in_neighbourhood(alpha: PerProblem) -> Array:
+        def search(dx: Vector, ds: Vector, beta: PerProblem, live: Mask) -> Array:
+            def in_neighbourhood(alpha: PerProblem) -> Mask:
                 products = (x + alpha * dx) * (s + alpha * ds)
                 floor = self.tau * mean(products)
                 return (total(maximum(floor - products, 0)) <= beta * floor) & (floor > 0)
@@ -114,7 +111,7 @@ class WideNeighborhood(Method):
         return Iterate(x, s, memory, alpha, {Status.STALLED: alpha == 0})
 
 
-def centring(d: Array) -> Array:
+def centring(d: Vector) -> Array:
     """λd⁻ + d⁺, with the λ ≥ 0 that makes its entries sum to zero."""
     below, above = minimum(d, 0), maximum(d, 0)
     return total(above) / -total(below) * below + above

@@ -7,7 +7,7 @@ import numbers
 import numpy as np
 import scipy.sparse as sp
 
-from perpax._arrays.ops import Array
+from perpax._arrays.kinds import Array
 
 
 def check_size(n: int, least: int = 0) -> None:

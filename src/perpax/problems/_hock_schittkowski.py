@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from perpax._arrays.ops import Array
+from perpax._arrays.kinds import Array
 from perpax.problems._vi import VI
 
 HS_CONVEX = (3, 4, 21, 28, 35, 48, 49, 50, 51, 52, 53, 76, 86, 118)

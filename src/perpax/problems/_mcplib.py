@@ -12,7 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from perpax._arrays.ops import Array
+from perpax._arrays.kinds import Array
 from perpax.problems._vi import VI, kojima_shindo
 
 

@@ -8,7 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from perpax._arrays.ops import Array, is_traced
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import is_traced
 from perpax.problems._classic import check_size
 
 

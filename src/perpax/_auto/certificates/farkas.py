@@ -14,9 +14,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from perpax._arrays.control import if_any
+from perpax._arrays.kinds import Mask, Vector
 from perpax._arrays.ops import (
-    Array,
-    Vector,
     by_precision,
     cast,
     eps,
@@ -52,7 +51,7 @@ def refute(problem: Problem, scaled: Scaled, answer: Answer) -> Answer:
 
 
 class _Round(NamedTuple):
-    with_F: Array  # False leaves out the rows of F, and so asks only whether K is empty
+    with_F: Mask  # False leaves out the rows of F, and so asks only whether K is empty
     point: Point
 
 
@@ -88,10 +87,10 @@ class _Search(Stage):
             point.x, point.s, memory, inner.alpha, stop, v, error=per_problem(v, UNKNOWN)
         )
 
-    def _round(self, problem: Problem, with_F: Array) -> _Round:
+    def _round(self, problem: Problem, with_F: Mask) -> _Round:
         return _Round(with_F, start(self._game(problem, with_F), PLAIN, per_problem(problem.q, 0)))
 
-    def _game(self, problem: Problem, with_F: Array) -> Problem:
+    def _game(self, problem: Problem, with_F: Mask) -> Problem:
         scaled = self.scaled.problem
         lower, upper = scaled.bounds.limits(scaled.q)
         reach = cast(with_F | ~problem.is_primal(), scaled.q)
@@ -108,7 +107,7 @@ class _Search(Stage):
             variational=False,
         )
 
-    def _is_in_K(self, problem: Problem, z: Vector) -> Array:
+    def _is_in_K(self, problem: Problem, z: Vector) -> Mask:
         """By the usual test, on the caller's constraints, with F left out."""
         linear = problem.but(nonlinear=None, w=None)
         x = problem.primal_part(self.scaled.restore(problem, z))

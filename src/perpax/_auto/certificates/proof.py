@@ -6,9 +6,11 @@ entries of Mᵀv to be zero or of one sign. They may miss that by a few units of
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 from perpax._arrays.control import while_any
+from perpax._arrays.kinds import Mask, PerProblem, Vector
 from perpax._arrays.ops import (
-    Array,
     by_precision,
     dot,
     eps,
@@ -24,62 +26,75 @@ from perpax._arrays.ops import (
     where,
 )
 from perpax._core.problem import Problem
+from perpax._core.rows import LEFTOVER
 
 _LEEWAY = 8  # units of rounding, relative to |M|ᵀ|v|
 _STEPS = 1000  # rounding makes conjugate gradients take many times n steps
+# Pairs are for float64 and float32, and relative to the terms of the sum.
+_CLEARLY = 1e-8, 1e-3  # how negative vᵀ(Mx + q) must be; less is within a solution's tolerance
+_NEARLY = 1e-9, 1e-3  # an entry of Mᵀv this small is meant to be zero
 
 
-def is_certificate(problem: Problem, v: Array, slope: Array, size: Array, leeway: float) -> Array:
+def is_certificate(problem: Problem, v: Vector, slope: Vector, size: Vector, leeway: float) -> Mask:
     """Whether v is a proof, if `slope` = Mᵀv may be off by `leeway` times `size` = |M|ᵀ|v|."""
     lower, upper = problem.bounds.limits(v)
     corner = where(slope > 0, upper, lower)
     bounded = every(isfinite(corner) | (abs(slope) <= leeway * size))
     corner = finite_or(corner, problem.bounds.project(0 * v))
-    margin = by_precision(v, 1e-8, 1e-3) * (
-        dot(abs(v), abs(problem.q)) + dot(abs(slope), abs(corner))
-    )
-    margin = margin + 10 * eps(v) * dot(size, abs(corner))
-    if problem.primal < problem.n:  # a right side of 1e-16 beside others of 1 proves nothing
-        sides = abs(problem.q - problem.primal_part(problem.q))
-        margin = margin + 1e-15 * total(abs(v)) * minimum(max_norm(sides), 1)
+    terms = dot(abs(v), abs(problem.q)) + dot(abs(slope), abs(corner))
+    rounding = 10 * eps(v) * dot(size, abs(corner))
+    margin = by_precision(v, *_CLEARLY) * terms + rounding + _leftovers(problem, v)
     return bounded & (dot(v, problem.q) + dot(slope, corner) < -margin)
 
 
-def polished(problem: Problem, v: Array) -> tuple[Array, Array]:
+def _leftovers(problem: Problem, v: Vector) -> PerProblem | float:
+    """A right side of 1e-16 beside others of 1 proves nothing."""
+    if problem.primal == problem.n:
+        return 0.0
+    sides = abs(problem.q - problem.primal_part(problem.q))
+    return LEFTOVER * total(abs(v)) * minimum(max_norm(sides), 1)
+
+
+class _Search(NamedTuple):
+    going: Mask
+    proved: Mask
+    v: Vector
+    miss: Vector  # what is left of the entries to cancel, in units of rounding
+    direction: Vector
+    steepness: PerProblem
+    steps: PerProblem
+
+
+def polished(problem: Problem, v: Vector) -> tuple[Vector, Mask]:
     """v, corrected if it is nearly a proof, and whether it now is one.
 
     Conjugate gradients find the relative changes to v that cancel the entries of Mᵀv near zero.
     """
     v = v / positive_or(max_norm(v), 1.0)
     size = problem.times(abs(v), transposed=True, absolute=True)
-    nearly = by_precision(v, 1e-9, 1e-3)
+    nearly = by_precision(v, *_NEARLY)
     slope = problem.times(v, transposed=True)
     rows = where(abs(slope) <= nearly * size, reciprocal(size), 0.0)
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        going, proved, y, miss, direction, last, count = state
-        slope = problem.times(y, transposed=True)
-        proved = proved | (going & is_certificate(problem, y, slope, size, _LEEWAY * eps(v)))
-        going = going & ~proved & (count < _STEPS)
-        gradient = v * problem.times(rows * miss)
+    def step(last: _Search) -> _Search:
+        slope = problem.times(last.v, transposed=True)
+        passes = is_certificate(problem, last.v, slope, size, _LEEWAY * eps(v))
+        proved = last.proved | (last.going & passes)
+        gradient = v * problem.times(rows * last.miss)
         steepness = dot(gradient, gradient)
-        direction = steepness / last * direction - gradient
+        direction = steepness / last.steepness * last.direction - gradient
         image = rows * problem.times(v * direction, transposed=True)
         length = steepness / dot(image, image)
         keeps_signs = every(abs(eps(v) * length * direction) < 1 / _STEPS)
-        going = going & keeps_signs
-        y = where(going, y + eps(v) * length * v * direction, y)
-        return going, proved, y, miss + length * image, direction, steepness, count + 1
+        going = last.going & ~proved & (last.steps < _STEPS) & keeps_signs
+        moved = where(going, last.v + eps(v) * length * v * direction, last.v)
+        miss = last.miss + length * image
+        return _Search(going, proved, moved, miss, direction, steepness, last.steps + 1)
 
-    hopeful = problem.live & is_certificate(problem, v, slope, size, nearly)
-    start = (
-        hopeful,
-        hopeful & False,
-        v,
-        rows * slope / eps(v),
-        0 * v,
-        per_problem(v, 1),
+    hopeful, zero = (
+        problem.live & is_certificate(problem, v, slope, size, nearly),
         per_problem(v, 0),
     )
-    _, proved, v, *_ = while_any(lambda state: state[0], step, start)
-    return v, proved
+    start = _Search(hopeful, zero > 0, v, rows * slope / eps(v), 0 * v, zero + 1, zero)
+    end = while_any(lambda search: search.going, step, start)
+    return end.v, end.proved

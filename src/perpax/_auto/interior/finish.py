@@ -6,11 +6,8 @@ import math
 from typing import NamedTuple
 
 from perpax._arrays.control import if_any, while_any
+from perpax._arrays.kinds import Mask, PerProblem, Vector
 from perpax._arrays.ops import (
-    Array,
-    Mask,
-    PerProblem,
-    Vector,
     by_precision,
     cast,
     full,
@@ -23,29 +20,37 @@ from perpax._arrays.ops import (
 from perpax._core.problem import Problem
 from perpax._core.scaling import Scaled
 
+# Pairs are for float64 and float32, and residuals are in scaled units.
+_AIM = 1e-3, 1e-2  # the share of the tolerance at which more steps are a waste
+_PROXIMAL = 1e-11, 1e-6  # keeps a singular block regular
+_ROUNDING = 1e-9, 1e-4  # a residual that says nothing more of the small rows
+_STEPS_FOR_SMALL_ROWS = 4
+_RIGHT_SET = 1e-3  # a larger residual after a step shows that the guess was far off
+_CONTRACTION = 1 / 4  # Newton's steps near a solution do better than this
+
 
 class _Progress(NamedTuple):
     live: Mask
     z: Vector
-    dual: Array
+    dual: Vector
     residual: PerProblem  # of the last step, in scaled units
-    count: Array
+    steps: PerProblem
     x: Vector  # the best point so far, in the caller's units
     error: PerProblem
 
 
 def finish(
-    original: Problem, scaled: Scaled, z: Vector, dual: Array, ripe: Array, reach: Array
-) -> tuple[Array, Array, Array]:
+    original: Problem, scaled: Scaled, z: Vector, dual: Vector, ripe: Mask, reach: PerProblem
+) -> tuple[Vector, PerProblem, PerProblem]:
     """The best x among z and Newton steps on an active set, its error, and the number of steps.
 
     The steps begin where z is `ripe` or accurate, and go on while they pay and stay within `reach`
     of z. They are proximal, so where solutions are not unique they go to a near one.
     """
-    enough = original.tol * by_precision(z, 1e-3, 1e-2)
+    enough = original.tol * by_precision(z, *_AIM)
 
     def visit(last: _Progress) -> _Progress:
-        first = last.count == 0
+        first = last.steps == 0
         problem, stepping = scaled.problem.but(live=last.live), last.live & ~first
         new = if_any(stepping, lambda: _newton_step(problem, last.z, last.dual), last.z)
         x = scaled.restore(original, new)
@@ -58,27 +63,35 @@ def finish(
         residual = max_norm(problem.bounds.residual(x / scaled.columns, dual, 1.0))
         if problem.w is not None:
             residual = error
-        # Once the large rows are right to rounding, small ones may still need a step or two.
-        small_rows = (residual < by_precision(z, 1e-9, 1e-4)) & (last.count < 4)
-        pays = (residual < last.residual / 4) & ((residual < 1e-3) | isfinite(reach)) | small_rows
+        pays = _converges(residual, last.residual, reach) | _small_rows_lag(residual, last.steps)
         again = where(first, ripe | (error <= original.tol), pays & (error > enough))
         dual, residual = select(first, (last.dual, last.residual), (dual, residual))
-        return _Progress(near & again, new, dual, residual, last.count + cast(last.live, z), *best)
+        return _Progress(near & again, new, dual, residual, last.steps + cast(last.live, z), *best)
 
     unknown = per_problem(z, math.inf)
     start = _Progress(original.live, z, dual, unknown, per_problem(z, 0), z, unknown)
     end = while_any(lambda state: state.live, visit, start)
-    return end.x, end.error, end.count - 1
+    return end.x, end.error, end.steps - 1
 
 
-def _newton_step(problem: Problem, z: Vector, dual: Array) -> Array:
+def _converges(residual: PerProblem, last: PerProblem, reach: PerProblem) -> Mask:
+    """The caller's own start, which has a `reach`, may converge from further off."""
+    return (residual < _CONTRACTION * last) & ((residual < _RIGHT_SET) | isfinite(reach))
+
+
+def _small_rows_lag(residual: PerProblem, steps: PerProblem) -> Mask:
+    """Once the large rows are right to rounding, small ones may still need a step or two."""
+    return (residual < by_precision(residual, *_ROUNDING)) & (steps < _STEPS_FOR_SMALL_ROWS)
+
+
+def _newton_step(problem: Problem, z: Vector, dual: Vector) -> Vector:
     """Put the variables that look active on their bounds, and solve for the others."""
     bounds, w = problem.bounds, problem.w
     inside, bound = bounds.guess(z, dual, 1.0)
     if w is not None:
         inside = inside | ((w > 0) & bounds.movable(z))
     z = where(inside, z, bound)
-    residual, d = problem.value(z), full(z, z.shape, by_precision(z, 1e-11, 1e-6))
+    residual, d = problem.value(z), full(z, z.shape, by_precision(z, *_PROXIMAL))
     if w is not None:
         gaps = where(bounds.both(w) > 0, bounds.gaps(z), 1.0)
         force = bounds.both(w) / gaps

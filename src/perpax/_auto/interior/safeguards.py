@@ -5,13 +5,12 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from perpax._arrays.control import while_any
+from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
 from perpax._arrays.ops import (
-    Array,
-    PerProblem,
-    Vector,
     by_precision,
     cast,
     dot,
+    either_sign,
     eps,
     every,
     irregular,
@@ -30,16 +29,22 @@ from perpax._core.search import halve_until
 
 _SYMMETRY = 1e-5, 1e-2  # relative, in float64 and float32; it allows for finite differences
 _PARALLEL = 1e-3  # two directions at a smaller angle span no plane but one of rounding errors
+_NOISE = 1e3  # units of rounding
+_ENOUGH = 0.75  # a shift must outweigh the downward curvature by a third, or steps are huge
+_LARGEST_SHIFT = 1e12
+_CONTRACTION = 0.75  # the longest correction, relative to the step
+_OVERSHOOT = 1.5  # of the way to the lowest point
+_REACH = 10  # the longest step, relative to 1 + |x|; beyond it F may overflow or level out
 
 
 class Shift(NamedTuple):
-    size: Array
-    factored: Array  # how many matrices it took to find
-    escaping: Array  # whether the step leads away from a saddle, so that the residual may well rise
+    size: Vector | float
+    factored: PerProblem  # how many matrices it took to find
+    escaping: Mask  # whether the step leads away from a saddle, so that the residual may well rise
 
 
 def convexifying_shift(
-    linear: Problem, gap: Array, s: Vector, r: Array, a: Array, shift: Array
+    linear: Problem, gap: Vector, s: Vector, r: Vector, a: Vector, shift: Vector
 ) -> Shift:
     """Raise `shift` until the Newton matrix curves upwards.
 
@@ -48,7 +53,7 @@ def convexifying_shift(
     """
     d = linear.bounds.add(s / gap)
     gradient = is_gradient(linear)
-    generic = where(gradient, linear.primal_part(irregular(d) - 1.45 + 0 * d), 0.0)
+    generic = where(gradient, linear.primal_part(either_sign(d) + 0 * d), 0.0)
 
     def trial(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         bent, extra, count = search
@@ -59,7 +64,7 @@ def convexifying_shift(
             _least_curvature(linear, d, step, probe),
             _least_curvature(linear, d, probe, newton.solve(linear.primal_part(probe))),
         )
-        bent = bent & (need > 0.75 * extra + 1e3 * eps(d)) & (extra < 1e12)
+        bent = bent & (need > _ENOUGH * extra + _NOISE * eps(d)) & (extra < _LARGEST_SHIFT)
         return bent, where(bent, extra + 2 * need, extra), count
 
     zero = per_problem(d, 0)
@@ -67,17 +72,17 @@ def convexifying_shift(
     return Shift(shift + linear.primal_part(extra + 0 * d), count, gradient & (extra > 0))
 
 
-def is_gradient(linear: Problem) -> Array:
+def is_gradient(linear: Problem) -> Mask:
     """Whether F's Jacobian is symmetric, by one generic vector."""
     v = linear.primal_part(irregular(linear.q) + 0 * linear.q)
     skew = linear.primal_part(linear.times(v) - linear.times(v, transposed=True))
     return every(abs(skew) <= by_precision(v, *_SYMMETRY) * linear.times(v, absolute=True))
 
 
-def _least_curvature(linear: Problem, d: Array, u: Array, v: Array) -> Array:
+def _least_curvature(linear: Problem, d: Vector, u: Vector, v: Vector) -> PerProblem:
     """Of M + diag(d) in the plane of u and v, by Rayleigh and Ritz. Only x counts for length."""
 
-    def unit(w: Vector) -> Array:
+    def unit(w: Vector) -> Vector:
         return w * reciprocal(norm(linear.primal_part(w)))
 
     u, v = unit(u), unit(v)
@@ -93,23 +98,24 @@ def trusted_step(
     linear: Problem,
     newton: Newton,
     z: Vector,
-    value: Array,
+    value: Vector,
     dz: Vector,
     alpha: PerProblem,
-    downhill: Array,
-) -> Array:
+    downhill: Mask,
+) -> PerProblem:
     """Shorten the step until F is defined at its end and has not strayed far from its tangent."""
     slope, dx = linear.times(dz), problem.primal_part(dz)
     descent = dot(dz, slope + newton.d * dz)
-    noise = 1e3 * eps(z) * norm(z)
+    noise = _NOISE * eps(z) * norm(z)
 
-    def accept(alpha: PerProblem) -> Array:
+    def accept(alpha: PerProblem) -> Mask:
         miss = problem.value(z + alpha * dz) - value - alpha * slope
         # Deuflhard's test: the correction for the miss is shorter than the step.
-        contracts = norm(problem.primal_part(newton.solve(miss))) <= 0.75 * alpha * norm(dx) + noise
+        correction = problem.primal_part(newton.solve(miss))
+        contracts = norm(correction) <= _CONTRACTION * alpha * norm(dx) + noise
         # Along a gradient it is enough not to overshoot the lowest point by much.
-        descends = downhill & (dot(dz, miss) <= (1.5 - alpha) * descent) & (descent > 0)
+        descends = downhill & (dot(dz, miss) <= (_OVERSHOOT - alpha) * descent) & (descent > 0)
         return every(isfinite(miss)) & (contracts | descends)
 
-    reach = 10 * (1 + max_norm(problem.primal_part(z))) / max_norm(dx)
+    reach = _REACH * (1 + max_norm(problem.primal_part(z))) / max_norm(dx)
     return halve_until(accept, minimum(alpha, reach), problem.live)

@@ -7,10 +7,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from perpax._arrays.control import if_any, look_up, on_subset, while_any
+from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
 from perpax._arrays.ops import (
-    Array,
-    Mask,
-    PerProblem,
     by_precision,
     irregular,
     isfinite,
@@ -37,13 +35,16 @@ _PROGRESS = 0.9  # of the least merit so far
 _RIPE = 1e-2  # the merit at which the active set starts to show
 _NEAR = 1e-7  # at which a point may pass as it is
 _LATE = 1e-9, 1e-5  # at which the active set is nearly sure, in float64 and float32
+_RETRIES_AT = 1e-2  # of the merit at which a finish failed; a nearer point would fail alike
 _RETRIES_EVERY = 5  # steps without progress
+_PATIENCE = 10  # steps without progress, after which another start is the better bet
+_MOST_STEPS = 200  # of one attempt
 _COIN = 37  # the fraction of such a multiple of a size says nothing of the size itself
 _OWN_REACH = 0.1  # how far a finish may move the caller's start, relative to its size
 
 
 class Attempt(NamedTuple):
-    number: Array
+    number: PerProblem
     strategy: Strategy
     scaled: Scaled
 
@@ -56,7 +57,7 @@ def in_attempts(
     lean = problem.nonlinear is None and problem.w is None and isinstance(problem.M, Dense)
 
     def attempts(problem: Problem, answer: Answer, live: Mask) -> Answer:
-        def waiting(state: tuple[Array, Answer]) -> Array:
+        def waiting(state: tuple[Array, Answer]) -> Mask:
             return live & state[1].undecided(problem) & (state[0] < len(table))
 
         def next_attempt(state: tuple[Array, Answer]) -> tuple[Array, Answer]:
@@ -82,62 +83,65 @@ def concluded(problem: Problem, answer: Answer) -> Answer:
     return answer.marked(stalled, Status.STALLED)
 
 
-def _ones(problem: Problem, strategy: Strategy, seed: Array) -> Array:
+def _ones(problem: Problem, strategy: Strategy, seed: PerProblem) -> Vector:
     """Ones, or scattered numbers of that size. Those take either sign where the bounds allow."""
     size, (lower, _) = irregular(problem.q, seed), problem.bounds.limits(problem.q)
+    scattered = (size / 1.4) ** 2  # from a half to two
     heads = size * _COIN % 1 < 0.5
-    sign = where((lower < -2) & heads, -1.0, 1 + 0 * size)
-    return where(strategy.scattered, sign * (size / 1.4) ** 2, 1.0)
+    return where(strategy.scattered, where((lower < -2) & heads, -scattered, scattered), 1.0)
 
 
 def interior_point(problem: Problem, attempt: Attempt, answer: Answer) -> Answer:
-    return iterate(_InteriorPoint(attempt), problem, answer, limit=200)
+    return iterate(_InteriorPoint(attempt), problem, answer, limit=_MOST_STEPS)
 
 
-class _Memory(NamedTuple):
-    inner: Point
-    record: Array  # the least merit so far
-    idle: Array  # steps since then
-    finished_at: Array  # the merit at which a finish last failed
+class _Progress(NamedTuple):
+    """How the merit has gone so far."""
+
+    merit: PerProblem
+    record: PerProblem  # the least
+    idle: PerProblem  # steps since then
+    finished_at: PerProblem  # the merit at which a finish last failed
+
+    def after(self, merit: PerProblem, excused: Mask) -> _Progress:
+        better = (merit < _PROGRESS * self.record) | excused
+        record, idle = where(better, merit, self.record), where(better, 0.0, self.idle + 1)
+        return _Progress(merit, record, idle, self.finished_at)
 
 
 class _InteriorPoint(Stage):
+    """Step along the central path and, once the active set shows, try to finish on it."""
+
     attempt: Attempt
 
     def init(self, problem: Problem) -> Iterate:
         (number, strategy, scaled), q = self.attempt, problem.q
         inner = start(scaled.problem.but(live=problem.live), strategy, number)
         never = per_problem(q, math.inf)
-        return Iterate(q, q, _Memory(inner, never, per_problem(q, 0), never), error=UNKNOWN)
+        progress = _Progress(never, never, per_problem(q, 0), never)
+        return Iterate(q, q, (inner, progress), error=UNKNOWN)
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
-        (_, strategy, scaled), last = self.attempt, point.memory
+        (_, strategy, scaled), (inner, before) = self.attempt, point.memory
         work = scaled.problem.but(live=problem.live)
-        inner = advance(work, last.inner, strategy)
-        dual = work.bounds.fold(inner.s)
-        infeasibility = max_norm(where(work.bounds.movable(dual), inner.value - dual, 0.0))
-        merit = excess(work, inner.gap, inner.s) + infeasibility
+        inner = advance(work, inner, strategy)
+        progress = before.after(_merit(work, inner), inner.escaping)
+        stalled = (progress.idle >= _patience(problem)) | ~isfinite(progress.merit)
 
-        progress = (merit < _PROGRESS * last.record) | inner.escaping
-        idle = where(progress, 0.0, last.idle + 1)
-        stalled = (idle >= _patience(problem)) | ~isfinite(merit)
-
-        ripe = _is_ripe(problem, merit, idle, last.finished_at)
-        own, (z, pressure, reach) = self._candidate(problem, last, (inner.z, dual))
-        judged = problem.live & (own | ripe | stalled | (merit < _NEAR) | _is_cheap(problem))
+        ripe, dual = _is_ripe(problem, progress), work.bounds.fold(inner.s)
+        own, (z, pressure, reach) = self._candidate(problem, before, (inner.z, dual))
+        judged = own | ripe | stalled | (progress.merit < _NEAR) | _is_cheap(problem)
+        judged = problem.live & judged
         x, error, finishing = if_any(
             judged,
             lambda: finish(problem.but(live=judged), scaled, z, pressure, own | ripe, reach),
             (point.x, per_problem(z, UNKNOWN), per_problem(z, 0)),
         )
-        record, finished_at = (
-            where(progress, merit, last.record),
-            where(ripe, merit, last.finished_at),
-        )
+        progress = progress._replace(finished_at=where(ripe, progress.merit, before.finished_at))
         return Iterate(
             x,
             dual / scaled.rows,
-            _Memory(inner, record, idle, finished_at),
+            (inner, progress),
             step_length=inner.alpha,
             stop={Status.STALLED: stalled},
             error=minimum(error, UNKNOWN),
@@ -145,8 +149,8 @@ class _InteriorPoint(Stage):
         )
 
     def _candidate(
-        self, problem: Problem, last: _Memory, point: tuple[Array, Array]
-    ) -> tuple[Array, tuple[Array, ...]]:
+        self, problem: Problem, before: _Progress, point: tuple[Vector, Vector]
+    ) -> tuple[Mask, tuple[Vector, Vector, PerProblem]]:
         """Whether the point to finish is the caller's own; that point, and how far it may move.
 
         It is in the very first step, so that a start near a solution goes to that solution.
@@ -155,15 +159,21 @@ class _InteriorPoint(Stage):
         usual = (*point, per_problem(problem.q, math.inf))
         if problem.nonlinear is None and problem.knows_multipliers:
             return problem.live & False, usual
-        own, z = (number == 0) & (last.record == math.inf), problem.x0 / scaled.columns
+        own, z = (number == 0) & (before.record == math.inf), problem.x0 / scaled.columns
         work = scaled.problem.but(live=problem.live)
         pressure = pressure_at_start(work, z, scaled.rows * problem.value(problem.x0))
         return own, select(own, (z, pressure, _OWN_REACH * max_norm(z)), usual)
 
 
+def _merit(problem: Problem, point: Point) -> PerProblem:
+    miss = point.value - problem.bounds.fold(point.s)
+    infeasibility = max_norm(where(problem.bounds.movable(miss), miss, 0.0))
+    return excess(problem, point.gap, point.s) + infeasibility
+
+
 def _patience(problem: Problem) -> int:
     """For how many steps to go on without progress. Large problems have long slow stretches."""
-    return 20 if problem.nonlinear is not None or problem.n > LARGE else 10
+    return _PATIENCE * (2 if problem.nonlinear is not None or problem.n > LARGE else 1)
 
 
 def _is_cheap(problem: Problem) -> bool:
@@ -171,9 +181,11 @@ def _is_cheap(problem: Problem) -> bool:
     return problem.watched or not isinstance(problem.M, Sparse)
 
 
-def _is_ripe(problem: Problem, merit: PerProblem, idle: Array, finished_at: Array) -> Array:
+def _is_ripe(problem: Problem, progress: _Progress) -> Mask:
     """Whether to guess the active set. With many variables, an early guess is seldom right."""
+    merit, _, idle, finished_at = progress
     if problem.n <= LARGE and _is_cheap(problem):
         return merit < _RIPE
     stuck = (merit < _RIPE) & (idle % _RETRIES_EVERY == _RETRIES_EVERY - 1)
-    return ((merit < by_precision(merit, *_LATE)) & (merit < finished_at / 100)) | stuck
+    late = (merit < by_precision(merit, *_LATE)) & (merit < finished_at * _RETRIES_AT)
+    return late | stuck

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from perpax._arrays.ops import Array
+from perpax._arrays.kinds import Array
 from perpax._core.problem import Problem
 
 
@@ -20,8 +20,10 @@ class Strategy(NamedTuple):
     downhill: Array = True  # whether to treat F as a gradient, and so avoid maxima and saddles
 
 
-LARGE = 2000  # unknowns and constraints
+# Sizes count unknowns and constraints.
+LARGE = 2000  # from here on a factorisation is dear, and an early guess of the active set is poor
 ALL_TRIES_UP_TO = 300
+_TRIES_BEYOND = 5
 PLAIN = Strategy()
 AFFINE = (
     PLAIN,
@@ -49,4 +51,4 @@ def strategies(problem: Problem) -> tuple[Strategy, ...]:
     table = AFFINE if problem.nonlinear is None else NONLINEAR
     if problem.n > LARGE and problem.nonlinear is None and problem.primal < problem.n:
         table = (Strategy(distance=10.0, far_if_curved=True), *table)
-    return table if problem.n <= ALL_TRIES_UP_TO else table[:5]
+    return table if problem.n <= ALL_TRIES_UP_TO else table[:_TRIES_BEYOND]

@@ -7,9 +7,8 @@ matrix. Nothing guarantees that it ends, so it gives up early. Its twin is `_nat
 from __future__ import annotations
 
 from perpax._arrays.control import if_any, repeat
+from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
 from perpax._arrays.ops import (
-    Array,
-    Vector,
     by_precision,
     cast,
     clip,
@@ -28,6 +27,16 @@ from perpax._core.method import Stage
 from perpax._core.problem import Problem
 from perpax._core.status import Status
 
+_PROJECTED_STEPS = 8  # these cost less than the factorisation that they save
+_WARY = 0.5  # if they leave more of the residual, block steps seldom beat pivoting
+_MARGIN = 1e-2  # the share of the tolerance to aim for, as damped steps are not exact
+_BLOWN_UP = 1000  # a residual that grows this many times shows a singular block
+_SETBACK = 2  # and one that grows this many times, the start of a cycle
+_MOST_DAMPING = 0.3  # relative to the diagonal
+# Pairs are for float64 and float32.
+_TOUCH = 1e-12, 1e-6  # of damping: it keeps a warm start near its solution if M is singular
+_WORTH_JUDGING = 1e-6, 1e-2  # a point with a larger residual will not pass, and a test is costly
+
 
 def block_steps(problem: Problem, answer: Answer, limit: int, wary: bool = False) -> Answer:
     """Up to `limit` steps from `x0`, or from the allowed point nearest to zero.
@@ -42,15 +51,14 @@ def block_steps(problem: Problem, answer: Answer, limit: int, wary: bool = False
     rows = positive_or(row_sums, 1.0)
     first = norm(problem.bounds.residual(origin, problem.value(origin), stiffness) / rows)
     stage = _BlockSteps(stiffness, every(diagonal > 0), rows * positive_or(first, 1.0), wary)
-    return iterate(stage, problem, answer, limit=limit, margin=1e-2, regroup=True)
+    return iterate(stage, problem, answer, limit=limit, margin=_MARGIN, regroup=True)
 
 
-def _worth_judging(like: Array) -> float:
-    """The relative residual below which a point may pass. A test costs as much as a sparse step."""
-    return by_precision(like, 1e-6, 1e-2)
+def _is_close(residual: PerProblem) -> Mask:
+    return residual < by_precision(residual, *_WORTH_JUDGING)
 
 
-def _error(problem: Problem, x: Vector, s: Vector | None, close: Array) -> Array:
+def _error(problem: Problem, x: Vector, s: Vector | None, close: Mask) -> PerProblem:
     """Unless it is watched, a point that is not `close` is not measured."""
     close = problem.live & (close | problem.watched)
     return if_any(close, lambda: problem.but(live=close).error(x, s), per_problem(x, UNKNOWN))
@@ -62,51 +70,51 @@ class _BlockSteps(Stage):
     That is Levenberg and Marquardt's rule. It gets past singular blocks and most cycles.
     """
 
-    stiffness: Array
-    positive: Array  # whether the whole diagonal is
-    scale: Array  # of each row's residual
+    stiffness: Vector
+    positive: Mask  # whether the whole diagonal is
+    scale: Vector  # of each row's residual
     wary: bool = static()
 
     def init(self, problem: Problem) -> Iterate:
         bounds, warm = problem.bounds, problem.x0 is not None
 
-        def projected_step(point: tuple[Array, Array]) -> tuple[Array, Array]:
+        def projected_step(point: tuple[Array, Array]) -> tuple[Vector, Vector]:
             x, s = point
             x = where(self.positive, bounds.project(x - s / (2 * self.stiffness)), x)
             return x, problem.value(x)
 
         x = bounds.project(problem.x0 if warm else 0 * problem.q)
-        # Eight of these cost less than the factorisation that they save.
-        x, s = repeat(0 if warm else 8, projected_step, (x, problem.value(x)))
+        x, s = repeat(0 if warm else _PROJECTED_STEPS, projected_step, (x, problem.value(x)))
         damped = ~self.positive & (not warm)
         residual, pressure = self._residual(problem, x, s), pressure_at_start(problem, x, s)
-        stop = {Status.STALLED: self.positive & ~(residual < 0.5) & self.wary}
+        stop = {Status.STALLED: self.positive & ~(residual < _WARY) & self.wary}
         return Iterate(
             x,
             pressure,
             (residual, damped),
             stop=stop,
-            error=_error(problem, x, s, warm | (residual < _worth_judging(x))),
+            error=_error(problem, x, s, warm | _is_close(residual)),
         )
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
         bounds, (last, damped) = problem.bounds, point.memory
-        # Contact matrices are singular. A touch of damping keeps a warm start near its solution.
-        touch = by_precision(last, 1e-12, 1e-6)
-        # Without a positive diagonal only the damping stops cycles, so it must fade slowly.
-        d = where(self.positive, last / 10, 0.4 * last ** (2 / 3))
-        d = where(damped, clip(d, touch, 0.3), 0.0 if problem.x0 is None else touch)
-        d = d * self.stiffness
+        d = self._damping(last, damped, warm=problem.x0 is not None) * self.stiffness
         inside, corner = bounds.guess(point.x, point.s, self.stiffness)
         rhs = d * bounds.project(point.x) - problem.value(corner)
         x = corner + problem.M.solve(d, inside, problem.live, rhs)
         s = problem.value(x)
         residual = self._residual(problem, x, s)
-        taken = damped | (residual < 1000 * last)  # otherwise the block was singular
+        taken = damped | (residual < _BLOWN_UP * last)
         x, s, residual = select(taken, (x, s, residual), (point.x, point.s, last))
-        memory = residual, damped | ~taken | (residual > 2 * last)
-        error = _error(problem, x, None, residual < _worth_judging(x))
+        memory = residual, damped | ~taken | (residual > _SETBACK * last)
+        error = _error(problem, x, None, _is_close(residual))
         return Iterate(x, s, memory, cast(taken, x), error=error, factorizations=1)
 
-    def _residual(self, problem: Problem, x: Vector, s: Vector) -> Array:
+    def _damping(self, residual: PerProblem, damped: Mask, warm: bool) -> PerProblem:
+        touch = by_precision(residual, *_TOUCH)
+        # Without a positive diagonal only the damping stops cycles, so it must fade slowly.
+        fading = where(self.positive, residual / 10, 0.4 * residual ** (2 / 3))
+        return where(damped, clip(fading, touch, _MOST_DAMPING), touch if warm else 0.0)
+
+    def _residual(self, problem: Problem, x: Vector, s: Vector) -> PerProblem:
         return norm(problem.bounds.residual(x, s, self.stiffness) / self.scale)

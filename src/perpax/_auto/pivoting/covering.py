@@ -5,10 +5,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from perpax._arrays.control import if_any, look_up
+from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
 from perpax._arrays.ops import (
-    Mask,
-    PerProblem,
-    Vector,
     by_precision,
     eps,
     irregular,
@@ -29,10 +27,10 @@ from perpax._core.problem import Problem
 class Cover(NamedTuple):
     """One way to set out."""
 
-    nudge: float  # what breaks ties, in units of rounding
-    uneven: bool = False  # whether its entries vary at random
-    raw: bool = False  # whether it is in the caller's units instead of balanced ones
-    reduced: bool = False  # whether it is balanced for the first basis instead of for M
+    nudge: Array  # what breaks ties, in units of rounding
+    uneven: Array = False  # whether its entries vary at random
+    raw: Array = False  # whether it is in the caller's units instead of balanced ones
+    reduced: Array = False  # whether it is balanced for the first basis instead of for M
 
 
 COVERS = (

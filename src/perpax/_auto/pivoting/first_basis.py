@@ -5,10 +5,8 @@ from __future__ import annotations
 import math
 
 from perpax._arrays.control import repeat, while_any
+from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
 from perpax._arrays.ops import (
-    Array,
-    Mask,
-    Vector,
     arange,
     arg_greatest,
     by_precision,
@@ -42,7 +40,7 @@ def first_tableau(problem: Problem, x: Vector, weights: Vector) -> Tableau:
     return tableau.refined(problem, tableau.corner)
 
 
-def _with_inner_variables(problem: Problem, tableau: Tableau, weights: Array) -> Tableau:
+def _with_inner_variables(problem: Problem, tableau: Tableau, weights: Vector) -> Tableau:
     """Make basic each x that starts between its bounds, as free variables do.
 
     For an affine VI with a definite M, what remains is an LCP in the multipliers. An x whose
@@ -91,7 +89,9 @@ def is_game(problem: Problem) -> Mask:
     return every((problem.M.diagonal() == 0) & (problem.q < 0) & pays)
 
 
-def with_first_strategies(tableau: Tableau, label: Array, on: Mask) -> tuple[Tableau, Array]:
+def with_first_strategies(
+    tableau: Tableau, label: PerProblem, on: Mask
+) -> tuple[Tableau, PerProblem]:
     """The start of Lemke and Howson's method, and the variable that enters next.
 
     The strategy `label` rises until the other player's rows are feasible. Then the best reply to it

@@ -11,10 +11,8 @@ import math
 from typing import NamedTuple
 
 from perpax._arrays.control import if_any, when_any, while_any
+from perpax._arrays.kinds import Mask, PerProblem, Vector
 from perpax._arrays.ops import (
-    Mask,
-    PerProblem,
-    Vector,
     arange,
     arg_greatest,
     by_precision,

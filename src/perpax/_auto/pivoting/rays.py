@@ -7,10 +7,8 @@ itself is tried, which is a certificate if M is monotone.
 
 from __future__ import annotations
 
+from perpax._arrays.kinds import Mask, PerProblem, Vector
 from perpax._arrays.ops import (
-    Mask,
-    PerProblem,
-    Vector,
     arange,
     arg_greatest,
     by_precision,

@@ -9,10 +9,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
 from perpax._arrays.ops import (
-    Array,
-    Mask,
-    Vector,
     arange,
     arg_greatest,
     full,
@@ -33,10 +31,10 @@ class Tableau(NamedTuple):
     """basic = values + entries · (the change in nonbasic)."""
 
     entries: Array  # (batch, n, n + 1)
-    values: Array
-    basic: Array  # the label of each row
-    nonbasic: Array  # the label of each column
-    corner: Array  # where each x lies while it is not basic
+    values: Vector
+    basic: Vector  # the label of each row
+    nonbasic: Vector  # the label of each column
+    corner: Vector  # where each x lies while it is not basic
 
     @staticmethod
     def of(M: Array, q: Vector, corner: Vector) -> Tableau:
@@ -60,23 +58,23 @@ class Tableau(NamedTuple):
         here = (on & (self.nonbasic == self.t))[:, None, :]
         return self._replace(entries=where(here, column[:, :, None], self.entries))
 
-    def row(self, r: Array) -> Array:
+    def row(self, r: PerProblem) -> Vector:
         return take_along(self.entries, r[:, :, None], 1)[:, 0, :]
 
-    def column(self, label: Array) -> Array:
+    def column(self, label: PerProblem) -> Vector:
         return take_along(self.entries, arg_greatest(self.nonbasic == label)[:, None, :], 2)[..., 0]
 
-    def partner(self, label: Array) -> Array:
+    def partner(self, label: PerProblem) -> PerProblem:
         return (label + self.n) % (2 * self.n)
 
-    def is_basic(self) -> Array:
+    def is_basic(self) -> Mask:
         """For each x."""
         return some(self.basic[:, None, :] == arange(self.basic, self.n)[:, None])[..., 0]
 
-    def point(self) -> Array:
+    def point(self) -> Vector:
         return by_label(self.values, self.basic, self.corner)
 
-    def limits(self, bounds: Bounds) -> tuple[Array, Array]:
+    def limits(self, bounds: Bounds) -> tuple[Vector, Vector]:
         """The range of each basic variable. The sign of s depends on where its x lies."""
         lower, upper = bounds.limits(self.corner)
         if isinstance(bounds, Orthant):
@@ -93,7 +91,9 @@ class Tableau(NamedTuple):
         values = pick(join(x, s, zero), self.basic) - (self.entries @ miss[:, :, None])[..., 0]
         return self._replace(values=values)
 
-    def exchanged(self, label: Array, column: Array, r: Array, value: Array, on: Mask) -> Tableau:
+    def exchanged(
+        self, label: PerProblem, column: Vector, r: PerProblem, value: PerProblem | float, on: Mask
+    ) -> Tableau:
         """Where `on`, the variable `label`, which has `column` and `value`, takes row r."""
         in_row, in_column = (arange(r, self.n) == r) & on, (self.nonbasic == label) & on
         factors = where(on, where(in_row, 1.0, column) / pick(column, r), 0.0)
@@ -107,7 +107,7 @@ class Tableau(NamedTuple):
         )
 
 
-def by_label(values: Array, labels: Array, otherwise: Array) -> Array:
+def by_label(values: Vector, labels: Vector, otherwise: Vector) -> Vector:
     """The vector whose entry i is the value labelled i, if there is one."""
     match = labels[:, None, :] == arange(labels, otherwise.shape[-1])[:, None]
     return where(
@@ -115,7 +115,7 @@ def by_label(values: Array, labels: Array, otherwise: Array) -> Array:
     )
 
 
-def label_weights(problem: Problem) -> Array:
+def label_weights(problem: Problem) -> Vector:
     """For each label, the factor that takes its variable to units in which M is balanced."""
     columns = full(problem.q, problem.q.shape, 1)
     # With constraints, M is balanced first. Otherwise large rows of A would drown it.
