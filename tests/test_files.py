@@ -33,7 +33,7 @@ def test_sample(case, capsys):
     paths, right = [FILES / name for name in case["files"]], case["right"]
     if "say that" in right:
         main(["solve", *map(str, paths)])
-        assert ("weights w" if "weights" in right else "skipped l, u") in capsys.readouterr().out
+        assert ("weights w" if "weights" in right else "upper from u") in capsys.readouterr().out
     elif right == "refuse clearly":
         with pytest.raises(px.io.ReadError):
             px.io.read(*paths)
@@ -175,11 +175,11 @@ def test_constraints_and_qps_are_solved_as_such(tmp_path, capsys):
 
 
 def test_what_is_skipped_is_named(tmp_path, capsys):
-    np.savez(path := tmp_path / "a.npz", M=np.eye(2), q=[-1.0, -1], l=[0.0, 0], u=[0.5, 0.5])
-    with pytest.warns(UserWarning, match="l, u"):
+    np.savez(path := tmp_path / "a.npz", M=np.eye(2), q=[-1.0, -1], c=[0.0, 0], u=[0.5, 0.5])
+    with pytest.warns(UserWarning, match="c, u"):
         px.io.read(path)
     main(["solve", str(path)])
-    assert "skipped l, u" in "".join(capsys.readouterr())
+    assert "skipped c, u" in "".join(capsys.readouterr())
 
 
 def test_standard_input(monkeypatch, capsys):

@@ -76,6 +76,24 @@ def test_refusals(tmp_path, text, cause):
         px.io.read(tmp_path / "p.txt")
 
 
+@pytest.mark.parametrize("name", ["hi", "X_max", "max_x", "UpperBound", "upper limits", "xub"])
+def test_a_bound_is_used_under_any_sure_name(tmp_path, name):
+    problem = {"M": [[2, 1], [0, 3]], "q": [-4, -3], "max_iter": 5}
+    for value in ([1, 1], 1):
+        np.savez(tmp_path / "p.npz", **problem, **{name: value})
+        assert_reads(tmp_path / "p.npz", upper=[1, 1])
+    assert_reads(workbook(tmp_path / "p.xlsx", S=TABLE, **{name: [[1], [2]]}), upper=[1, 2])
+
+
+@pytest.mark.parametrize("names", ["bounds", "maxFlow", "cap_2", "hi x_max", "ub hi"])
+def test_a_possible_bound_is_never_skipped(tmp_path, names):
+    more = dict.fromkeys(names.split(), ((1,), (2,)))
+    np.savez(tmp_path / "p.npz", M=[[2, 1], [0, 3]], q=[-4, -3], **more)
+    for path in (tmp_path / "p.npz", workbook(tmp_path / "p.xlsx", S=TABLE, **more)):
+        with pytest.raises(px.io.ReadError, match=f"{names.split()[-1]} may bound x"):
+            px.io.read(path)
+
+
 def test_workbooks(tmp_path):
     path = tmp_path / "p.xlsx"
     with pytest.warns(UserWarning, match="skipped sheet Notes"):

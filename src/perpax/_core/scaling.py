@@ -27,30 +27,28 @@ from perpax._core.problem import Problem
 from perpax._linalg.matrix import Matrix
 
 _LOGARITHM_SWEEPS, _SUM_SWEEPS = 30, 6  # scales need only be right within a small factor
-_FILLS_IN = 1e-3  # the weight of s in the fit of a row's scale, beside 1 for each entry of M
 _IDLE = 1e6, 1e3  # in float64 and float32: how many times the driving force makes a row idle
 
 
-def balance_logarithms(M: Matrix, x: Vector, s: Vector, live: Mask) -> tuple[Vector, Vector]:
+def balance_logarithms(M: Matrix, x: Vector, live: Mask) -> tuple[Vector, Vector]:
     """Curtis and Reid's scales, which bring the entries of M nearest to one in their logarithms.
 
     Unlike sums, logarithms give the same matrix whatever units the problem came in, even if it is
-    sparse. The nonzero entries of a typical x count too. Those of s only fill in for empty rows.
+    sparse. The nonzero entries of a typical x count too.
     """
-    log, one = namespace(x).log, full(s, s.shape, 1)
+    log, one = namespace(x).log, full(x, x.shape, 1)
     pattern = M.mapped(lambda a: cast(a != 0, a))
     logarithms = M.mapped(lambda a: log(positive_or(abs(a), 1.0)))
 
-    def fit(transposed: bool, known: Vector, weight: float) -> Callable[[Array], Array]:
+    def fit(transposed: bool, typical: Vector) -> Callable[[Vector], Vector]:
         """The best logarithms of one side's scales, as a function of the other side's."""
-        count = pattern.times(one, live, transposed=transposed) + weight * cast(known > 0, x)
-        aim = (weight if transposed else -weight) * log(positive_or(known, 1.0))
-        fixed = aim - logarithms.times(one, live, transposed=transposed)
-        count = positive_or(count, 1.0)
+        count = positive_or(
+            pattern.times(one, live, transposed=transposed) + cast(typical > 0, x), 1.0
+        )
+        fixed = log(positive_or(typical, 1.0)) - logarithms.times(one, live, transposed=transposed)
         return lambda other: (fixed - pattern.times(other, live, transposed=transposed)) / count
 
-    of_rows = fit(False, abs(s), _FILLS_IN)
-    of_columns = fit(True, abs(x), 1.0)
+    of_rows, of_columns = fit(False, 0 * x), fit(True, abs(x))
     columns = repeat(_LOGARITHM_SWEEPS, lambda columns: of_columns(of_rows(columns)), 0 * one)
     return math.e ** of_rows(columns), math.e**columns
 
@@ -106,12 +104,9 @@ class Scaled(NamedTuple):
         if nonlinear is not None:  # F may be infinitely steep at a bound
             M = M.mapped(lambda J: finite_or(J, 0.0))
         if by_logarithms is not None:
-
-            def without_units() -> tuple[Vector, Vector]:
-                typical = maximum(abs(force), M.times(abs(x0), live, absolute=True))
-                return balance_logarithms(M, x0, typical, live)
-
-            start = if_any(by_logarithms, without_units, (zero + 1, zero + 1))
+            start = if_any(
+                by_logarithms, lambda: balance_logarithms(M, x0 + zero, live), (zero + 1, zero + 1)
+            )
         if nonlinear is not None:  # the Jacobian at the start may be zero, or nearly so
             rows, columns = start or (1, 1)
             slope = max_norm(problem.primal_part(rows * force)) / maximum(max_norm(x0 / columns), 1)

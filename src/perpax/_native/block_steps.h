@@ -24,7 +24,6 @@ class BlockSteps : Vectors<T> {
 
   // With `wary`, gives up at once unless the projected steps have made progress.
   void Run(int limit, bool wary) {
-    constexpr T kMargin = 1e-2;
     const int n = p_.n;
     const bool positive = DiagonalIsPositive();
     std::fill_n(stiffness_, p_.padded(), T{1});
@@ -41,13 +40,13 @@ class BlockSteps : Vectors<T> {
       if (!p_.knows_multipliers() && FindMultipliers() && judge_.Offer(x_, kMargin)) return;
       std::copy_n(judge_.x, n, x_), std::copy_n(judge_.s, n, s_);
     }
-    for (int step = 0; step < 8 && positive && !p_.warm(); ++step) {
+    for (int step = 0; step < kProjectedSteps && positive && !p_.warm(); ++step) {
       for (int i = 0; i < p_.padded(); i += kWidth)
         At(x_ + i) = p_.Project(At(x_ + i) - At(s_ + i) / (2 * At(stiffness_ + i)), i);
       p_.Value(x_, s_);
     }
     T last = Residual(x_, s_);
-    if (wary && positive && !(last < T(0.5))) return;
+    if (wary && positive && !(last < kWary)) return;
     if (!p_.warm() && last < kWorthJudging && judge_.Offer(x_, kMargin)) return;
     if (p_.warm() && !p_.knows_multipliers()) PressureAtStart();
 
@@ -55,15 +54,15 @@ class BlockSteps : Vectors<T> {
     for (; limit > 0 && !judge_.spent(); --limit) {
       ++judge_.iterations;
       const T damping = positive ? last / 10 : T(0.4) * std::cbrt(last * last);
-      Step(damped ? std::clamp<T>(damping, kTouch, 0.3) : p_.warm() ? kTouch : 0);
+      Step(damped ? std::clamp<T>(damping, kTouch, kMostDamping) : p_.warm() ? kTouch : 0);
       const T residual = Residual(next_x_, next_s_);
-      if (!damped && !(residual < 1000 * last)) {  // the block was singular
+      if (!damped && !(residual < kBlownUp * last)) {
         damped = true;
         continue;
       }
       if (!(residual < kInf)) return;
       std::swap(x_, next_x_), std::swap(s_, next_s_);
-      damped |= residual > 2 * last, last = residual;
+      damped |= residual > kSetback * last, last = residual;
       const bool ending = limit == 1 || judge_.spent();
       if ((residual < kWorthJudging || ending) && judge_.Offer(x_, kMargin)) return;
     }
@@ -76,7 +75,7 @@ class BlockSteps : Vectors<T> {
     };
     int64_t sets = 1;
     for (int i = 0; i < p_.n; ++i) sets *= radix(i), d_[i] = 0;
-    for (int64_t set = sets > 1024 ? -1 : sets - 1; set >= 0 && !judge_.spent(); --set) {
+    for (int64_t set = sets > kMostSets ? -1 : sets - 1; set >= 0 && !judge_.spent(); --set) {
       for (int i = 0, rest = set; i < p_.n; rest /= radix(i++)) {
         const int digit = rest % radix(i);
         inside_[i] = digit == 0 && p_.lower[i] < p_.upper[i];
@@ -91,8 +90,11 @@ class BlockSteps : Vectors<T> {
   }
 
  private:
+  static constexpr int kProjectedSteps = 8, kMostSets = 1024, kMostSteps = 60;
+  static constexpr T kMargin = 1e-2, kWary = 0.5, kBlownUp = 1000, kSetback = 2, kMostDamping = 0.3;
+  static constexpr T kOutweighs = 4, kStays = 1e-2, kBalanced = 100;
   static constexpr T kWorthJudging = ByPrecision(1e-6, 1e-2);  // a relative residual
-  static constexpr T kTouch = ByPrecision(1e-12, 1e-6), kNear = ByPrecision(1e-6, 1e-4);
+  static constexpr T kTouch = ByPrecision(1e-12, 1e-6), kOnIt = ByPrecision(1e-6, 1e-4);
 
   void ValueAtCorner(const T* x, T* s) const {
     const bool zero = p_.plain || std::all_of(x, x + p_.n, [](T v) { return v == 0; });
@@ -113,11 +115,11 @@ class BlockSteps : Vectors<T> {
   void PressureAtStart() {
     constexpr T kPush = 1e30;
     T margin = 0;
-    for (int i = 0; i < p_.n; ++i) margin = std::max(margin, kNear * std::abs(x_[i]));
+    for (int i = 0; i < p_.n; ++i) margin = std::max(margin, kOnIt * std::abs(x_[i]));
     for (int i = 0; i < p_.primal; ++i)
       s_[i] = x_[i] - p_.lower[i] <= margin ? kPush : p_.upper[i] - x_[i] <= margin ? -kPush : 0;
     for (int i = p_.primal; i < p_.n; ++i) {
-      const bool slack = s_[i] > kNear * (judge_.terms[i] + std::abs(p_.q[i]));
+      const bool slack = s_[i] > kOnIt * (judge_.terms[i] + std::abs(p_.q[i]));
       s_[i] = p_.lower[i] == -kInf ? 0 : slack ? s_[i] : -kPush;
     }
   }
@@ -128,7 +130,7 @@ class BlockSteps : Vectors<T> {
     std::copy_n(judge_.x, n, x_), std::copy_n(judge_.s, n, s_);
     for (int i = primal; i < n; ++i)
       if (std::abs(std::min(-p_.lower[i], std::max(-p_.upper[i], s_[i]))) >
-          kNear * (judge_.terms[i] + std::abs(p_.q[i])))
+          kOnIt * (judge_.terms[i] + std::abs(p_.q[i])))
         return false;
     PressureAtStart();
     const auto falls = [&](int i) {
@@ -144,7 +146,9 @@ class BlockSteps : Vectors<T> {
     p_.Across(u, v), p_.Down(u, rhs_);
     for (int i = 0; i < primal; ++i) largest = std::max(largest, v[i] += rhs_[i]);
     for (int i = 0; i < n; ++i) {
-      unit_[i] = u[i] / std::sqrt(4 * (i < primal && v[i] > 0 ? v[i] : largest > 0 ? largest : 1));
+      unit_[i] = u[i] / std::sqrt(kOutweighs * (i < primal && v[i] > 0 ? v[i]
+                                                : largest > 0          ? largest
+                                                                       : 1));
       size = std::max(size, unit_[i] * std::abs(force(i)));
       inside_[i] = rises(i) && (falls(i) || i >= primal);
     }
@@ -152,11 +156,11 @@ class BlockSteps : Vectors<T> {
     for (int i = 0; i < n; ++i)
       d_[i] = i < primal ? 1 / (unit_[i] * unit_[i]) : kTouch * (v[i] > 0 ? v[i] * v[i] : 1);
 
-    for (int count = 0; count <= 60; ++count) {
+    for (int count = 0; count <= kMostSteps; ++count) {
       for (int i = 0; i < n; ++i) u[i] = 0, rhs_[i] = i < primal ? -force(i) : d_[i] * x_[i];
       SolveInside();
       for (int i = 0; i < n; ++i) {
-        const bool moves = count == 0 && !(unit_[i] * d_[i] * std::abs(u[i]) <= T(1e-2) * size);
+        const bool moves = count == 0 && !(unit_[i] * d_[i] * std::abs(u[i]) <= kStays * size);
         if (moves || !(std::abs(u[i]) < kInf)) return count > 0;
       }
       Base::template Multiply<false>(p_.M, u, nullptr, v, n);
@@ -171,7 +175,7 @@ class BlockSteps : Vectors<T> {
       T miss = 0;
       for (int i = 0; i < primal; ++i)
         if (v[i] > 0 ? falls(i) : rises(i)) miss = std::max(miss, unit_[i] * std::abs(v[i]));
-      if (!((changed || miss < last_miss / 2) && miss > 100 * kEps * size)) break;
+      if (!((changed || miss < last_miss / 2) && miss > kBalanced * kEps * size)) break;
       last_miss = miss;
     }
     return true;

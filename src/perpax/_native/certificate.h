@@ -62,18 +62,18 @@ class Certificate : Vectors<T> {
   }
 
   bool Holds(T leeway) const {
-    constexpr T kMargin = ByPrecision(1e-8, 1e-3);
+    constexpr T kClearly = ByPrecision(1e-8, 1e-3), kLeftover = 1e-15;
     T value = 0, total = 0, side = 0;
     for (int i = 0; i < p_.n; ++i) {
       T corner = slope_[i] > 0 ? p_.upper[i] : p_.lower[i];
       if (std::abs(corner) == kInf && !(std::abs(slope_[i]) <= leeway * size_[i])) return false;
       if (std::abs(corner) == kInf) corner = p_.origin[i];
       const T own = y[i] * p_.q[i], of_x = slope_[i] * corner;
-      value += own + of_x + kMargin * (std::abs(own) + std::abs(of_x)) +
+      value += own + of_x + kClearly * (std::abs(own) + std::abs(of_x)) +
                10 * kEps * size_[i] * std::abs(corner);
       total += std::abs(y[i]), side = std::max(side, i < p_.primal ? 0 : std::abs(p_.q[i]));
     }
-    return value + T(1e-15) * total * std::min<T>(side, 1) < 0;
+    return value + kLeftover * total * std::min<T>(side, 1) < 0;
   }
 
   const Problem<T, kRegisters>& p_;

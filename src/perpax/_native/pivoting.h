@@ -47,12 +47,16 @@ class Pivoting : Vectors<T> {
   // A tagged zero would be subnormal, and XLA's threads flush those, tag and all.
   static constexpr T kLeastTagged = ByPrecision(0x1p-1000, 0);
   static constexpr T kMargin = ByPrecision(1, 1e-2), kNoPrice = ByPrecision(1e-12, 1e-5);
-  static constexpr T kRayNoise = ByPrecision(1e-10, 1e-4);
+  static constexpr T kRayNoise = ByPrecision(1e-10, 1e-4), kLeastPivot = ByPrecision(1e-11, 1e-6);
+  static constexpr T kDiagonalShare = ByPrecision(1e-2, 1e-1), kVanished = ByPrecision(1e-10, 1e-5);
+  static constexpr T kEquationShare = ByPrecision(1e-8, 1e-3);
+  static constexpr int kIterations = 64, kIterationsInN = 8, kRounds = 4, kRoundings = 8;
+  static constexpr double kGolden = 0.618;
   enum Outcome { kGoesOn, kArrived, kRay };
 
   void Attempt() {
     Tableau<T, kRegisters>& tab = tableau_;
-    iterations_left_ = 64;
+    iterations_left_ = kIterations;
     tab.Reset(), pivoted_ = false;
     if (!p_.plain && !MakeInnerBasic()) return;
     if (p_.plain) {
@@ -60,7 +64,7 @@ class Pivoting : Vectors<T> {
     } else {
       std::copy_n(tab.corner, n_, x_), p_.Value(x_, s_), tab.Refine(x_);
     }
-    for (int round = 0; round < 4; ++round) {
+    for (int round = 0; round < kRounds; ++round) {
       const bool game = round == 0 && p_.plain && IsGame();
       SetOut(round, game);
       if (game && !ChooseFirstStrategies()) return;
@@ -71,7 +75,7 @@ class Pivoting : Vectors<T> {
         outcome = Pivot(/*complementary=*/true);
       }
       // Making the first basis is an iteration, if nothing else was.
-      if (pivoted_ && iterations_left_ == 64 && !CountPivot()) return;
+      if (pivoted_ && iterations_left_ == kIterations && !CountPivot()) return;
       if (outcome == kRay && !p_.plain) return RefuteByRay();
       if (outcome == kRay) return round == 0 && !game ? Refute() : void();
       tab.Point(x_), p_.Value(x_, s_), tab.Refine(x_), tab.Point(x_);
@@ -84,7 +88,7 @@ class Pivoting : Vectors<T> {
     if (pivots_left_-- > 0) return true;
     if (watchful) tableau_.Point(x_), judge_.Offer(x_, kMargin);
     if (iterations_left_-- == 0 || judge_.spent()) return false;
-    ++judge_.iterations, pivots_left_ = (n_ - 1) / 8;
+    ++judge_.iterations, pivots_left_ = (n_ - 1) / kIterationsInN;
     return true;
   }
 
@@ -104,7 +108,7 @@ class Pivoting : Vectors<T> {
       const V values = At(tab.values + i), uneven = At(uneven_ + i);
       const Mask real = At(p_.ones + i) > 0;
       V unit = cover.raw && round == 0 ? All(1) : 1 / At(tab.weights + i);
-      if (reduced) unit = At(unit_ + i) > T(1e-6) * unit ? At(unit_ + i) : unit;
+      if (reduced) unit = At(unit_ + i) > 0 ? At(unit_ + i) : unit;
       if (cover.uneven) unit *= uneven * uneven * uneven;
       At(unit_ + i) = Only(real, unit);
       At(ratios_ + i) = Max(Max(At(tab.low + i) - values, values - At(tab.high + i)), V{});
@@ -116,7 +120,7 @@ class Pivoting : Vectors<T> {
       p_.Across(s_, x_);
       for (int r = 0; r < n_; ++r) {
         const int i = tab.basic[r] % n_;
-        s_[r] = 8 * kEps * x_[i] * tab.label_weights[n_ + i] / tab.weights[r];
+        s_[r] = kRoundings * kEps * x_[i] * tab.label_weights[n_ + i] / tab.weights[r];
       }
     }
     const T share = kEps * ByPrecision(cover.nudge, cover.narrow_nudge) * top_;
@@ -146,7 +150,7 @@ class Pivoting : Vectors<T> {
     const Mask lanes = __builtin_convertvector(index, Mask);
     for (int i = 0; i < p_.padded(); i += kWidth)
       largest = Max(largest, Abs(At(tab.column + i)) * At(tab.weights + i));
-    const V negligible = ByPrecision(1e-11, 1e-6) * Greatest(largest);
+    const V negligible = kLeastPivot * Greatest(largest);
     for (int i = 0; i < p_.padded(); i += kWidth, index += T(kWidth)) {
       const V fall = -sign * At(tab.column + i), values = At(tab.values + i),
               rate = kPlain ? fall : Abs(fall);
@@ -279,11 +283,11 @@ class Pivoting : Vectors<T> {
         of_equations = Max(of_equations, At(ratios_ + i) * At(waiting + i));
       }
       T largest = Greatest(sizes)[0];
-      if (Greatest(of_equations)[0] > ByPrecision(1e-8, 1e-3) * largest) {
+      if (Greatest(of_equations)[0] > kEquationShare * largest) {
         largest = Greatest(of_equations)[0];
         for (int i = 0; i < p_.padded(); i += kWidth) At(ratios_ + i) *= At(waiting + i);
       }
-      if (!(largest > ByPrecision(1e-10, 1e-5) * tab.label_weights[entering] && largest < kInf)) {
+      if (!(largest > kVanished * tab.label_weights[entering] && largest < kInf)) {
         if (entering != first) return false;
         const T nearer = -p_.lower[first] <= p_.upper[first] ? p_.lower[first] : p_.upper[first];
         waiting[first] = 0, entering = next();
@@ -293,7 +297,7 @@ class Pivoting : Vectors<T> {
         continue;
       }
       // No slack has come back yet, so slack i is still in row i.
-      const bool direct = ratios_[first] >= ByPrecision(1e-2, 1e-1) * largest;
+      const bool direct = ratios_[first] >= kDiagonalShare * largest;
       const int r = direct ? first : std::find(ratios_, ratios_ + n_, largest) - ratios_;
       if (r == n_) return false;
       waiting[r] = unit_[r] = 0, pivoted_ = true;
@@ -313,7 +317,7 @@ class Pivoting : Vectors<T> {
   // The start of Lemke and Howson's method.
   bool ChooseFirstStrategies() {
     Tableau<T, kRegisters>& tab = tableau_;
-    entering_ = driver_ = int(std::fmod(number_ * 0.618, 1) * n_);
+    entering_ = driver_ = int(std::fmod(number_ * kGolden, 1) * n_);
     tab.Form(entering_);
     for (int lift = 0; lift < 2; ++lift) {
       int r = -1;

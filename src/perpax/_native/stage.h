@@ -37,7 +37,7 @@ class Solver {
 
  private:
   static constexpr int kPivotsFirstUpTo = 1000, kPivotsUpTo = 2500;
-  static constexpr int kEnumeratesUpTo = 16, kFirstCovers = 2;
+  static constexpr int kEnumeratesUpTo = 16, kFirstCovers = 2, kAllTriesUpTo = 300;
   static constexpr int kBlockStepCost = 16000, kMostBlockSteps = 60, kWarmSteps[] = {8, 12};
   static constexpr int kEnoughIfPositive = 6, kEnoughForAny = 30;
 
@@ -74,7 +74,7 @@ class Solver {
   void LastResort() {
     const int first = p_.n <= kPivotsFirstUpTo ? kFirstCovers : 0;
     if (p_.n <= kPivotsUpTo && !judge_.spent())
-      pivoting_.Run(first, p_.n <= 300 ? kCoverCount : first + 2);
+      pivoting_.Run(first, p_.n <= kAllTriesUpTo ? kCoverCount : first + kFirstCovers);
     if (p_.n <= kEnumeratesUpTo && Verdict() == kStalled) blocks_.Enumerate();
   }
 

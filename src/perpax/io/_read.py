@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from perpax.io import _binary, _contact, _literals, _market, _siconos, _table
+from perpax.io._bounds import bound_named, refuse_unused
 from perpax.io._cells import Lines, parse, plain
 from perpax.io._contents import Contents, in_memory
 from perpax.io._errors import ReadError
@@ -29,7 +30,7 @@ _BINARY = {
     "mat73": _binary.read_mat73,
 }
 _VECTORS = ("q", "w", "lower", "upper", "x0", "s0")
-_SHEETS = {"m": "M", "lb": "lower", "ub": "upper"} | {name: name for name in _VECTORS}
+_SHEETS = {"m": "M"} | {name: name for name in _VECTORS}
 
 
 def read(
@@ -42,7 +43,8 @@ def read(
 
     A problem of frictional contact gives those of `solve_contact`.
 
-    It warns if it skips a variable that could be a bound or a constraint.
+    What is named as a bound is used or refused. It warns of other arrays that it skips, if they
+    could belong to the problem.
 
     Args:
         path: A file with the variables M and q, and possibly w, bounds, a start or constraints; a
@@ -147,7 +149,7 @@ def _workbook(source: Source, wanted: str, decimal: str | None, n: int) -> Conte
         rows = (parse(line.split("\t"), ".") for _, line in sheets[name][:50])
         return any(len(row) - row.count(None) > (wanted != "q") for row in rows)
 
-    roles = {name: _SHEETS.get(plain(name)) for name in sheets}
+    roles = {name: _SHEETS.get(plain(name)) or bound_named(plain(name)) for name in sheets}
     fitting = [k for k in sheets if roles[k] == wanted[0]] or [k for k in sheets if not roles[k]]
     first = next(filter(is_table, fitting), (fitting or [*sheets])[0])
     vectors = {k: role for k, role in roles.items() if role in _VECTORS and k != first}
@@ -159,11 +161,9 @@ def _workbook(source: Source, wanted: str, decimal: str | None, n: int) -> Conte
             own = {role: vector.arrays.get(role, vector.arrays["q"])}
             _merge(source, contents, vector if role == "q" else replace(vector, arrays=own))
     contents.skipped += [f"sheet {name}" for name in sheets]
-    contents.suspects += [
-        f"sheet {name}"
-        for name in sheets
-        if any(re.search(r"\d", line) for _, line in sheets[name])
-    ]
+    with_numbers = [k for k in sheets if any(re.search(r"\d", line) for _, line in sheets[k])]
+    refuse_unused(source, [f"sheet {name}" for name in with_numbers])
+    contents.suspects += [f"sheet {name}" for name in with_numbers]
     return contents
 
 

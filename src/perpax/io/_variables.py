@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from perpax._arrays.kinds import Array
+from perpax.io._bounds import bound_named, refuse_unused
 from perpax.io._contents import Contents, Variables
 from perpax.io._errors import ReadError
 
@@ -23,21 +24,11 @@ _LCP = {
     "x0": "x0",
     "s0": "s0",
 }
-_OTHER_BOUNDS = {
-    bound: re.compile(rf"{short}|{bound}_?bounds?|[xz]_?({marks})", re.IGNORECASE).fullmatch
-    for bound, short, marks in (
-        ("lower", "lo|low", "l|lb|min"),
-        ("upper", "hi|high|up", "u|ub|max"),
-    )
-}
 _ROWS = (("A", "b"), ("G", "h"), ("A_eq", "b_eq"), ("Aeq", "beq"))
 _ANSWERS = re.compile(
     r"[xyzs](_?(star|opt|sol|true|ref))?|sol(ution)?|farkas|certificate|ans", re.IGNORECASE
 ).fullmatch
-_SET_LIKE = re.compile(
-    r"[abcdghlu]|lo|hi|up|[xz]_?(l|u|lb|ub|min|max)|[ab]_?(eq|ub|in\w*)|.*(bound|lim|low|high|upper).*",
-    re.IGNORECASE,
-).fullmatch
+_SET_LIKE = re.compile(r"[abcdghlu]|[ab]_?(eq|ub|in\w*)|.*(bound|lim).*", re.IGNORECASE).fullmatch
 _INFINITY = 1e20  # in the layout of Maros and Mészáros's QPs
 
 
@@ -76,16 +67,7 @@ def choose(path: object, file: Variables, wanted: str, n: int = 0) -> Contents:
     used = set(names.values())
     contents = Contents(arrays)
     _add_constraints(path, file, shapes, n, is_qp, contents, used)
-    for bound, spelled in _OTHER_BOUNDS.items():
-        like = [
-            k
-            for k in shapes
-            if spelled(k) and k not in used and shapes[k] in ((n,), (n, 1), (1, n))
-        ]
-        if len(like) == 1 and bound not in arrays:
-            arrays[bound] = real(path, like[0], file.load(like[0]))
-            used.update(like)
-            contents.remarks.append(f"{bound} from {like[0]}")
+    _add_bounds(path, file, {k: shapes[k] for k in shapes if k not in used}, n, contents, used)
     if is_qp:
         _as_qp(path, file, contents, used)
     contents.skipped = [name for name in shapes if name not in used]
@@ -97,6 +79,23 @@ def choose(path: object, file: Variables, wanted: str, n: int = 0) -> Contents:
         and (_SET_LIKE(name) or (n > 1 and n in shape))
     ]
     return contents
+
+
+def _add_bounds(
+    path: object, file: Variables, left: dict[str, Any], n: int, contents: Contents, used: set[str]
+) -> None:
+    """Those under other names. Alone, l or u is as likely to be something else."""
+    vectors = [k for k, shape in left.items() if shape in ((n,), (n, 1), (1, n))]
+    numbers = [k for k, shape in left.items() if shape is not None and math.prod(shape) == 1]
+    pair = {"l": "lower", "u": "upper"} if {"l", "u"} <= {*vectors} else {}
+    named = {k: bound for k in vectors + numbers if (bound := pair.get(k) or bound_named(k))}
+    for name, bound in named.items():
+        if bound not in contents.arrays and [*named.values()].count(bound) == 1:
+            contents.arrays[bound] = real(path, name, file.load(name))
+            contents.remarks.append(f"{bound} from {name}")
+            used.add(name)
+    fitting = [k for k, shape in left.items() if k in named or (n > 1 and n in (shape or ()))]
+    refuse_unused(path, [k for k in fitting if k not in used])
 
 
 def _by_argument(path: object, names: list[str]) -> dict[str, str]:

@@ -32,9 +32,8 @@ _LEAST_FRACTION = 0.99
 _SHORT = 0.1  # a step this short is a sign of jamming
 _RECENTRING = 0.2  # the least σ after such a step
 _TRIAL_SIGMA = 0.1  # a typical σ, for the step along which curvature is measured
-_NEARBY = 0.1  # how far inside its bounds a nonlinear problem starts, to stay near x0
 _RIDGE = 1e-6  # lets the solve for the scale go through with free variables and a singular M
-_LEAST_SCALE = 0.1
+_LEAST_SCALE = 0.1  # for when that solve happens to keep the bounds
 
 
 class Point(NamedTuple):
@@ -56,9 +55,7 @@ def start(problem: Problem, strategy: Strategy, seed: PerProblem) -> Point:
         margin = margin * maximum(max_norm(z - bounds.project(z)), _LEAST_SCALE)
     scatter = (irregular(z, seed) / 1.7) ** 12  # from 0.002 to 7, and most often small
     away = margin * where(strategy.scattered | (0 * z > 0), scatter, 1.0)
-    if problem.nonlinear is not None:
-        z, away = problem.x0, where(problem.is_primal() & (margin <= 1), _NEARBY, away)
-    z = bounds.inside(z, away)
+    z = bounds.inside(z if problem.nonlinear is None else problem.x0, away)
     gap, value = bounds.gaps(z), problem.value(z)
     s = bounds.real(margin**2 / gap)
     if problem.nonlinear is not None:

@@ -15,7 +15,6 @@ from perpax._arrays.ops import (
     every,
     irregular,
     isfinite,
-    max_norm,
     minimum,
     norm,
     per_problem,
@@ -30,11 +29,9 @@ from perpax._core.search import halve_until
 _SYMMETRY = 1e-5, 1e-2  # relative, in float64 and float32; it allows for finite differences
 _PARALLEL = 1e-3  # two directions at a smaller angle span no plane but one of rounding errors
 _NOISE = 1e3  # units of rounding
-_ENOUGH = 0.75  # a shift must outweigh the downward curvature by a third, or steps are huge
-_LARGEST_SHIFT = 1e12
+_LARGEST_SHIFT = 1e12  # ends the search
 _CONTRACTION = 0.75  # the longest correction, relative to the step
 _OVERSHOOT = 1.5  # of the way to the lowest point
-_REACH = 10  # the longest step, relative to 1 + |x|; beyond it F may overflow or level out
 
 
 class Shift(NamedTuple):
@@ -64,7 +61,7 @@ def convexifying_shift(
             _least_curvature(linear, d, step, probe),
             _least_curvature(linear, d, probe, newton.solve(linear.primal_part(probe))),
         )
-        bent = bent & (need > _ENOUGH * extra + _NOISE * eps(d)) & (extra < _LARGEST_SHIFT)
+        bent = bent & (need > extra + _NOISE * eps(d)) & (extra < _LARGEST_SHIFT)
         return bent, where(bent, extra + 2 * need, extra), count
 
     zero = per_problem(d, 0)
@@ -117,5 +114,4 @@ def trusted_step(
         descends = downhill & (dot(dz, miss) <= (_OVERSHOOT - alpha) * descent) & (descent > 0)
         return every(isfinite(miss)) & (contracts | descends)
 
-    reach = _REACH * (1 + max_norm(problem.primal_part(z))) / max_norm(dx)
-    return halve_until(accept, minimum(alpha, reach), problem.live)
+    return halve_until(accept, alpha, problem.live)

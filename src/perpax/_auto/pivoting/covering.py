@@ -42,7 +42,6 @@ COVERS = (
     Cover(1e10, uneven=True),
 )
 _SINGLE = 0.35  # float32 has few digits to spare, so its nudges are this power of float64's
-_EMPTY_ROW = 1e-6  # a row of the tableau that sums to less, in balanced units, is only rounding
 _ROUNDINGS = 8  # how many units of rounding a basic variable may be off by
 
 
@@ -74,8 +73,8 @@ class Covering(NamedTuple):
         kind = look_up(COVERS, self.number)
         cover = where(kind.raw & self.first, 1.0, 1 / pick(self.weights, tableau.basic))
         if isinstance(self.problem.bounds, Box):
-            sums = self._row_sums(tableau)
-            cover = where(kind.reduced & self.first & (sums > _EMPTY_ROW * cover), sums, cover)
+            reduced = positive_or(self._row_sums(tableau), cover)
+            cover = where(kind.reduced & self.first, reduced, cover)
         return cover * where(kind.uneven, irregular(cover, self.number) ** 3, 1.0)
 
     def _row_sums(self, tableau: Tableau) -> Vector:

@@ -1,0 +1,162 @@
+"""For each guard of the default method, problems on which it does worse without that guard.
+
+Those of the error test are in test_accuracy.py.
+"""
+
+from functools import partial
+from math import inf
+
+import numpy as np
+import pytest
+
+import perpax as px
+from experiments.datasets import QP
+from perpax._auto import josephy, start
+from perpax._auto.auto import FirstStage
+from perpax._auto.certificates import proof
+from perpax._auto.interior import central_path, finish, safeguards, stage
+from perpax._auto.pivoting import block_steps, covering, first_basis, lemke, rays
+from perpax._core import scaling
+from perpax._core.data import Data
+from perpax._linalg.dense import NumpyDense
+from perpax._native import library
+from tests import trials as t
+
+f32, ZERO = np.float32, (0, 0)
+
+
+def first(trial, *arguments, **options):
+    return partial(trial, *arguments, method=FirstStage(), **options)
+
+
+def interior(trial, *arguments, **options):
+    return partial(trial, *arguments, method=px.Mehrotra(), **options)
+
+
+def undecided(trial):
+    return np.sum(trial().status >= px.Status.MAX_ITER)
+
+
+def refuted(trial):
+    return np.sum(trial().status == px.Status.INFEASIBLE)
+
+
+def work(trial):
+    return np.sum(trial().factorizations)
+
+
+def error(trial):
+    return np.mean(trial().residual)
+
+
+def at_the_maximum(trial):
+    return np.sum(abs(trial().x) < 0.5)
+
+
+def solves(trial):
+    """Those for the multipliers of a start are not among the factorizations."""
+    counts, solve = [], NumpyDense.solve
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(NumpyDense, "solve", lambda *a: counts.append(a[3].sum()) or solve(*a))
+        trial()
+    return sum(counts)
+
+
+def unchanged(a, *_):
+    return a
+
+
+fifth_power = partial(t.scalars, lambda x: x**5, lambda x: 5 * x**4, count=10)
+wells = partial(t.scalars, lambda x: x**3 - x + 0.1, lambda x: 3 * x**2 - 1, count=20, lower=-inf)
+steep = partial(t.scalars, lambda x: np.exp(x) - 1e9, np.exp, count=20, spread=1)
+large = partial(t.scalars, lambda x: 1e9 * (x - 1 / 3) + x**3, lambda x: 1e9 + 3 * x**2, count=20)
+
+# Where the guard is, its name, what turns it off, what then grows, and on which problems.
+GUARDS = [
+    (covering, "_SINGLE", 1, work, first(t.qps, dtype=f32)),
+    (covering, "_ROUNDINGS", 0, work, first(t.qps, n=20, dtype=f32)),
+    (covering, "_short_of_far_end", unchanged, undecided, first(t.boxes, "lp")),
+    (covering.Covering, "_tie_breaker", lambda _, __, rise, *___: 0 * rise, work, first(t.qps)),
+    (lemke, "_LEAST_PIVOT", ZERO, undecided, first(t.qps, empty=True)),
+    (lemke, "_ROUNDS", 1, undecided, first(t.qps, rank=0, dtype=f32, spread=2)),
+    (lemke, "_MARGIN", (1, 1), error, first(t.qps, n=20, dtype=f32)),
+    (lemke, "is_game", lambda _: False, undecided, first(t.games)),
+    (rays, "_NO_PRICE", ZERO, undecided, first(t.integers, spread=4, count=4000)),
+    (rays, "_RAY_NOISE", ZERO, undecided, first(t.qps, empty=True)),
+    (first_basis, "_DIAGONAL_SHARE", (1e-300, 0), undecided, first(t.qps)),
+    (first_basis, "_EQUATION_SHARE", ZERO, undecided, first(t.qps)),
+    (first_basis, "_VANISHED", ZERO, undecided, first(t.qps, rank=8, spread=4)),
+    (first_basis, "_equations_first", unchanged, undecided, first(t.qps, rank=0)),
+    (proof, "_STEPS", 1, undecided, first(t.qps, empty=True)),
+    (proof, "_CLEARLY", ZERO, refuted, first(t.qps, rank=0, dtype=f32, spread=2, count=1000)),
+    (proof, "_leftovers", lambda *_: 0.0, refuted, partial(t.opposed_rows, 1e-17, 0.0, tol=1e-30)),
+    (block_steps, "_PROJECTED_STEPS", 0, work, first(t.lcps, "spd", n=320, count=6)),
+    (block_steps, "_WARY", inf, work, first(t.mostly_skew)),
+    (block_steps, "_BLOWN_UP", inf, work, first(t.lcps, "lp", n=30, warm=1e-2)),
+    (block_steps, "_SETBACK", inf, work, first(t.lcps, "singular", n=700, count=2)),
+    (block_steps, "_MOST_DAMPING", inf, work, first(t.lcps, "lp", n=700, count=2)),
+    (block_steps, "_TOUCH", ZERO, work, first(t.qps, warm=1e-9)),
+    (block_steps, "_MARGIN", 1, error, first(t.lcps, "singular", warm=1e-4, dtype=f32)),
+    (start, "_STAYS", inf, solves, first(t.simplices, x0=np.full(12, 1 / 12))),
+    (start, "_PROXIMAL", ZERO, work, first(t.qps, warm=True)),
+    (central_path, "_SHIFT", ZERO, undecided, interior(t.qps, count=60)),
+    (central_path, "_RIDGE", 0, undecided, interior(t.qps, count=60)),
+    (central_path, "_LEAST_SCALE", 0, work, interior(t.simplices)),
+    (central_path, "_rough_solution", lambda _, z: z, work, interior(t.qps, rank=0, spread=3)),
+    (central_path, "_as_far_as_followed", unchanged, work, interior(t.general, count=40)),
+    (
+        central_path,
+        "_below_the_weights",
+        lambda _, term, __: term,
+        undecided,
+        partial(t.weighted_boxes, "singular"),
+    ),
+    (central_path, "_row_sizes", lambda _, value: 1 + 0 * value, work, fifth_power),
+    (finish, "_PROXIMAL", ZERO, work, interior(t.lcps, "lp")),
+    (finish, "_RIGHT_SET", inf, work, interior(t.qps)),
+    (finish, "_AIM", (1, 1), error, interior(t.qps)),
+    (finish, "_small_rows_lag", lambda *_: False, work, interior(t.two_scales, "spd")),
+    (scaling, "_IDLE", (inf, inf), work, interior(t.lopsided, "monotone", powers=20, idle=True)),
+    (stage, "_OWN_REACH", 1e30, at_the_maximum, interior(wells)),
+    (safeguards, "_OVERSHOOT", -inf, work, steep),
+    (safeguards, "_NOISE", 0, work, interior(t.flat_valleys, lower=-inf)),
+    (
+        josephy,
+        "_heads_for_a_saddle",
+        lambda tangent, _: ~tangent.live,
+        at_the_maximum,
+        partial(wells, n=1, spread=0),
+    ),
+    (josephy, "_ROUNDING", 0, work, large),
+    (josephy, "_LEAST_INNER_TOL", ZERO, work, large),
+]
+
+
+@pytest.mark.parametrize(
+    ("place", "name", "off", "measure", "trial"),
+    GUARDS,
+    ids=[f"{place.__name__.split('.')[-1]}.{name}" for place, name, *_ in GUARDS],
+)
+def test_guard(place, name, off, measure, trial, monkeypatch):
+    monkeypatch.setattr(library, "compiled", lambda: None)  # the guards are turned off in Python
+    guarded = measure(trial)
+    monkeypatch.setattr(place, name, off)
+    assert measure(trial) > 1.05 * guarded
+
+
+def test_recentring(data, monkeypatch):
+    """No random problem has been seen to jam without it."""
+    trial = partial(px.solve_avi, **QP.load(data / "qp" / "QETAMACR.npz").arguments())
+    guarded = work(trial)
+    monkeypatch.setattr(central_path, "_recentred", unchanged)
+    assert work(trial) > 1.5 * guarded
+
+
+def test_parallel_directions_span_no_plane(monkeypatch):
+    u, down = np.random.default_rng(0).standard_normal((100, 3)), -np.eye(3)[None]
+    linear = Data(NumpyDense(down), 0 * u).problem(len(u))
+    curvature = partial(safeguards._least_curvature, linear, 0 * u, u, u / 3)
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(curvature(), -1)
+        monkeypatch.setattr(safeguards, "_PARALLEL", 0)
+        assert curvature().min() < -1.1
