@@ -64,6 +64,8 @@ def _is_nothing(a: Any) -> bool:
 
 def _stack(reader: Reader, parts: Any, own_axes: int) -> Array:
     """Concatenate the rows of arrays whose batch axes broadcast."""
+    if len(parts) == 1:
+        return parts[0]
     try:
         batch = np.broadcast_shapes(*(tuple(a.shape[:-own_axes]) for a in parts))
     except ValueError:

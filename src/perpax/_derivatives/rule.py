@@ -83,6 +83,7 @@ class Algebra(NamedTuple):
 
     solve: Callable[[Matrix, Array, Array, Array], Array]  # as `sensitivity.solve_linear`
     free: Callable[[Vertex], Array]
+    times: Callable[[Matrix, Array, Array], Array] = lambda J, live, v: J.times(v, live)
 
 
 def tangent(
@@ -95,7 +96,7 @@ def tangent(
 
     def times(v: Array) -> Array:
         """Masked on both sides, so that a NaN in J spreads in neither mode."""
-        return where(solved, J.times(where(solved, v, 0), solved), 0)
+        return where(solved, algebra.times(J, solved, where(solved, v, 0)), 0)
 
     below, above = x - lower, upper - x
     near_low = below <= above

@@ -7,6 +7,7 @@ it gives zeros that carry the solution's.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,7 +16,16 @@ import jax
 import torch
 
 from perpax._arrays.kinds import Array
-from perpax._arrays.ops import arange, broadcast, is_differentiated
+from perpax._arrays.ops import (
+    anywhere,
+    arange,
+    cast,
+    full,
+    is_differentiated,
+    join,
+    namespace,
+    total,
+)
 from perpax._core.data import Data
 from perpax._core.loop import Answer
 from perpax._core.problem import Problem
@@ -23,12 +33,14 @@ from perpax._core.status import Status
 from perpax._derivatives.rule import Algebra, Terms, jacobian_at, linearisation_point, tangent
 from perpax._derivatives.sensitivity import solve_once
 from perpax._derivatives.ties import Vertex, active_set, untied
-from perpax._linalg.dense import TorchDense
-from perpax._linalg.matrix import Matrix
+from perpax._linalg.blocks import Blocks
+from perpax._linalg.dense import Dense, NumpyDense, TorchDense
+from perpax._linalg.native import NativeDense
 from perpax._linalg.platform import Platform
+from perpax._native import library
 from perpax._solve.chunks import fetch, map_chunks
 from perpax._solve.request import Request, solve_batch
-from perpax._solve.torch_calls import FirstOrder, call_batched
+from perpax._solve.torch_calls import FirstOrder, Function, call_batched
 
 
 def solve_as_layer(platform: Platform, request: Request, depth: int) -> Answer:
@@ -52,7 +64,10 @@ def _solve(platform: Platform, depth: int, request: Request) -> Answer:
 def _problem(data: Data, x: Array, depth: int) -> Problem:
     batch = math.prod(x.shape[:depth])
     rows = arange(x, batch, torch.int64)
-    return fetch((data, x), depth, rows, TorchDense, whole=True)[0].problem(batch)
+    flat = fetch((data, x), depth, rows, TorchDense, whole=True)[0]
+    if isinstance(flat.M, Dense) and flat.A is not None and flat.field is None:
+        flat = replace(flat, M=Blocks(flat.M))
+    return flat.problem(batch)
 
 
 def _is_tracked(data: Data, answer: Answer, depth: int) -> bool:
@@ -70,10 +85,18 @@ def _with_derivatives(platform: Platform, request: Request, answer: Answer, dept
         data = replace(data, w=at.w + (0 if data.w is None else _Carrier.apply(data.w)))  # type: ignore[operator]
     problem, x, s = _problem(data, x, depth), x.reshape(-1, data.size), s.reshape(-1, data.size)
     terms, J = Terms.at(problem, x), held(jacobian_at(problem, x))
+    J = Blocks(J) if isinstance(J, Dense) else J
     solved = torch.reshape(answer.status, (-1, 1)) == int(Status.SOLVED)
-    changes = tangent(_ALGEBRA, J, x, s, solved, held(terms), jax.tree.map(_carried, terms))
+    changes = tangent(_ALGEBRA, J, x, s, solved, held(terms), _changes(terms))
     dx, ds = (_Carrier.apply(a.reshape(answer.x.shape)) for a in changes)
     return answer._replace(x=answer.x + dx, s=answer.s + ds)
+
+
+def _changes(terms: Terms) -> Terms:
+    """Most layers have fixed bounds, which are then left out of the graph."""
+    if not (is_differentiated(terms.lower) or is_differentiated(terms.upper)):
+        terms = terms._replace(lower=None, upper=None)
+    return jax.tree.map(_carried, terms)
 
 
 def _carried(a: Array) -> Array:
@@ -82,21 +105,34 @@ def _carried(a: Array) -> Array:
 
 def _in_chunks(work: Any, platform: Platform, data: Any, depth: int) -> Array:
     J, vector = data[:2]
-    return map_chunks(work, data, depth, 8 * platform.chunk(J, vector.shape[-1]), platform.dense)
+    dense = NativeDense if platform.dense is NumpyDense and library.compiled() else platform.dense
+    return map_chunks(work, data, depth, 8 * platform.chunk(J.M, vector.shape[-1]), dense)
 
 
 def _free(vertex: Vertex, batch: int) -> Array:
     free, suspects = active_set(vertex, batch)
-    return untied(free, suspects, vertex, batch) if suspects.any() else free
+    if not anywhere(suspects):
+        return free
+    assert isinstance(vertex.J, Blocks)
+    return untied(free, suspects, vertex._replace(J=vertex.J.whole()), batch)
 
 
 def _linear(system: Any, batch: int) -> Array:
+    """Only the constraints that are active reach the matrix."""
     J, *vectors = system
-    like = vectors[0][[0] * batch]
-    return solve_once(J, *(broadcast(a, like) for a in vectors))
+    xp, n, shape = namespace(vectors[0]), J.M.values.shape[-1], (batch, vectors[0].shape[-1])
+    d, keep, rhs = (xp.broadcast_to(a, shape) for a in vectors)
+    if J.A is None:
+        return solve_once(J.M, d, keep, rhs)
+    each, active = arange(d, batch, xp.int64)[:, None], keep[:, n:]
+    rows = xp.argsort(cast(~active, d), axis=-1, stable=True)[:, : int(xp.max(total(active)))]
+    used = join(arange(d, n, xp.int64)[None], n + rows)
+    narrow, x = J.bordered(J.A[each % len(J.A), rows]).whole(), full(d, shape, 0)
+    x[each, used] = solve_once(narrow, d[each, used], keep[each, used], rhs[each, used])
+    return x
 
 
-class _Carrier(torch.autograd.Function):  # type: ignore[misc]
+class _Carrier(Function):
     """Zero, with the derivative of its argument."""
 
     generate_vmap_rule = True
@@ -108,37 +144,41 @@ class _Carrier(torch.autograd.Function):  # type: ignore[misc]
 
     @staticmethod
     def backward(context: Any, change: Array) -> Array:
-        return FirstOrder.apply(change, *context.saved_tensors)
+        (a,) = context.saved_tensors
+        return FirstOrder.apply(change, a) if is_differentiated(a) else change
 
     jvp = backward
 
 
-class _LinearSolve(torch.autograd.Function):  # type: ignore[misc]
-    """Its right side is zero, so only its derivatives have any work to do."""
+class _OfZeros(Function):
+    """`operation(J, *rest, v)`, linear in a v that is zero: only its derivatives have work."""
 
     generate_vmap_rule = True
-    forward = staticmethod(lambda J, d, keep, rhs: torch.zeros_like(rhs))
+    forward = staticmethod(lambda operation, M, A, *rest: torch.zeros_like(rest[-1]))
 
     @staticmethod
     def setup_context(context: Any, inputs: Any, output: Array) -> None:
-        context.save_for_backward(*inputs[:3]), context.save_for_forward(*inputs[:3])
+        context.operation, *held, _ = inputs
+        context.save_for_backward(*held), context.save_for_forward(*held)
 
     @staticmethod
     def backward(context: Any, gradient: Array) -> tuple[Any, ...]:
-        J, d, keep = context.saved_tensors
-        return None, None, None, _solved(TorchDense(J.mT), d, keep, gradient)
+        M, A, *rest = context.saved_tensors
+        J = Blocks(TorchDense(M), A).transposed()
+        return *[None] * (3 + len(rest)), context.operation(J, *rest, gradient)
 
     @staticmethod
     def jvp(context: Any, *changes: Array) -> Array:
-        J, d, keep = context.saved_tensors
-        return _solved(TorchDense(J), d, keep, changes[-1])
+        M, A, *rest = context.saved_tensors
+        return context.operation(Blocks(TorchDense(M), A), *rest, changes[-1])
 
 
-def _solved(J: Matrix, d: Array, keep: Array, rhs: Array) -> Array:
-    return call_batched(partial(_in_chunks, _linear), (J, d, keep, rhs), 1)
+def _of_zeros(operation: Callable[..., Array], J: Any, *rest: Array) -> Array:
+    return _OfZeros.apply(operation, J.M.values, J.A, *rest)
 
 
 _ALGEBRA = Algebra(
-    solve=lambda J, *rest: _LinearSolve.apply(*jax.tree.leaves(J), *rest),
+    times=partial(_of_zeros, lambda J, live, v: J.times(v, live)),
+    solve=partial(_of_zeros, lambda *system: call_batched(partial(_in_chunks, _linear), system, 1)),
     free=lambda vertex: call_batched(partial(_in_chunks, _free), vertex, 1),
 )

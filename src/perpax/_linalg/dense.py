@@ -15,6 +15,7 @@ from perpax._arrays.ops import arange, full, join, namespace, record, where
 from perpax._linalg.matrix import Matrix, Solver
 
 _LOOPS_FROM = 24  # rows of a block; below it, a Python loop over a batch costs more than it saves
+_ENTRYWISE_UP_TO = 2**16  # entries; PyTorch's batched product and its gradient are slow to start
 
 
 @record
@@ -97,8 +98,6 @@ class NumpyDense(Dense):
     def factor(self, d: Array, keep: Array, live: Array) -> Solver:
         if d.shape[1] < _LOOPS_FROM and len(d) > 1:
             return super().factor(d, keep, live)
-        if len(d) > 1 and 0 < (most := (keep & live).sum(axis=1).max()) < _LOOPS_FROM:
-            return self._factor_packed(d, np.broadcast_to(keep & live, d.shape), most)
         blocks = []
         for b in np.flatnonzero(live[:, 0] & keep.any(axis=1)):
             index = np.flatnonzero(keep[b])
@@ -110,18 +109,6 @@ class NumpyDense(Dense):
             x = np.zeros_like(rhs)
             for b, index, solver in blocks:
                 x[b, index] = solver(rhs[b, index])
-            return x
-
-        return solve
-
-    def _factor_packed(self, d: Array, keep: Array, size: int) -> Solver:
-        kept, each = np.argsort(~keep, axis=1, kind="stable")[:, :size], np.arange(len(d))[:, None]
-        block = self.values[each[..., None] % len(self.values), kept[..., None], kept[:, None]]
-        packed = Dense(block).factor(d[each, kept], keep[each, kept], np.ones((1, 1), bool))
-
-        def solve(rhs: Array) -> Array:
-            x = np.zeros_like(rhs)
-            x[each, kept] = packed(rhs[each, kept])
             return x
 
         return solve
@@ -141,6 +128,14 @@ def _lapack_solver(A: Array) -> Solver:
 
 @record
 class TorchDense(Dense):
+    def times(
+        self, x: Vector, live: Mask, *, transposed: bool = False, absolute: bool = False
+    ) -> Array:
+        M = self.values
+        if absolute or len(M) == 1 or M.numel() > _ENTRYWISE_UP_TO:
+            return super().times(x, live, transposed=transposed, absolute=absolute)
+        return (M * x[:, :, None]).sum(1) if transposed else (M * x[:, None, :]).sum(2)
+
     def factor(self, d: Array, keep: Mask, live: Mask) -> Solver:
         import torch
 

@@ -1,32 +1,39 @@
-"""Dense matrices on JAX whose products and factorisations run in native code."""
+"""Dense matrices whose products and factorisations run in native code, from JAX or from NumPy."""
 
 from __future__ import annotations
 
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from perpax._arrays.control import take_leaf
 from perpax._arrays.kinds import Array
-from perpax._arrays.ops import broadcast, cast, record
+from perpax._arrays.ops import arange, broadcast, cast, full, is_jax, record
 from perpax._linalg.dense import Dense
 from perpax._linalg.matrix import Solver
+from perpax._machine import most_threads
+from perpax._native import library
 
 _VECTOR_BYTES = 32
 # Measured crossovers with LAPACK: for a batch that fills the lanes, and for one that does not.
 LANES_UP_TO = 384
 IDLE_LANES_UP_TO = 64
+_MULTIPLY, _FACTOR, _SUBSTITUTE = range(3)  # as in `_native/operation.h`
 
 
-def _call(name: str, result: Any, *arrays: Array, **flags: Any) -> Any:
-    call: Any = jax.ffi.ffi_call(f"perpax_{name}", result)
-    return call(*arrays, **flags)
-
-
-def _like(a: Array) -> Any:
-    return jax.ShapeDtypeStruct(a.shape, a.dtype)
+def _call(
+    task: int, results: list[Any], *arrays: Array, transposed: bool = False, absolute: bool = False
+) -> list[Array]:
+    """`results` are pairs of a shape and a dtype."""
+    if is_jax(arrays[0]):
+        call: Any = jax.ffi.ffi_call("perpax_dense", [jax.ShapeDtypeStruct(*r) for r in results])
+        flags = {"transposed": np.bool_(transposed), "absolute": np.bool_(absolute)}
+        return call(*arrays, task=np.int64(task), **flags)
+    outputs, inputs = [np.empty(*r) for r in results], map(np.ascontiguousarray, arrays)
+    settings = (task, transposed, absolute, most_threads())
+    library.compiled().dense(*settings, *[*outputs, None][:2], *inputs)
+    return outputs
 
 
 def lanes_for(batch: int, n: int, dtype: Any) -> int:
@@ -43,7 +50,8 @@ class NativeDense(Dense):
 
     @classmethod
     def of(cls, values: Array) -> Self:
-        return cls(values, jnp.arange(len(values), dtype=jnp.int32))
+        values = values if is_jax(values) else np.ascontiguousarray(values)
+        return cls(values, arange(values, len(values)))
 
     @property
     def array(self) -> Array:
@@ -53,6 +61,8 @@ class NativeDense(Dense):
         return type(self)(self.values, take_leaf(self.index, rows))
 
     def diagonal(self) -> Array:
+        if not is_jax(self.values):
+            return take_leaf(super().diagonal(), self.index)
         n = self.values.shape[-1]
         flat = self.values.reshape(-1, n * n)
         return take_leaf(jax.lax.slice_in_dim(flat, 0, None, n + 1, axis=1), self.index)
@@ -60,27 +70,26 @@ class NativeDense(Dense):
     def times(
         self, x: Array, live: Array, *, transposed: bool = False, absolute: bool = False
     ) -> Array:
-        return self._multiply(x, jnp.zeros(0, x.dtype), live, transposed, absolute)
+        return self._multiply(x, full(x, (0,), 0), live, transposed, absolute)
 
     def affine(self, x: Array, q: Array, live: Array) -> Array:
-        return self._multiply(x, q, live, False, False)
+        return self._multiply(x, broadcast(q, x), live, False, False)
 
     def _multiply(self, x: Array, q: Array, live: Array, transposed: bool, absolute: bool) -> Array:
-        flags = {"transposed": np.bool_(transposed), "absolute": np.bool_(absolute)}
-        x, q = x.astype(self.values.dtype), q.astype(self.values.dtype)
-        q = jnp.broadcast_to(q, x.shape) if q.size else q
-        return _call("multiply", _like(x), self.values, self.index, live, x, q, **flags)
+        x, q = (a.astype(self.values.dtype) for a in (x, q))
+        arrays, result = (self.values, self.index, live, x, q), (x.shape, x.dtype)
+        return _call(_MULTIPLY, [result], *arrays, transposed=transposed, absolute=absolute)[0]
 
     def factor(self, d: Array, keep: Array, live: Array) -> Solver:
-        d, keep = d.astype(self.values.dtype), jnp.broadcast_to(keep, d.shape)
+        d, keep = d.astype(self.values.dtype), broadcast(keep, d)
         batch, n = d.shape
         lanes = lanes_for(batch, n, d.dtype)
         groups = -(-batch // lanes)
-        shapes = (
-            jax.ShapeDtypeStruct((groups, n * (n + 1), lanes), d.dtype),
-            jax.ShapeDtypeStruct((groups, lanes, 2 * n + 2), jnp.int32),
-        )
-        lu, order = _call("factor", shapes, self.values, self.index, live, d, keep)
-        return lambda rhs: _call(
-            "substitute", _like(d), lu, order, live, broadcast(cast(rhs, d), d)
-        )
+        kinds = [((groups, n * (n + 1), lanes), d.dtype), ((groups, lanes, 2 * n + 2), np.int32)]
+        lu, order = _call(_FACTOR, kinds, self.values, self.index, live, d, keep)
+
+        def solve(rhs: Array) -> Array:
+            rhs = broadcast(cast(rhs, d), d)
+            return _call(_SUBSTITUTE, [(d.shape, d.dtype)], lu, order, live, rhs)[0]
+
+        return solve

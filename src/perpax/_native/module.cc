@@ -4,10 +4,10 @@
 
 #include "analysis.h"
 #include "interface.h"
+#include "operation.h"
 #include "program.h"
 
-extern "C" void perpax_stage(), perpax_multiply(), perpax_factor(), perpax_substitute(),
-    perpax_program(), perpax_sparse();
+extern "C" void perpax_stage(), perpax_dense(), perpax_program(), perpax_sparse();
 
 namespace perpax {
 namespace {
@@ -106,6 +106,29 @@ PyObject* RunStage(PyObject*, PyObject* const* arguments, Py_ssize_t count) {
   return PyLong_FromLongLong(left);
 }
 
+// dense(task, transposed, absolute, threads, output, second output or None, *inputs)
+PyObject* RunDense(PyObject*, PyObject* const* arguments, Py_ssize_t count) {
+  constexpr int kSettings = 4, kFirstInput = kSettings + Operation::kOutputs;
+  if (count < kFirstInput || count > kFirstInput + Operation::kInputs)
+    return PyErr_Format(PyExc_TypeError, "dense takes other arguments");
+  long settings[kSettings];
+  for (int i = 0; i < kSettings; ++i) settings[i] = PyLong_AsLong(arguments[i]);
+  Operation operation;
+  Borrowed borrowed;
+  const char* fault = nullptr;
+  for (int i = kSettings; i < count && !fault && !PyErr_Occurred(); ++i) {
+    const bool output = i < kFirstInput;
+    View& view = output ? operation.out[i - kSettings] : operation.in[i - kFirstInput];
+    if (!borrowed.Take(arguments[i], view, {}, output)) fault = "an array is not aligned";
+  }
+  if (PyErr_Occurred()) return nullptr;
+  const auto run = [&] {
+    fault = operation.Run(settings[0], settings[1], settings[2], settings[3]);
+  };
+  if (!fault && !Unlocked(run)) return nullptr;
+  return fault ? PyErr_Format(PyExc_ValueError, "%s", fault) : Py_NewRef(Py_None);
+}
+
 // sparse(out, task, transposed, absolute, threads, *inputs)
 PyObject* RunSparse(PyObject*, PyObject* const* arguments, Py_ssize_t count) {
   if (count < 5 || count > 5 + SparseBatch::kInputs)
@@ -157,10 +180,8 @@ PyObject* Handlers(PyObject*, PyObject*) {
   const auto wrap = [](void (*handler)()) {
     return PyCapsule_New(reinterpret_cast<void*>(handler), nullptr, nullptr);
   };
-  return Py_BuildValue("{sNsNsNsNsNsN}", "stage", wrap(perpax_stage), "multiply",
-                       wrap(perpax_multiply), "factor", wrap(perpax_factor), "substitute",
-                       wrap(perpax_substitute), "program", wrap(perpax_program), "sparse",
-                       wrap(perpax_sparse));
+  return Py_BuildValue("{sNsNsNsN}", "stage", wrap(perpax_stage), "dense", wrap(perpax_dense),
+                       "program", wrap(perpax_program), "sparse", wrap(perpax_sparse));
 }
 
 PyObject* InstructionSet(PyObject*, PyObject*) { return PyUnicode_FromString(Best().name); }
@@ -168,6 +189,7 @@ PyObject* InstructionSet(PyObject*, PyObject*) { return PyUnicode_FromString(Bes
 PyObject* Operations(PyObject*, PyObject*) { return PyUnicode_FromString(kOperationNames); }
 
 PyMethodDef methods[] = {{"stage", reinterpret_cast<PyCFunction>(RunStage), METH_FASTCALL},
+                         {"dense", reinterpret_cast<PyCFunction>(RunDense), METH_FASTCALL},
                          {"sparse", reinterpret_cast<PyCFunction>(RunSparse), METH_FASTCALL},
                          {"use_lapack", UseLapack, METH_O},
                          {"limit_threads", LimitThreads, METH_O},

@@ -1,6 +1,7 @@
 // The way in from JAX: handlers for XLA's foreign function interface. Each checks its arguments.
 #include "analysis.h"
 #include "interface.h"
+#include "operation.h"
 #include "program.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -9,8 +10,6 @@ namespace {
 
 namespace ffi = xla::ffi;
 using Any = ffi::AnyBuffer;
-using Flags = ffi::Buffer<ffi::PRED>;
-using Integers = ffi::Buffer<ffi::S32>;
 
 View ViewOf(const Any& buffer) {
   View view;
@@ -65,92 +64,17 @@ ffi::Error FirstStage(ffi::ThreadPool pool, int64_t given, int64_t inequalities,
   return Run(pool, stage.batch(), stage.cycles(), stage, For(stage.in[Stage::M].type).stage);
 }
 
-// The vectors (batch, n) of an operation set the type and the shapes of all its other arrays.
-struct Operation {
-  Operation(Flags flags, const Any& array)
-      : vectors(ViewOf(array)), live(flags.typed_data(), flags.element_count()) {
-    work = {&live, vectors.last()};
-    work.vectors = vectors.data;
-    Require((vectors.type == 'd' || vectors.type == 'f') && vectors.rank == 2 &&
-            vectors.dims[0] == int64_t(flags.element_count()));
-  }
-
-  void Require(bool holds) { sound &= holds; }
-
-  void* Like(const Any& array) {
-    const View view = ViewOf(array);
-    Require(view.type == vectors.type && view.count() == vectors.count());
-    return view.data;
-  }
-
-  // The output, with zeros for the problems that are skipped.
-  void TakeResult(const Any& array) {
-    work.result = Like(array);
-    if (sound && !live.all() && array.size_bytes()) std::memset(work.result, 0, array.size_bytes());
-  }
-
-  void TakeMatrices(const Any& array, Integers index) {
-    const View M = ViewOf(array);
-    work.matrices = M.data, work.index = index.typed_data(),
-    work.shared = index.element_count() == 1;
-    Require(M.type == vectors.type && M.rank == 3 && M.last() == work.n && M.last(2) == work.n);
-    Require(work.shared || int64_t(index.element_count()) == vectors.last(2));
-    for (size_t b = 0; b < index.element_count(); ++b)
-      Require(work.index[b] >= 0 && work.index[b] < M.last(3));
-  }
-
-  void TakeFactors(const Any& array, Integers orders) {
-    const View factors = ViewOf(array);
-    const int64_t n = work.n, lanes = work.lanes = factors.last(), groups = factors.last(3);
-    work.factors = factors.data, work.orders = orders.typed_data();
-    Require(factors.type == vectors.type &&
-            (lanes == 1 || lanes * (factors.type == 'd' ? 8 : 4) == kVectorBytes));
-    Require(factors.last(2) == n * (n + 1) && groups * lanes >= vectors.last(2));
-    Require(int64_t(orders.element_count()) == groups * lanes * (2 * n + 2));
-  }
-
-  // LAPACK has its own threads, so its problems count as free and stay on this one.
-  ffi::Error Finish(ffi::ThreadPool& pool, int64_t cycles,
-                    decltype(Routines::factor) Routines::* routine) {
-    if (!sound) return Refusal("the arrays of an operation differ in type or shape");
-    const int64_t count = work.n ? live.groups(std::max<int64_t>(work.lanes, 1)) : 0;
-    return Run(pool, count, work.lanes == 1 ? 0 : cycles, work, For(vectors.type).*routine);
-  }
-
-  const View vectors;
-  const Live live;
-  Algebra work;
-  bool sound = true;
-};
-
-// Mx + offset, where an empty offset is zero.
-ffi::Error Multiply(ffi::ThreadPool pool, Any M, Integers index, Flags live, Any x, Any offset,
-                    bool transposed, bool absolute, ffi::Result<Any> out) {
-  Operation operation(live, x);
-  Algebra& work = operation.work;
-  operation.TakeMatrices(M, index), operation.TakeResult(*out);
-  if (offset.element_count()) work.offsets = operation.Like(offset);
-  work.transposed = transposed, work.absolute = absolute;
-  return operation.Finish(pool, work.n * work.n / 2 + 30, &Routines::multiply);
-}
-
-ffi::Error Factor(ffi::ThreadPool pool, Any M, Integers index, Flags live, Any d, Flags keep,
-                  ffi::Result<Any> factors, ffi::Result<Integers> orders) {
-  Operation operation(live, d);
-  const int64_t n = operation.work.n;
-  operation.TakeMatrices(M, index), operation.TakeFactors(*factors, *orders);
-  operation.Require(keep.element_count() == d.element_count());
-  operation.work.keep = keep.typed_data();
-  return operation.Finish(pool, n * n * (n / 8 + 12) + 200, &Routines::factor);
-}
-
-// `live` must be what the factors were made with.
-ffi::Error Substitute(ffi::ThreadPool pool, Any factors, Integers orders, Flags live, Any rhs,
-                      ffi::Result<Any> out) {
-  Operation operation(live, rhs);
-  const int64_t n = operation.work.n;
-  operation.TakeFactors(factors, orders), operation.TakeResult(*out);
-  return operation.Finish(pool, 4 * n * n + 100, &Routines::substitute);
+ffi::Error Dense(ffi::ThreadPool pool, int64_t task, bool transposed, bool absolute,
+                 ffi::RemainingArgs arguments, ffi::RemainingRets results) {
+  Operation operation;
+  for (size_t i = 0; i < std::min<size_t>(arguments.size(), Operation::kInputs); ++i)
+    operation.in[i] = ViewOf(*arguments.get<Any>(i));
+  for (size_t o = 0; o < std::min<size_t>(results.size(), Operation::kOutputs); ++o)
+    operation.out[o] = ViewOf(**results.get<Any>(o));
+  const char* fault = nullptr;
+  const ffi::Error error =
+      Guarded([&] { fault = operation.Run(task, transposed, absolute, pool.num_threads()); });
+  return fault ? Refusal(fault) : error;
 }
 
 // With `chooses`, the last argument says which problems to run, as a mask or as their statuses. The
@@ -196,7 +120,13 @@ ffi::Error Sparse(ffi::ThreadPool pool, int64_t task, bool transposed, bool abso
 }
 
 auto OnPool() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>(); }
-auto OnMatrices() { return OnPool().Arg<Any>().Arg<Integers>().Arg<Flags>().Arg<Any>(); }
+auto OnTask() {
+  return OnPool()
+      .Attr<int64_t>("task")
+      .Attr<bool>("transposed")
+      .Attr<bool>("absolute")
+      .RemainingArgs();
+}
 
 }  // namespace
 
@@ -209,12 +139,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_stage, FirstStage,
                                   .Attr<int64_t>("task")
                                   .RemainingArgs()
                                   .RemainingRets());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(
-    perpax_multiply, Multiply,
-    OnMatrices().Arg<Any>().Attr<bool>("transposed").Attr<bool>("absolute").Ret<Any>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_factor, Factor,
-                              OnMatrices().Arg<Flags>().Ret<Any>().Ret<Integers>());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_substitute, Substitute, OnMatrices().Ret<Any>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_dense, Dense, OnTask().RemainingRets());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_program, Interpret,
                               OnPool()
                                   .Attr<ffi::Span<const int32_t>>("header")
@@ -227,12 +152,6 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_program, Interpret,
                                   .Attr<int64_t>("alone_up_to")
                                   .RemainingArgs()
                                   .RemainingRets());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_sparse, Sparse,
-                              OnPool()
-                                  .Attr<int64_t>("task")
-                                  .Attr<bool>("transposed")
-                                  .Attr<bool>("absolute")
-                                  .RemainingArgs()
-                                  .Ret<Any>());
+XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_sparse, Sparse, OnTask().Ret<Any>());
 
 }  // namespace perpax

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar
 
@@ -10,7 +11,7 @@ import numpy as np
 import torch
 
 from perpax._arrays.kinds import Array
-from perpax._arrays.ops import to_numpy
+from perpax._arrays.ops import is_traced, to_numpy
 from perpax._linalg.platform import Platform
 
 D = TypeVar("D")
@@ -31,12 +32,21 @@ def call_batched(function: Callable[[Platform, D, int], R], data: D, depth: int)
         own = (np.array(a) if isinstance(a, np.ndarray) else a for a in jax.tree.leaves(result))
         return tuple(torch.as_tensor(a, device=place) for a in own)
 
-    outputs = _Call.apply(on_leaves, depth, *(leaf.detach() for leaf in leaves))
+    leaves = [leaf.detach() for leaf in leaves]
+    outputs = (
+        _Call.apply(on_leaves, depth, *leaves) if is_traced(leaves) else on_leaves(depth, leaves)
+    )
     result: R = jax.tree.unflatten(found[-1], outputs)
     return result
 
 
-class _Call(torch.autograd.Function):  # type: ignore[misc]
+class Function(torch.autograd.Function):  # type: ignore[misc]
+    def __init_subclass__(cls) -> None:
+        """PyTorch asks for the signature at each call, and is slow to derive it."""
+        cls.forward.__signature__ = inspect.signature(cls.forward)
+
+
+class _Call(Function):
     """PyTorch hands `forward` plain tensors, whatever transformations are active."""
 
     forward = staticmethod(lambda function, depth, *leaves: function(depth, leaves))
@@ -55,7 +65,7 @@ class _Call(torch.autograd.Function):  # type: ignore[misc]
         return outputs, (0,) * len(outputs)
 
 
-class FirstOrder(torch.autograd.Function):  # type: ignore[misc]
+class FirstOrder(Function):
     """A derivative, which depends on the second argument in a way that is not known."""
 
     generate_vmap_rule = True
