@@ -7,7 +7,7 @@ TESTS ?= -n auto --maxprocesses 4 -m "not slow"
 
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard src/perpax/_native/*.cc src/perpax/_native/*.h)
 
-.PHONY: demo test lint docs gpu-check
+.PHONY: demo test lint docs gpu-check arm-check
 
 demo: $(DEMO_VENV)/ready
 	$(DEMO_VENV)/bin/perpax sweep --method KernelWeighted
@@ -26,6 +26,11 @@ docs: $(TEST_VENV)/ready
 # Needs Python 3.12 or later and 6 GB of disk, but no GPU.
 gpu-check: $(GPU_VENV)/cuda
 	PYTHONPATH=src $(GPU_VENV)/bin/python -m experiments.gpu_check
+
+# Needs Debian's cross-compiler and qemu; the script says how to get them.
+arm-check:
+	experiments/arm_check.sh -q tests/test_native.py tests/test_lanes.py tests/test_large.py \
+		-k "test_kernel or twin or rough or functions or sparse"
 
 $(GPU_VENV)/cuda:
 	$(PYTHON) -m venv $(GPU_VENV)

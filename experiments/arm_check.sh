@@ -15,7 +15,7 @@ if [ ! -e "$work/ready" ]; then
     for package in "$work"/*.deb; do dpkg -x "$package" "$root"; done
     python3 -m pip install --quiet --target "$work/site" --only-binary :all: --python-version 3.11 \
         --platform={manylinux2014,manylinux_2_27,manylinux_2_28}_aarch64 \
-        jax array-api-compat array-api-strict tqdm asdex pytest
+        jax array-api-compat array-api-strict tqdm pytest pytest-timeout
     touch "$work/ready"
 fi
 

@@ -1,7 +1,7 @@
 """Build the folder of public problems from clones of their repositories.
 
 It searches the clones for the files of Siconos and FCLIB, Maros and Mészáros's QPs as .mat files,
-and traffic networks. A file that cannot be read is named and left out.
+Netlib's LPs as .mps files, and traffic networks. A file that cannot be read is named and left out.
 """
 
 from __future__ import annotations
@@ -13,11 +13,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import highspy
 import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
 import perpax as px
+
+LARGE = 2000  # variables; larger QPs are solved only as sparse
+NO_BOUND = 9e19
 
 
 def dense(M: Any) -> Any:
@@ -50,25 +54,65 @@ def converted(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
         yield f"lcp/{name}", found
 
 
+def from_mat(path: Path) -> dict[str, Any]:
+    found = scipy.io.loadmat(path)
+    q, r, low, high = (found[name].astype(float).ravel() for name in "qrlu")
+    low, high = np.where(low < -NO_BOUND, -np.inf, low), np.where(high > NO_BOUND, np.inf, high)
+    return {"P": found["P"], "q": q, "r": r[0], "A": found["A"], "l": low, "u": high}
+
+
+def from_mps(path: Path) -> dict[str, Any]:
+    reader = highspy.Highs()
+    reader.silent()
+    if reader.readModel(str(path)) == highspy.HighsStatus.kError:
+        raise px.io.ReadError(path, "HiGHS cannot read it")
+    lp = reader.getLp()
+    entries, n = lp.a_matrix_, lp.num_col_
+    A = sp.csc_array((entries.value_, entries.index_, entries.start_), (lp.num_row_, n))
+    return {
+        "P": sp.csc_array((n, n)),
+        "q": np.array(lp.col_cost_),
+        "r": lp.offset_,
+        "A": sp.vstack([A, sp.eye_array(n)]),
+        "l": np.r_[lp.row_lower_, lp.col_lower_],
+        "u": np.r_[lp.row_upper_, lp.col_upper_],
+    }
+
+
+def save_qp(path: Path, optimum: str, P: Any, A: Any, **vectors: Any) -> None:
+    parts = {
+        f"{name}_{part}": getattr(sp.csc_array(matrix, dtype=float), part)
+        for name, matrix in (("P", P), ("A", A))
+        for part in ("data", "indices", "indptr", "shape")
+    }
+    np.savez_compressed(path, objective=float(optimum), **parts, **vectors)
+
+
 def build(clones: list[Path], out: Path, optima: dict[str, str]) -> None:
-    for folder in ("lcp", "mlcp", "contact", "maros", "traffic"):
+    for folder in ("lcp", "mlcp", "contact", "qp", "maros", "traffic"):
         (out / folder).mkdir(parents=True, exist_ok=True)
-    listed = [("name", "objective_published")]
+    indices = {"maros": [("name", "objective_published")], "qp": [("name", "set")]}
     for path in sorted(path for clone in clones for path in clone.rglob("*")):
-        if path.suffix == ".tntp" and path.name.startswith(("SiouxFalls", "Braess")):
-            shutil.copy(path, out / "traffic")
-        elif path.suffix == ".mat" and path.stem in optima:
-            assert {*"PqrAlu"} <= {name for name, *_ in scipy.io.whosmat(path)}, path
-            shutil.copy(path, out / "maros")
-            listed.append((path.stem, optima[path.stem]))
-        elif path.suffix in (".dat", ".hdf5"):
-            try:
-                for name, arrays in converted(path):
-                    np.savez_compressed(out / f"{name}.npz", **arrays)
-            except px.io.ReadError as error:
-                print(f"left out {error}")
-    with open(out / "maros" / "index.csv", "w", newline="") as index:
-        csv.writer(index).writerows(listed)
+        name, _, kind = path.name.partition(".")
+        try:
+            if kind == "tntp" and name.startswith(("SiouxFalls", "Braess")):
+                shutil.copy(path, out / "traffic")
+            elif kind in ("mat", "mps", "mps.gz") and name in optima:
+                qp = from_mat(path) if kind == "mat" else from_mps(path)
+                large = len(qp["q"]) > LARGE
+                save_qp(out / "qp" / f"{name}.npz", optima[name], **qp)
+                indices["qp"].append((name, "large" if large else "small"))
+                if large and kind == "mat":
+                    shutil.copy(path, out / "maros")
+                    indices["maros"].append((name, optima[name]))
+            elif kind in ("dat", "hdf5"):
+                for target, arrays in converted(path):
+                    np.savez_compressed(out / f"{target}.npz", **arrays)
+        except px.io.ReadError as error:
+            print(f"left out {error}")
+    for folder, rows in indices.items():
+        with open(out / folder / "index.csv", "w", newline="") as index:
+            csv.writer(index).writerows(rows)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import perpax as px
-from experiments import build_data
+from experiments import build_data, datasets
 from experiments.applications import (
     american_put,
     box_stack,
@@ -104,5 +104,18 @@ def test_the_data_folder_is_built_from_the_originals(data, tmp_path):
         ours, theirs = np.load(path), np.load(data / same_as[f"{path.stem}.dat"])
         assert all(np.array_equal(ours[name], theirs[name]) for name in ours), path.name
     assert (tmp_path / "maros" / "AUG3D.mat").exists()
+    (qp,) = map(datasets.QP.load, datasets.qp_files(tmp_path, large=True))
+    assert qp.is_optimal(px.solve_avi(**qp.arguments()).x)
     ours = dict(build_data.converted(contact))["lcp/Rover1040_coulomb"]
     assert px.solve_lcp(**ours).success and ours["M"].shape == (30, 30)
+
+
+def test_an_lp_is_built_from_its_mps_file(tmp_path):
+    rows = "ROWS\n N COST\n L TOP\n E SUM\n"
+    columns = "COLUMNS\n X COST -1 TOP 2\n X SUM 1\n Y COST 1 SUM 1\n"
+    sides = "RHS\n R TOP 3 SUM 4\nBOUNDS\n UP B Y 9\nENDATA\n"
+    (tmp_path / "tiny.mps").write_text(f"NAME tiny\n{rows}{columns}{sides}")
+    build_data.build([tmp_path], tmp_path / "out", {"tiny": "1"})
+    (qp,) = map(datasets.QP.load, datasets.qp_files(tmp_path / "out", large=False))
+    x = px.solve_avi(**qp.arguments()).x
+    assert qp.is_optimal(x) and x == pytest.approx([1.5, 2.5])

@@ -80,3 +80,15 @@ def test_friction():
     mu = M.new_tensor(0.5, requires_grad=True)
     px.solve_contact(torch.eye(3, dtype=M.dtype), M.new_tensor([-1, 3, 4]), mu).s[1].backward()
     assert mu.grad.item() == pytest.approx(-0.6)
+
+
+def test_the_path_of_other_devices(monkeypatch):
+    """Off a CPU, tensors stay tensors."""
+
+    def gradients():
+        tensors = [torch.tensor(a, requires_grad=True) for a in problems()]
+        return torch.autograd.grad(layer(*tensors).sin().sum(), tensors)
+
+    expected = gradients()
+    monkeypatch.setattr("perpax._solve.torch_calls.to_numpy", lambda a: a)
+    torch.testing.assert_close(gradients(), expected)
