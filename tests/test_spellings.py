@@ -134,3 +134,14 @@ def test_the_names_of_other_solvers(tmp_path, names, capsys):
     assert main(["solve", str(tmp_path / "p.mat"), "--json"]) == 0
     found = json.loads(capsys.readouterr().out)
     assert np.allclose(found["x"], [1.5, -1, -7]) and found["skipped"] == ["seed"]
+
+
+@pytest.mark.parametrize("settings", ["", '<calcPr calcId="191029"/>'])
+def test_a_computed_formula_may_be_zero(tmp_path, settings):
+    """As Excel saves it, and as programs do that write no settings."""
+    plain = workbook(tmp_path / "plain.xlsx", S=[*TABLE[:2], ["=B2-1", 3, -3]])
+    with zipfile.ZipFile(plain) as old, zipfile.ZipFile(tmp_path / "p.xlsx", "w") as new:
+        for name in old.namelist():
+            text = re.sub("<calcPr[^>]*>", settings, old.read(name).decode())
+            new.writestr(name, re.sub("<v ?/>|<v></v>", "<v>0</v>", text))
+    assert_reads(tmp_path / "p.xlsx")

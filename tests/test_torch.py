@@ -92,3 +92,14 @@ def test_the_path_of_other_devices(monkeypatch):
     expected = gradients()
     monkeypatch.setattr("perpax._solve.torch_calls.to_numpy", lambda a: a)
     torch.testing.assert_close(gradients(), expected)
+
+
+@pytest.mark.parametrize("shared", [0, 2])
+def test_a_matrix_that_the_batch_shares_and_that_is_then_overwritten(shared):
+    data = [a[0] if i == shared else a for i, a in enumerate(problems())]
+    data[3] += 1
+    expected = jax.grad(lambda q: layer(data[0], q, *data[2:]).sum())(data[1])
+    P, q, G, h = map(torch.tensor, data)
+    loss = layer(P, q.requires_grad_(), G, h).sum()
+    P.zero_(), G.zero_()
+    np.testing.assert_allclose(torch.autograd.grad(loss, q)[0], expected, atol=1e-9)

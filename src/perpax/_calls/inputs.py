@@ -130,9 +130,7 @@ class Reader:
         if isinstance(value, np.ndarray):  # narrowed on the host, as the device may have no float64
             host = np.array(value, np.float32 if self.dtype == self.xp.float32 else np.float64)
             return self.xp.asarray(host, device=self.device)
-        return self.xp.astype(
-            array_api_compat.to_device(value, self.device), self.dtype, copy=False
-        )
+        return self.xp.astype(array_api_compat.to_device(value, self.device), self.dtype)
 
     def vector(self, name: str, value: Any, n: int, scalar: bool = True) -> Array:
         """An array of shape (..., n). One number stands for n equal ones if `scalar`."""

@@ -13,6 +13,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 import torch
 
 from perpax._arrays.kinds import Array
@@ -105,8 +106,10 @@ def _carried(a: Array) -> Array:
 
 def _in_chunks(work: Any, platform: Platform, data: Any, depth: int) -> Array:
     J, vector = data[:2]
-    dense = NativeDense if platform.dense is NumpyDense and library.compiled() else platform.dense
-    return map_chunks(work, data, depth, 8 * platform.chunk(J.M, vector.shape[-1]), dense)
+    dense, size = platform.dense, 8 * platform.chunk(J.M, vector.shape[-1])
+    if dense is NumpyDense and library.compiled():
+        dense, data = NativeDense, jax.tree.map(np.ascontiguousarray, data)
+    return map_chunks(work, data, depth, size, dense)
 
 
 def _free(vertex: Vertex, batch: int) -> Array:

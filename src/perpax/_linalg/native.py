@@ -50,7 +50,6 @@ class NativeDense(Dense):
 
     @classmethod
     def of(cls, values: Array) -> Self:
-        values = values if is_jax(values) else np.ascontiguousarray(values)
         return cls(values, arange(values, len(values)))
 
     @property
@@ -61,8 +60,6 @@ class NativeDense(Dense):
         return type(self)(self.values, take_leaf(self.index, rows))
 
     def diagonal(self) -> Array:
-        if not is_jax(self.values):
-            return take_leaf(super().diagonal(), self.index)
         n = self.values.shape[-1]
         flat = self.values.reshape(-1, n * n)
         return take_leaf(jax.lax.slice_in_dim(flat, 0, None, n + 1, axis=1), self.index)

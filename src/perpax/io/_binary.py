@@ -178,7 +178,7 @@ def read_sheets(path: Source) -> dict[str, list[tuple[int, str]]]:
     def lines(sheet: Any, written: Any) -> list[tuple[int, str]]:
         """`written` is the same sheet with its formulas in place of their values, if it has any."""
         rows: dict[int, list[str]] = {}
-        for number, row in enumerate(_cells(sheet, written, book.calculation.fullCalcOnLoad), 1):
+        for number, row in enumerate(_cells(sheet, written, stale), 1):
             check_size(path, (len(row), len(row) - 5) if len(row) > 5 else (), line=number)
             rows |= {number: row} if any(row) else {}
         used = sorted({j for row in rows.values() for j, cell in enumerate(row) if cell})
@@ -196,8 +196,14 @@ def read_sheets(path: Source) -> dict[str, list[tuple[int, str]]]:
         book, written = (
             openpyxl.load_workbook(file, read_only=True, data_only=only) for only in (True, False)
         )
-        parts = (part for part in archive.namelist() if "worksheets/" in part)
-        formulas = any(re.search(rb"[<:]f[ >]", archive.read(part)) for part in parts)
+
+        def holds(kind: str, pattern: bytes) -> bool:
+            parts = (part for part in archive.namelist() if kind in part)
+            return any(re.search(pattern, archive.read(part)) for part in parts)
+
+        formulas = holds("worksheets/", rb"[<:]f[ >]")
+        # openpyxl reports this flag as set when the file does not mention it.
+        stale = holds("workbook.xml", rb"fullCalcOnLoad=.(1|true)")
         sheets = {s.title: lines(s, formulas and written[s.title]) for s in book.worksheets}
     return {name: [(0, "sep=\t"), *found] for name, found in sheets.items() if found}
 
