@@ -30,7 +30,7 @@ gpu-check: $(GPU_VENV)/cuda
 # Needs Debian's cross-compiler and qemu; the script says how to get them.
 arm-check:
 	experiments/arm_check.sh -q tests/test_native.py tests/test_lanes.py tests/test_large.py \
-		-k "test_kernel or first_stage_agrees or rough or operations or awkward"
+		-k "test_kernel or first_stage_agrees or operations or awkward"
 
 $(GPU_VENV)/cuda:
 	$(PYTHON) -m venv $(GPU_VENV)

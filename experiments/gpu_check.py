@@ -38,7 +38,7 @@ def by_qpax(M: Any, q: Any) -> Any:
 
 # Each with its budget of kernels in all, and of waits inside loops.
 PROGRAMS = {
-    "Auto": (by(px.Auto()), 700, 45),
+    "Auto": (by(px.Auto()), 285, 18),
     "Mehrotra": (by(px.Mehrotra()), 135, 5),
     "PredictorCorrector": (by(px.PredictorCorrector()), 175, 7),
     "KernelWeighted": (by(px.KernelWeighted()), 80, 2),
@@ -46,7 +46,7 @@ PROGRAMS = {
     "WideNeighborhood": (by(px.WideNeighborhood()), 105, 4),
     "CompositeNewton": (by(px.CompositeNewton()), 95, 3),
     "solve_contact": (lambda W, q: px.solve_contact(W, q, 0.5).x, 140, 1),
-    "gradient": (jax.grad(lambda M, q: px.solve_lcp(M, q).x.sum(), 1), 800, 45),
+    "gradient": (jax.grad(lambda M, q: px.solve_lcp(M, q).x.sum(), 1), 385, 18),
     "qpax": (by_qpax, np.inf, np.inf),
 }
 

@@ -53,6 +53,10 @@ def at_the_maximum(trial):
     return np.sum(abs(trial().x) < 0.5)
 
 
+def distance(trial):
+    return np.max(abs(trial().x))
+
+
 def solves(trial):
     """Those for the multipliers of a start are not among the factorizations."""
     counts, solve = [], NumpyDense.solve
@@ -68,6 +72,7 @@ def unchanged(a, *_):
 
 fifth_power = partial(t.scalars, lambda x: x**5, lambda x: 5 * x**4, count=10)
 wells = partial(t.scalars, lambda x: x**3 - x + 0.1, lambda x: 3 * x**2 - 1, count=20, lower=-inf)
+waves = partial(px.solve_vi, np.cos, np.zeros(1), jac=lambda x: -np.sin(x)[None], lower=-inf)
 steep = partial(t.scalars, lambda x: np.exp(x) - 1e9, np.exp, count=20, spread=1)
 large = partial(t.scalars, lambda x: 1e9 * (x - 1 / 3) + x**3, lambda x: 1e9 + 3 * x**2, count=20)
 
@@ -118,6 +123,7 @@ GUARDS = [
     (finish, "_small_rows_lag", lambda *_: False, work, interior(t.two_scales, "spd")),
     (scaling, "_IDLE", (inf, inf), work, interior(t.lopsided, "monotone", powers=20, idle=True)),
     (stage, "_OWN_REACH", 1e30, at_the_maximum, interior(wells)),
+    (safeguards, "_REACH", inf, distance, interior(waves)),
     (safeguards, "_OVERSHOOT", -inf, work, steep),
     (safeguards, "_NOISE", 0, work, interior(t.flat_valleys, lower=-inf)),
     (

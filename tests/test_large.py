@@ -8,6 +8,7 @@ import scipy.sparse as sp
 import perpax as px
 from perpax._linalg.sparse import Sparse
 from perpax._native import library
+from perpax._solve.working_set import _scattered
 from tests.helpers import assert_solved
 
 needs_kernel = pytest.mark.skipif(bool(library.unavailable()), reason="needs the native code")
@@ -123,3 +124,9 @@ def test_the_gradient_with_many_rows():
 
     expected = (loss(h + 1e-6 * change) - loss(h - 1e-6 * change)) / 2e-6
     assert jax.grad(loss)(h) @ change == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_row_taken_twice_keeps_both_multipliers():
+    for xp in (np, jax.numpy):
+        y = _scattered(xp.array([[1.0, 2, 4]]), xp.array([[3, 0, 3]]), 4)
+        np.testing.assert_array_equal(y, [[2, 0, 0, 5]])

@@ -177,9 +177,10 @@ def _largest(scores: Array, count: int) -> Array:
 
 
 def _scattered(values: Array, rows: Array, length: int) -> Array:
+    """A row that was taken twice gets the sum."""
     if isinstance(values, np.ndarray):
         whole = np.zeros((*values.shape[:-1], length), values.dtype)
-        np.put_along_axis(whole, rows, values, -1)
+        np.add.at(whole, (*np.indices(rows.shape, sparse=True)[:-1], rows), values)
         return whole
     here = rows[..., None, :] == arange(rows, length, rows.dtype)[:, None]
     return total(where(here, values[..., None, :], 0.0))[..., 0]

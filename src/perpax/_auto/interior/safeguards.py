@@ -15,6 +15,7 @@ from perpax._arrays.ops import (
     every,
     irregular,
     isfinite,
+    max_norm,
     minimum,
     norm,
     per_problem,
@@ -32,6 +33,7 @@ _NOISE = 1e3  # units of rounding
 _LARGEST_SHIFT = 1e12  # ends the search
 _CONTRACTION = 0.75  # the longest correction, relative to the step
 _OVERSHOOT = 1.5  # of the way to the lowest point
+_REACH = 10  # times 1 + |x|; where F is flat, a step could pass countless nearer solutions
 
 
 class Shift(NamedTuple):
@@ -114,4 +116,5 @@ def trusted_step(
         descends = downhill & (dot(dz, miss) <= (_OVERSHOOT - alpha) * descent) & (descent > 0)
         return every(isfinite(miss)) & (contracts | descends)
 
-    return halve_until(accept, alpha, problem.live)
+    reach = _REACH * (1 + max_norm(problem.primal_part(z))) / max_norm(dx)
+    return halve_until(accept, minimum(alpha, reach), problem.live)
