@@ -9,6 +9,7 @@ import pytest
 
 import perpax as px
 from perpax._cli.options import METHODS
+from perpax._native import library
 from tests.helpers import assert_solved, family, on
 
 
@@ -21,8 +22,11 @@ def test_nested_vmap_equals_batch_axes():
     solution = jax.jit(jax.vmap(inner, (0, None)))(M, q.T)
     np.testing.assert_allclose(solution.x, expected.x, atol=1e-8)
     np.testing.assert_array_equal(solution.iterations, expected.iterations)
-    by_axes = px.solve_lcp(*on("jax", (M[:, None], q)))
-    np.testing.assert_array_equal(by_axes.x, solution.x)
+    by_axes = on("jax", (M[:, None], q))
+    np.testing.assert_array_equal(jax.jit(px.solve_lcp)(*by_axes).x, solution.x)
+    # A plain call compiles another program, in which XLA may round differently.
+    rounding = 1e-13 if library.unavailable() else 0
+    np.testing.assert_allclose(px.solve_lcp(*by_axes).x, solution.x, rtol=0, atol=rounding)
 
 
 def test_scan_with_warm_starts():

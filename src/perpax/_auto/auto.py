@@ -58,7 +58,8 @@ class LaterStages(Auto):
     def solve(self, problem: Problem, answer: Answer) -> Answer:
         if problem.nonlinear is None and native.runs(type(problem.M), answer.trace is not None):
             problem = problem.but(gauge=native.NativeGauge(), knows_multipliers=True)
-        width = problem.widths.rare if problem.widths.costly_to_compile else problem.q.shape[0]
+        # A CPU hands over only what is left, but an accelerator its whole chunk.
+        width = problem.widths.rare if problem.widths.accelerator else problem.q.shape[0]
         return in_attempts(with_multipliers(problem), answer, _attempt, width)
 
 

@@ -141,11 +141,8 @@ def _chosen_columns(Q: Array, R: Array) -> tuple[Array, Array]:
         share = total(where(here, column[..., 0], 0.0))
         swaps = abs(share) < _PREFERS_R * abs(1 - share)
         pivot = where(swaps, share - 1, share)[..., None]
-        return (
-            C - column * row[..., None, :, 0] / pivot,
-            swapped | (here & swaps),
-            namespace(C).roll(here, 1),
-        )
+        C = C - column * namespace(C).matrix_transpose(row) / pivot
+        return C, swapped | (here & swaps), namespace(C).roll(here, 1)
 
     start = inverse @ R, full(Q, Q.shape[:-1], 0) > 0, index == 0
     invertible = every(max_norm(inverse)[..., 0] < by_precision(Q, *_SINGULAR))

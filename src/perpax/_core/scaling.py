@@ -42,9 +42,8 @@ def balance_logarithms(M: Matrix, x: Vector, live: Mask) -> tuple[Vector, Vector
 
     def fit(transposed: bool, typical: Vector) -> Callable[[Vector], Vector]:
         """The best logarithms of one side's scales, as a function of the other side's."""
-        count = positive_or(
-            pattern.times(one, live, transposed=transposed) + cast(typical > 0, x), 1.0
-        )
+        count = pattern.times(one, live, transposed=transposed) + cast(typical > 0, x)
+        count = positive_or(count, 1.0)
         fixed = log(positive_or(typical, 1.0)) - logarithms.times(one, live, transposed=transposed)
         return lambda other: (fixed - pattern.times(other, live, transposed=transposed)) / count
 

@@ -31,7 +31,7 @@ class Widths(NamedTuple):
     many: int
     few: int
     rare: int
-    costly_to_compile: bool = False  # whether a stage should rather be written once than run narrow
+    accelerator: bool = False  # there each width of a stage costs seconds to compile
 
 
 class Hints(NamedTuple):
@@ -102,6 +102,6 @@ class Platform:
             # A narrow batch leaves the device idle, but a hard problem takes a thousand steps.
             chunk = min(chunk, batch)
             rare = -(-chunk // _MOST_GROUPS) if isinstance(M, Dense) else chunk
-            return Widths(chunk, chunk, rare, costly_to_compile=True)
+            return Widths(chunk, chunk, rare, accelerator=True)
         many = max(min(chunk // 4, 512), 4 * self.cores)
         return Widths(many, min(many, 128), max(min(many // 4, 32), 8))
