@@ -109,14 +109,14 @@ def _reduced(Q: Array, R: Array, b: Array) -> tuple[Array, ...]:
     Q, R = (where(isfinite(sums), A, 0.0) / positive_or(sums, 1.0) for A in (Q, R))
     swapped, invertible = _chosen_columns(constant(Q), constant(R))
     # A failed problem must spread no NaN to the gradients of a parameter that the batch shares.
-    identity = cast(arange(Q, Q.shape[-1])[:, None] == arange(Q, Q.shape[-1]), Q)
     others, chosen = _exchanged(swapped[..., None, :], Q, R)
-    inverse = _inverse(where(invertible[..., None], chosen, identity))
+    inverse = _inverse(where(invertible[..., None], chosen, _identity(Q)))
     M, inverse = -inverse @ others, inverse / positive_or(sums, 1.0).mT
 
+    finite = isfinite(sums[..., 0]) & isfinite(b)
     faults = where(invertible, 0 * b, float(Fault.PAIR))
-    faults = where(every(isfinite(sums[..., 0]) & isfinite(b)), faults, 0.0)
-    faults = where(isfinite(sums[..., 0]) & isfinite(b), faults, float(Fault.EQUATION))
+    faults = where(every(finite), faults, 0.0)
+    faults = where(finite, faults, float(Fault.EQUATION))
     q = _times(inverse, where(isfinite(b), b, 0.0))
     return swapped, inverse, M, where(every(faults == 0), q, np.nan), constant(faults)
 
@@ -182,8 +182,12 @@ def _times(A: Array, x: Array) -> Array:
     return total(A * x[..., None, :])[..., 0]
 
 
+def _identity(like: Array) -> Array:
+    index = arange(like, like.shape[-1])
+    return cast(index[:, None] == index, like)
+
+
 def _inverse(A: Array) -> Array:
     xp, n = namespace(A), A.shape[-1]
     flat = xp.reshape(A, (-1, n, n))
-    identity = cast(arange(A, n)[:, None] == arange(A, n), A)
-    return xp.reshape(solve_or_nan(flat, xp.broadcast_to(identity, flat.shape)), A.shape)
+    return xp.reshape(solve_or_nan(flat, xp.broadcast_to(_identity(A), flat.shape)), A.shape)

@@ -31,15 +31,13 @@ class Blocks(Matrix):
     def times(
         self, x: Vector, live: Mask, *, transposed: bool = False, absolute: bool = False
     ) -> Vector:
-        if self.A is None:
-            return self.M.times(x, live, transposed=transposed, absolute=absolute)
-        kind = TorchDense if isinstance(self.M, TorchDense) else Dense
-        A, n = kind(abs(self.A) if absolute else self.A), self.A.shape[-1]
-        top = self.M.times(x[:, :n], live, transposed=transposed, absolute=absolute)
-        forces, rows = A.times(x[:, n:], live, transposed=True), A.times(x[:, :n], live)
-        if absolute:
-            return join(top + forces, rows)
-        return join(top - forces, rows) if transposed else join(top + forces, -rows)
+        if self.A is None or transposed or absolute:
+            return self.whole().times(x, live, transposed=transposed, absolute=absolute)
+        A = TorchDense(self.A) if isinstance(self.M, TorchDense) else Dense(self.A)
+        n = self.A.shape[-1]
+        primal, multipliers = x[:, :n], x[:, n:]
+        top = self.M.times(primal, live) + A.times(multipliers, live, transposed=True)
+        return join(top, -A.times(primal, live))
 
     def factor(self, d: Vector, keep: Mask, live: Mask) -> Solver:
         return self.whole().factor(d, keep, live)
