@@ -130,3 +130,9 @@ def test_a_row_taken_twice_keeps_both_multipliers():
     for xp in (np, jax.numpy):
         y = _scattered(xp.array([[1.0, 2, 4]]), xp.array([[3, 0, 3]]), 4)
         np.testing.assert_array_equal(y, [[2, 0, 0, 5]])
+
+
+def test_a_jitted_qp_may_close_over_a_jax_array():
+    P = jax.numpy.eye(2)
+    x = jax.jit(lambda q: px.solve_qp(P, q, lb=0).x)(np.array([1.0, -3]))
+    np.testing.assert_allclose(x, [0, 3])

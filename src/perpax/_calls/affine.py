@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 
 from perpax._arrays.kinds import Array
@@ -37,7 +38,8 @@ def solve_affine(
     found = None
     if plain and data.inequalities > 2 * width(data.q.shape[-1]):
         # Under a transformation nothing can be done about a failure, so pivoting keeps its range.
-        if runs_now(request) or (data.size > PIVOTS_FIRST_UP_TO and is_jax(data.q)):
+        traceable = is_jax(data.q) and jax.sharding.get_abstract_mesh().empty
+        if runs_now(request) or (data.size > PIVOTS_FIRST_UP_TO and traceable):
             tol = default_tolerance(data.q) if request.tol is None else request.tol
             with np.errstate(all="ignore"):
                 found = solve_on_few_rows(

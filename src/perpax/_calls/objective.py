@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from perpax._arrays.kinds import Array
-from perpax._arrays.ops import is_jax, is_traced, to_numpy
+from perpax._arrays.ops import is_traced, to_numpy
 from perpax._linalg.dense import Dense
 from perpax._linalg.matrix import Matrix
 from perpax._linalg.sparse import Sparse
@@ -30,10 +30,9 @@ _INDEFINITE = (
 
 
 def question(P: Matrix) -> None:
-    if is_traced(P) or (
-        isinstance(P, Dense) and not is_jax(P.values) and is_traced(P.values[..., :0])
-    ):
-        return  # under `torch.func`, even what is made of a plain tensor is hidden
+    # Inside `jit` or `torch.func`, any operation on a concrete array gives a traced one.
+    if is_traced(P) or (isinstance(P, Dense) and is_traced(P.values[..., :0])):
+        return
     if isinstance(P, Dense) and math.prod(P.values.shape):
         sample = to_numpy(_sample(P.values))
         with np.errstate(invalid="ignore"):
