@@ -13,7 +13,7 @@ from perpax._arrays.ops import record
 from perpax._auto.pivoting.tableau import Tableau
 from perpax._linalg.platform import Platform
 from perpax._linalg.xla import XlaDense
-from perpax._solve import primitive
+from perpax._run import primitive
 from tests.helpers import assert_solved, family, python
 
 pytestmark = pytest.mark.slow

@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 import perpax as px
-from perpax._lanes.call import in_lanes
+from perpax._interpreter.call import in_lanes
 from tests.helpers import assert_solved, family, host
 from tests.test_native import needs_kernel
 

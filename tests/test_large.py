@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import perpax as px
 from perpax._linalg.sparse import Sparse
 from perpax._native import library
-from perpax._solve.working_set import _scattered
+from perpax._run.working_set import _scattered
 from tests.helpers import assert_solved
 
 needs_kernel = pytest.mark.skipif(bool(library.unavailable()), reason="needs the native code")

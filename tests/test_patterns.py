@@ -8,9 +8,9 @@ import scipy.sparse as sp
 from jax.experimental.sparse import BCOO, BCSR
 
 import perpax as px
-from perpax._calls import detection
-from perpax._calls.jacobian import found_pattern
-from perpax._core.tracing import trace
+from perpax._inputs import jacobian
+from perpax._inputs.jacobian import found_pattern
+from perpax._jaxprs.tracing import trace
 from tests.helpers import python
 
 n = 24
@@ -72,7 +72,7 @@ def test_a_pattern_that_lacks_entries_gives_no_wrong_gradient(monkeypatch):
     c, diagonal = jnp.ones(n), np.arange(n)
     solution = np.linalg.solve(M, c)
     assert np.isnan(jax.jit(lambda c: gradient(c, solution, np.eye(n)))(c)).all()
-    monkeypatch.setattr(detection, "entries", lambda *_: (diagonal, diagonal, False))
+    monkeypatch.setattr(jacobian, "nonzero_entries", lambda *_: (diagonal, diagonal, False))
     with pytest.warns(UserWarning, match="lacks entries"):
         np.testing.assert_allclose(gradient(c, solution, True), solution)
 

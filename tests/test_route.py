@@ -6,8 +6,8 @@ import pytest
 import scipy.sparse as sp
 
 import perpax as px
-from perpax._calls import affine, avi, lcp
-from perpax._solve import chunks, request
+from perpax._api import avi, lcp
+from perpax._run import affine, chunks, request
 from tests.test_native import needs_kernel
 
 pytestmark = needs_kernel

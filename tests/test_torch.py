@@ -90,7 +90,7 @@ def test_the_path_of_other_devices(monkeypatch):
         return torch.autograd.grad(layer(*tensors).sin().sum(), tensors)
 
     expected = gradients()
-    monkeypatch.setattr("perpax._solve.torch_calls.to_numpy", lambda a: a)
+    monkeypatch.setattr("perpax._run.torch_calls.to_numpy", lambda a: a)
     torch.testing.assert_close(gradients(), expected)
 
 

@@ -1,16 +1,18 @@
 """Linear complementarity problems and variational inequalities on JAX, NumPy and PyTorch."""
 
-from perpax import io, matrices, methods, plot, problems
-from perpax._calls.avi import solve_avi, solve_qp
-from perpax._calls.check import check_method
-from perpax._calls.contact import solve_contact
-from perpax._calls.hlcp import solve_hlcp
-from perpax._calls.lcp import solve_lcp
-from perpax._calls.unroll import unroll
-from perpax._calls.vi import solve_vi
-from perpax._core.solution import Iterates, Solution, Trace
+import sys as _sys
+
+from perpax import _moved, io, matrices, methods, plot, problems
+from perpax._api.avi import solve_avi, solve_qp
+from perpax._api.check import check_method
+from perpax._api.contact import solve_contact
+from perpax._api.hlcp import solve_hlcp
+from perpax._api.lcp import solve_lcp
+from perpax._api.unroll import unroll
+from perpax._api.vi import solve_vi
 from perpax._core.status import Status
 from perpax._linalg.tridiagonal import Tridiagonal
+from perpax._results.solution import Iterates, Solution, Trace
 from perpax._sweep.result import SweepResult
 from perpax._sweep.run import sweep
 from perpax.methods import (
@@ -56,3 +58,5 @@ __all__ = [
     "sweep",
     "unroll",
 ]
+
+_moved.keep_old_modules(_sys.modules[__name__], methods)

@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
+from perpax._api.lcp import solve_lcp
 from perpax._arrays.kinds import Array
 from perpax._arrays.ops import to_numpy
-from perpax._calls.lcp import solve_lcp
 from perpax._core.method import Method
-from perpax._core.solution import Solution
 from perpax._machine import require
+from perpax._results.solution import Solution
 from perpax._sweep.result import SweepResult
 
 __all__ = ["convergence", "heatmap", "lines", "path", "performance_profile"]

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from perpax._arrays.kinds import Array
 from perpax._arrays.ops import is_traced, record, static
 from perpax._core.field import Field
-from perpax._core.tracing import Program, trace
+from perpax._jaxprs.tracing import Program, trace
 
 
 @record

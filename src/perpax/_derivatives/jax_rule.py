@@ -18,8 +18,8 @@ from perpax._core.problem import Problem
 from perpax._core.status import Status
 from perpax._derivatives.rule import Algebra, Terms, jacobian_at, linearisation_point, tangent
 from perpax._derivatives.sensitivity import free_variables, solve_linear
-from perpax._solve.primitive import call_batched
-from perpax._solve.request import Request, blank_answer, solve_batch
+from perpax._run.primitive import call_batched
+from perpax._run.request import Request, blank_answer, solve_batch
 
 _tangent = jax.jit(partial(tangent, Algebra(solve_linear, free_variables)))
 

@@ -26,7 +26,7 @@ from perpax._core.problem import Problem
 from perpax._core.status import Status
 from perpax._derivatives.ties import Vertex
 from perpax._linalg.matrix import Matrix
-from perpax._solve.request import Request
+from perpax._run.request import Request
 from perpax.methods._mehrotra import Mehrotra
 
 _OFF_THE_BOUND = 1e-30  # too little to change a finite slope

@@ -25,8 +25,8 @@ from perpax._core.scaling import equilibrate
 from perpax._derivatives.ties import Vertex, active_set, untied
 from perpax._linalg.matrix import Matrix, Solver
 from perpax._linalg.platform import Hints, Platform
-from perpax._solve.chunks import batch_shape, over_batch, revisit
-from perpax._solve.primitive import call_batched
+from perpax._run.chunks import batch_shape, over_batch, revisit
+from perpax._run.primitive import call_batched
 
 _LANES_UP_TO = 24  # for one solve with a larger matrix, copying it into lanes costs too much
 # Pairs are for float64 and float32.

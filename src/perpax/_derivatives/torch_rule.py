@@ -39,9 +39,9 @@ from perpax._linalg.dense import Dense, NumpyDense, TorchDense
 from perpax._linalg.native import NativeDense
 from perpax._linalg.platform import Platform
 from perpax._native import library
-from perpax._solve.chunks import fetch, map_chunks
-from perpax._solve.request import Request, solve_batch
-from perpax._solve.torch_calls import FirstOrder, Function, call_batched
+from perpax._run.chunks import fetch, map_chunks
+from perpax._run.request import Request, solve_batch
+from perpax._run.torch_calls import FirstOrder, Function, call_batched
 
 
 def solve_as_layer(platform: Platform, request: Request, depth: int) -> Answer:

@@ -11,7 +11,7 @@ from perpax._arrays.ops import broadcast, cast, record, where
 from perpax._linalg.dense import Dense
 from perpax._linalg.matrix import Solver
 
-# They have a shape and nothing else: `_lanes/translation.py` gives them their meaning.
+# They have a shape and nothing else: `_interpreter/translation.py` gives them their meaning.
 _factor, _substitute = Primitive("perpax_factor"), Primitive("perpax_substitute")
 _factor.def_abstract_eval(lambda M, d, keep, length: jax.core.ShapedArray((1, length), d.dtype))
 _substitute.def_abstract_eval(lambda factors, rhs: rhs)

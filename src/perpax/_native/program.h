@@ -1,4 +1,4 @@
-// A program for one problem, as _lanes/assembly.py writes it, and a batch to run it on.
+// A program for one problem, as _interpreter/assembly.py writes it, and a batch to run it on.
 #pragma once
 
 #include "interface.h"

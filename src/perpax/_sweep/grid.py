@@ -16,8 +16,8 @@ import numpy as np
 
 from perpax._arrays.kinds import Array
 from perpax._arrays.ops import to_numpy
-from perpax._calls.inputs import unlabelled
 from perpax._core.method import Method
+from perpax._inputs.reader import unlabelled
 
 
 @dataclass(frozen=True)

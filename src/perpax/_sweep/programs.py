@@ -16,9 +16,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from perpax._arrays.kinds import Array
-from perpax._core.tracing import describe
+from perpax._jaxprs.tracing import describe
 from perpax._machine import quick_compiler
-from perpax._solve.primitive import users_steps
+from perpax._run.primitive import users_steps
 from perpax._sweep.plan import nested
 
 _KEPT = 64  # enough for a study's methods and sizes; each holds memory maps, which are limited

@@ -23,9 +23,9 @@ import numpy as np
 
 from perpax._arrays.kinds import Array
 from perpax._arrays.ops import to_numpy
-from perpax._core.solution import Iterates, Solution, Trace
 from perpax._core.status import Status
 from perpax._files import as_text, atomic
+from perpax._results.solution import Iterates, Solution, Trace
 from perpax.io._binary import read_npz
 from perpax.io._errors import ReadError
 

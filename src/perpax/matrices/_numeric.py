@@ -8,8 +8,8 @@ import numpy as np
 
 from perpax._arrays.kinds import Array
 from perpax._arrays.ops import device, eps, max_norm, to_numpy, where
-from perpax._calls.inputs import Reader
 from perpax._core.kappa import kappa_of
+from perpax._inputs.reader import Reader
 
 
 def read_square(M: Any, **others: Any) -> tuple[Reader, Array]:

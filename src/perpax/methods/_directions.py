@@ -13,7 +13,7 @@ import numpy as np
 from perpax._arrays.kinds import Array
 from perpax._arrays.ops import device, full, is_jax, namespace, sqrt, to_numpy, where
 from perpax._core.field import Field
-from perpax._core.tracing import trace
+from perpax._jaxprs.tracing import trace
 
 #: p(v) for the usual φ. The last is increasing only for v > ½.
 TRANSFORMS: dict[str, Callable[[Array], Array]] = {

@@ -1,0 +1,1 @@
+"""The public solvers. Each reads its arguments and hands them to `_run/path.py`."""

@@ -1,0 +1,97 @@
+"""From NumPy arrays straight to the native first stage, in a few microseconds.
+
+Whatever is unusual, invalid or left unsolved gives None, and takes the general way.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from perpax._auto.auto import Auto
+from perpax._inputs.types import Options
+from perpax._machine import most_threads
+from perpax._native import library
+from perpax._results.solution import Solution
+
+# Matrix entries. More take so long that the general way costs nothing, and a second try would.
+_BRIEF = 300**2
+_PLAIN = frozenset({np.ndarray, float, int, type(None)})
+
+
+def solve_directly(
+    M: Any, q: Any, lower: Any, upper: Any, x0: Any, options: Options, constraints: Any = None
+) -> Solution | None:
+    """`constraints` is None for an LCP, and (A, b, A_eq, b_eq) for a VI."""
+    method, tol, max_iter, smoothing, trace, stop = options
+    if not (
+        type(M) is type(q) is np.ndarray
+        and type(method) is Auto
+        and trace is False
+        and stop in ("method", "error")
+        and type(smoothing) in (float, int)
+        and smoothing == 0
+        and (tol is None or type(tol) is float)
+        and (max_iter is None or (type(max_iter) is int and 0 <= max_iter < 2**24))
+        and _PLAIN.issuperset(map(type, (lower, upper, x0, *(constraints or ()))))
+        and q.ndim
+        and (compiled := library.compiled())
+    ):
+        return None
+    if np.ndarray not in (type(lower), type(upper)) and lower == 0 and upper in (None, math.inf):
+        lower = upper = None
+    else:
+        lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
+    batch, n, dtype = q.shape[:-1], q.shape[-1], q.dtype
+    if x0 is not None and np.shape(x0)[-1:] != (n,):
+        return None
+    stacked = (None, None, 0, 0) if constraints is None else _stacked(*constraints)
+    if stacked is None:
+        return None
+    A, b, inequalities, m = stacked
+    if math.prod(batch) * (n + m) ** 2 > _BRIEF:
+        return None
+    shape = (*batch, n + m)
+    x, s, proof = np.empty(shape, dtype), np.empty(shape, dtype), np.empty(shape, dtype)
+    status, iterations = np.empty(batch, "i"), np.empty(batch, "i")
+    residual = np.empty(batch, dtype)
+    inputs = (M, q, lower, upper, x0, A, b, tol, max_iter)
+    settings = (inequalities, 0, constraints is not None, 0, most_threads())
+    if compiled.stage(*inputs, x, s, proof, residual, status, iterations, *settings):
+        return None
+    solution = object.__new__(Solution)  # a frozen class's __init__ takes as long as a small solve
+    vars(solution).update(
+        x=x[..., :n] if m else x,
+        s=s[..., :n] if m else s,
+        y=x[..., n : n + inequalities],
+        y_eq=x[..., n + inequalities :],
+        status=status,
+        iterations=iterations,
+        residual=residual,
+        certificate=proof,
+        kappa=np.zeros(batch, dtype),
+        trace=None,
+        iterates=None,
+        factorizations=iterations.copy(),
+        records=None,
+    )
+    return solution
+
+
+def _stacked(A: Any, b: Any, A_eq: Any, b_eq: Any) -> tuple[Any, Any, int, int] | None:
+    """All rows, their right sides, how many are inequalities, and how many there are."""
+    for left, right in ((A, b), (A_eq, b_eq)):
+        arrays = type(left) is type(right) is np.ndarray and left.ndim > 1
+        if not (left is right is None or (arrays and right.shape[-1:] == left.shape[-2:-1])):
+            return None
+    count = 0 if b is None else b.shape[-1]
+    if b_eq is None:
+        return A, b, count, count
+    if b is not None:
+        try:
+            A_eq, b_eq = np.concatenate((A, A_eq), -2), np.concatenate((b, b_eq), -1)
+        except (ValueError, TypeError):
+            return None
+    return A_eq, b_eq, count, b_eq.shape[-1]

@@ -1,0 +1,156 @@
+"""From the caller's F, and what they say of its Jacobian, to a `Field`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import by_precision, irregular, is_jax, is_traced
+from perpax._core.field import Field
+from perpax._inputs.jacobian import by_colours, by_differences, found_pattern, given_pattern
+from perpax._inputs.reader import Reader, as_array, is_sparse
+from perpax._jaxprs.tracing import trace
+from perpax._linalg.dense import Dense
+from perpax._linalg.matrix import Matrix
+from perpax._linalg.sparse import Sparse
+from perpax._machine import memory
+
+_DENSE_COPIES = 8  # of an n × n matrix, which a solve holds at once
+_UNTRACEABLE = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+class Model(NamedTuple):
+    """Functions of one vector."""
+
+    F: Callable[[Array], Any]
+    jac: Callable[[Array], Any] | None
+    differences: bool
+    sparsity: Any
+
+    @property
+    def runs_on_host(self) -> bool:
+        return self.jac is not None or self.differences
+
+    def read(self, reader: Reader, x0: Array, upper: Array | None) -> tuple[Matrix, Field]:
+        """A zero matrix of the Jacobian's kind, and the field. It may make `reader` sparse."""
+        n = x0.shape[-1]
+        reader.sparse |= self.sparsity is not None
+        if self.sparsity is None and self.jac is None:
+            _require_room(n, x0)
+        field = (self._on_jax if is_jax(x0) else self._on_host)(reader, x0, upper)
+        if reader.sparse:
+            return reader.rectangular("M", sp.coo_array((n, n))), field
+        return Dense(reader.zeros(n, n)), field
+
+    def _value(self, reader: Reader, x: Array) -> Array:
+        return _shaped("F", reader.array("F", self.F(x)), x, 1)
+
+    def _matrix(self, reader: Reader, x: Array, J: Any) -> Any:
+        reader.sparse |= is_sparse(J)
+        if not isinstance(J, Sparse):
+            J = reader.rectangular(
+                "jac", _shaped("jac", J if is_sparse(J) else as_array("jac", J), x, 2)
+            )
+        return J
+
+    def _on_host(self, reader: Reader, x0: Array, upper: Array | None) -> Field:
+        jac = self.jac
+
+        def F(x: Array) -> Array:
+            return _copy(self._value(reader, x))
+
+        if jac is None:
+            if self.sparsity is True:
+                raise ValueError('with jac="differences", give the pattern itself as `sparsity`')
+            pattern = None if self.sparsity is None else given_pattern(self.sparsity, x0.shape[-1])
+            jac = by_differences(F, upper, pattern)
+        field = Field((), F, lambda x: jax.tree.map(_copy, self._matrix(reader, x, jac(x))))
+        if math.prod(x0.shape[:-1]):  # a first call checks the shapes, and finds a sparse Jacobian
+            with np.errstate(all="ignore"):
+                first = x0[(0,) * (x0.ndim - 1) + (...,)][None, :]
+                field.value(first), field.derivative(first)
+        return field
+
+    def _on_jax(self, reader: Reader, x0: Array, upper: Array | None) -> Field:
+        x, arrays = jax.ShapeDtypeStruct(x0.shape[-1:], x0.dtype), list[Array]()
+        try:
+            program, _ = trace(partial(self._value, reader), x, arrays)
+        except (*_UNTRACEABLE, TypeError) as error:
+            if not isinstance(error, _UNTRACEABLE) and "item assignment" not in str(error):
+                raise
+            raise TypeError(
+                "JAX cannot trace F. Write it with jax.numpy, and jnp.where in place of `if`; or "
+                'pass NumPy arrays and jac="differences"; or pass `jac` and NumPy arrays'
+            ) from error
+        own, jac, pattern = list(arrays), self.jac, None
+
+        def F(x: Array) -> Array:
+            return program(x, *own)
+
+        if self.sparsity is not None:
+            pattern = (
+                found_pattern(program, own, x)
+                if self.sparsity is True
+                else given_pattern(self.sparsity, x.shape[0])
+            )
+        if self.differences:
+            jac = by_differences(F, upper, pattern)
+        elif pattern is not None:
+            jac = by_colours(F, pattern)
+            if self.sparsity is not True:
+                _require_complete(jac, F, x0, own)
+        elif jac is None and (program.has_rules or reader.sparse):
+            jac = jax.jacfwd(F)  # traced now, it shows what the custom rules say today
+        if jac is None:
+            return Field(tuple(arrays), program, None)
+        jacobian, _ = trace(lambda x: self._matrix(reader, x, jac(x)), x, arrays)
+        return Field(tuple(arrays), program, jacobian)
+
+
+def _copy(a: Array) -> Array:
+    """A function may return the same buffer every time."""
+    return 1 * a
+
+
+def _shaped(name: str, value: Any, x: Array, axes: int) -> Any:
+    if tuple(value.shape) != (expected := tuple(x.shape) * axes):
+        raise ValueError(
+            f"{name} must return shape {expected} for x of shape {tuple(x.shape)}, "
+            f"not {tuple(value.shape)}"
+        )
+    return value
+
+
+def _require_room(n: int, like: Array) -> None:
+    needed = _DENSE_COPIES * n * n * by_precision(like, 8, 4)
+    if needed > memory():
+        raise ValueError(
+            f"a dense Jacobian of {n:,} unknowns needs about {needed / 1e9:,.0f} GB, of "
+            f"{memory() / 1e9:,.0f} GB. Pass sparsity=True, or a `jac` that returns a sparse matrix"
+        )
+
+
+def _require_complete(
+    jac: Callable[[Array], Sparse], F: Callable[[Array], Array], x0: Array, arrays: Any
+) -> None:
+    """Under a transformation this cannot be told yet, and a wrong pattern ends as a failure."""
+    if is_traced((x0, arrays)) or not x0.size:
+        return
+    x = x0.reshape(-1, x0.shape[-1])[0]
+    x = x + 0.01 * (abs(x) + 1) * irregular(x[None], 1)[0]
+    values, slope = jac(x).values, jax.jvp(F, (x,), (jnp.ones_like(x),))[1]
+    if not is_traced(values) and jnp.isfinite(slope).all() and jnp.isnan(values).any():
+        raise ValueError("the Jacobian of F has entries outside `sparsity`; try sparsity=True")

@@ -1,0 +1,1 @@
+"""Tools for jaxprs, the programs that JAX makes by tracing a function."""

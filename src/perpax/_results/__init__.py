@@ -1,0 +1,1 @@
+"""What the caller gets back, and how it is explained when printed."""

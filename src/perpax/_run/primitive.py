@@ -1,0 +1,157 @@
+"""A JAX primitive that hands every enclosing `vmap` to one batch-native function.
+
+`custom_vmap` with `platform_dependent` could do the same, but would trace the solver once for each
+`vmap` and each platform. A primitive is traced once, when the batch and the platform are known.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax._src.dispatch import prim_requires_devices_during_lowering  # JAX has no public name for it
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+from perpax._arrays.kinds import Array
+from perpax._arrays.ops import own_promotion
+from perpax._core.field import Field
+from perpax._linalg.native import NativeDense
+from perpax._linalg.platform import Platform
+from perpax._linalg.xla import XlaCpuDense, XlaDense
+from perpax._machine import usable_cores
+from perpax._native import library
+from perpax._run.chunks import batch_shape
+from perpax._run.devices import on_own_parts, partitioned, result_type
+
+D = TypeVar("D")
+R = TypeVar("R")
+
+_primitive = Primitive("perpax")
+_primitive.multiple_results = True
+
+
+def call_batched(function: Callable[[Platform, D, int], R], data: D, result: R) -> R:
+    """`function(platform, data, depth)`, where `depth` leading axes of `data` are the batch.
+
+    Every leaf of `data` and of `result`, which gives the shapes of the output, has a leading axis
+    of length 1. Each `vmap` adds another, of length 1 on the leaves that it does not map.
+    """
+    leaves, structure = jax.tree.flatten(data)
+    outputs, output_structure = jax.tree.flatten(result)
+    shapes = tuple((out.shape[1:], out.dtype) for out in outputs)
+    nodes = jax.tree.leaves(data, is_leaf=lambda node: isinstance(node, Field))
+    whole = any(
+        getattr(node.function, "on_mesh", False) for node in nodes if isinstance(node, Field)
+    )
+    values = _bind(_OnLeaves(function, structure, whole), shapes, *leaves)
+    returned: R = jax.tree.unflatten(output_structure, values)
+    return returned
+
+
+@dataclass(frozen=True)
+class _OnLeaves:
+    """Equal for equal programs, so that JAX finds what it has compiled before."""
+
+    function: Callable[..., Any]
+    structure: Any
+    whole: bool  # whether it cannot run on a part of the batch, apart from the caller's mesh
+
+    def __call__(self, platform: Platform, depth: int, *leaves: Array) -> list[Array]:
+        data = jax.tree.unflatten(self.structure, leaves)
+        with own_promotion(), jax.default_matmul_precision("highest"):
+            return jax.tree.leaves(self.function(platform, platform.own(data), depth))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _bind(function: _OnLeaves, shapes: Any, *leaves: Array) -> Any:
+    return _primitive.bind(*leaves, function=function, shapes=shapes, depth=1)
+
+
+def users_steps(equation: Any) -> Any:
+    """What a solve by a user's method does today, or None for any other equation.
+
+    The equation holds only the method's class, whose code may read values that have changed.
+    """
+    if equation.primitive is not _primitive:
+        return None
+    function, depth = equation.params["function"], equation.params["depth"]
+    kinds = [
+        jax.ShapeDtypeStruct((1, *a.aval.shape[depth:]), a.aval.dtype) for a in equation.invars
+    ]
+    method = getattr(jax.tree.unflatten(function.structure, kinds), "method", None)
+    if method is None or type(method).__module__.startswith("perpax."):
+        return None
+    return jax.make_jaxpr(partial(function, Platform(XlaDense), 1))(*kinds)
+
+
+def _platform(cpu: bool, portable: bool = False) -> Platform:
+    if not cpu:
+        return Platform(XlaDense, accelerator=True)
+    if portable or library.unavailable():
+        return Platform(XlaCpuDense)
+    return Platform(NativeDense, cores=min(max(usable_cores(), 2), 16))
+
+
+def _run(*leaves: Array, function: Any, shapes: Any, depth: int) -> Any:
+    return function(_platform(jax.default_backend() == "cpu"), depth, *leaves)
+
+
+def _shapes(*leaves: Any, function: Any, shapes: Any, depth: int) -> list[Any]:
+    return [result_type(leaves, depth, shape, dtype) for shape, dtype in shapes]
+
+
+def _add_axis(leaves: Any, axes: Any, *, depth: int, **params: Any) -> tuple[Any, list[int]]:
+    leaves = [
+        a[None] if axis is None else jnp.moveaxis(a, axis, 0)
+        for a, axis in zip(leaves, axes, strict=True)
+    ]
+    values = _primitive.bind(*leaves, depth=depth + 1, **params)
+    return values, [0] * len(values)
+
+
+def _lower(cpu: bool, ctx: Any, *leaves: Any, function: Any, shapes: Any, depth: int) -> Any:
+    # An exported program must run where perpax's native code is not installed.
+    exported = ctx.module_context.lowering_parameters.for_export
+    platform = _platform(cpu, portable=exported)
+    double = any(a.dtype == jnp.float64 for a in ctx.avals_in)
+    # With no mesh of explicit axes, every array inside is a plain one.
+    inputs, outputs = (
+        [jax.core.ShapedArray(a.shape, a.dtype) for a in side]
+        for side in (ctx.avals_in, ctx.avals_out)
+    )
+
+    def run(*leaves: Array) -> Any:
+        if 0 in batch_shape(leaves, depth):
+            return [jnp.zeros(out.shape, out.dtype) for out in outputs]
+        with jax.enable_x64(wide):
+            return function(platform, depth, *leaves)
+
+    wide = double or jax.config.read("jax_enable_x64")
+    devices = getattr(ctx.module_context.axis_context, "num_devices", 1)
+    mesh = ctx.avals_out[0].sharding.mesh
+    splits = math.prod(batch_shape(inputs, depth)) > 1 and not function.whole
+    with jax.enable_x64(wide):
+        if splits and mesh.explicit_axes:
+            with jax.sharding.use_abstract_mesh(mesh):
+                return mlir.lower_fun(on_own_parts(run, depth, ctx.avals_out[0]))(ctx, *leaves)
+        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+            lowered = (
+                partitioned(run, depth, inputs, outputs)
+                if splits and devices > 1 and not exported
+                else run
+            )
+            return mlir.lower_fun(lowered)(ctx.replace(avals_in=inputs, avals_out=outputs), *leaves)
+
+
+prim_requires_devices_during_lowering.add(_primitive)
+_primitive.def_impl(_run)
+_primitive.def_abstract_eval(_shapes)
+batching.primitive_batchers[_primitive] = _add_axis
+mlir.register_lowering(_primitive, partial(_lower, False))
+mlir.register_lowering(_primitive, partial(_lower, True), platform="cpu")

@@ -1,1 +1,0 @@
-"""Running a batch on any array library, and under its transformations."""
