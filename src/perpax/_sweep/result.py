@@ -62,6 +62,11 @@ class SweepResult:
         }
         object.__setattr__(self, "labels", labels)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The pickles of earlier releases lack the later fields."""
+        vars(self).update({"labels": {}} | state)
+        self.__post_init__()
+
     @property
     def axes(self) -> tuple[str, ...]:
         return ("problem", *self.grid)
