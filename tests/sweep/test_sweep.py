@@ -15,7 +15,7 @@ import pytest
 import perpax as px
 from tests.conftest import ROOT
 from tests.helpers import family, python
-from tests.test_tracing import compilations
+from tests.jaxprs.test_tracing import compilations
 
 GRID = {"theta": [0.1, 0.3, 0.7], "gamma": [0.4, 0.9]}  # θ = 0.7 is out of range
 
@@ -150,7 +150,7 @@ def test_progress_is_shown_on_request(capsys):
 def test_a_killed_sweep_resumes(tmp_path):
     code = f"""
 import os, signal, jax, numpy as np, perpax as px
-from tests.test_sweep import cheap
+from tests.sweep.test_sweep import cheap
 def run(problem, a):
     jax.debug.callback(lambda p: p == 6 and os.kill(os.getpid(), signal.SIGKILL), problem)
     return cheap(problem, a)
@@ -206,7 +206,7 @@ def test_a_format_1_checkpoint_still_opens(tmp_path):
 def test_two_devices():
     code = """
 import jax, perpax as px
-from tests.test_sweep import *
+from tests.sweep.test_sweep import *
 assert jax.local_device_count() == 2
 assert_equals_a_loop(px.sweep(solve, keys(), GRID, chunk_size=4))
 """
@@ -222,7 +222,7 @@ jax.distributed.initialize(
     coordinator_bind_address=address, initialization_timeout=120,
 )
 import glob, ipaddress, os, socket
-from tests.test_sweep import *
+from tests.sweep.test_sweep import *
 assert jax.process_count() == 2
 assert_equals_a_loop(px.sweep(solve, keys(), GRID, chunk_size=10, checkpoint=folder))
 large = px.sweep(lambda p, a: p * a + jnp.arange(400_000), np.arange(3.0), {"a": [2.0]})

@@ -48,7 +48,7 @@ def check_sharding():
 
 
 def test_each_problem_stays_on_its_device():
-    code = "import tests.conftest, tests.test_devices as t; t.check_sharding()"
+    code = "import tests.conftest, tests.run.test_devices as t; t.check_sharding()"
     python("-c", code, JAX_NUM_CPU_DEVICES="2", JAX_PLATFORMS="cpu")
 
 

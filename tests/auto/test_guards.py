@@ -20,7 +20,7 @@ from perpax._core import scaling
 from perpax._core.data import Data
 from perpax._linalg.dense import NumpyDense
 from perpax._native import library
-from tests import trials as t
+from tests.auto import trials as t
 
 f32, ZERO = np.float32, (0, 0)
 

@@ -232,9 +232,9 @@ def check_another_build(build, folder, **environment):
 import jax, perpax._native
 jax.config.update("jax_enable_x64", True)
 perpax._native.__path__.insert(0, {str(folder)!r})
-from tests.test_lanes import check_functions
-from tests.test_large import check_sparse
-from tests.test_native import check_kernel, check_rough_input, kernel
+from tests.interpreter.test_interpreter import check_functions
+from tests.linalg.test_sparse import check_sparse
+from tests.native.test_native import check_kernel, check_rough_input, kernel
 assert kernel.compiled().__file__.startswith({str(folder)!r})
 for dtype in ("float64", "float32"):
     check_kernel(dtype), check_rough_input(dtype), check_sparse(dtype)

@@ -161,3 +161,18 @@ def test_iterates_end_at_the_solution():
     np.testing.assert_allclose(x[-1], [2, 0], atol=1e-7)
     drawn = [line.get_xydata() for line in px.plot.path(found, M, q).lines]
     assert any(np.array_equal(points, x) for points in drawn)
+
+
+def test_a_folder_from_before_factorizations_resumes(tmp_path):
+    """Release 0.2.0 wrote the stored folder. Its second chunk is missing."""
+
+    def run(q, theta):
+        return px.solve_lcp(jnp.eye(2), q, method=px.KernelWeighted(theta=theta))
+
+    folder = shutil.copytree(ROOT / "tests/stored/sweep-of-solutions", tmp_path / "chunks")
+    before, q = json.loads((folder / "sweep.json").read_text()), np.arange(-4.0, 4).reshape(4, 2)
+    for resumed in (4, 8):
+        result = px.sweep(run, q, {"theta": [0.3, 0.6]}, checkpoint=folder)
+        assert result.resumed == resumed and (result.values.factorizations[:2] == -1).all()
+        np.testing.assert_allclose(result.values.x[:, 0], np.maximum(-q, 0), atol=2e-3)
+    assert json.loads((folder / "sweep.json").read_text()) == before

@@ -124,3 +124,41 @@ def test_principal_pivot():
         principal_pivot([[0, 1], [-1, 0]], [0])
     with pytest.raises(ValueError, match="indices"):
         principal_pivot(M, [5])
+
+
+@pytest.mark.parametrize("kappa", [10, 1e3, 1e5])
+def test_methods_meet_the_handicap_of_a_hard_matrix(kappa):
+    keys = jax.random.split(jax.random.key(0), 8)
+    M, q = jax.vmap(lambda key: px.problems.hard(key, 120, kappa))(keys)
+    found = px.solve_lcp(M, q, method=px.PredictorCorrector())
+    assert found.success.all() and kappa / 2 <= np.median(found.kappa) <= found.kappa.max() <= kappa
+
+
+def test_the_bound_on_the_handicap():
+    key, bound = jax.random.key(1), px.matrices.handicap_bound
+    assert bound(px.problems.csizmadia(6)[0]) == pytest.approx(2**4 - 1 / 4, rel=2e-3)
+    assert bound(px.problems.with_handicap(key, 20, 1e3)[0]) == pytest.approx(1e3)
+    assert bound(px.problems.hard(key, 11, 100)[0]) == pytest.approx(100, rel=1e-2)
+    assert bound(px.problems.singular(key, 9)[0]) == bound(np.zeros((3, 3))) == 0
+    rng, finite = np.random.default_rng(0), 0
+    for _ in range(150):
+        M = rng.integers(-2, 3, (3, 3)) * (1 - np.eye(3)) + np.diag(rng.integers(0, 5, 3))
+        if (upper := bound(M)) < np.inf:
+            finite += 1
+            assert px.matrices.is_sufficient(M)
+            assert px.matrices.handicap(M, starts=32, steps=30).lower_bound <= upper + 1e-9
+    assert finite > 30
+
+
+def test_row_and_column_sufficiency():
+    M = np.array([[0, 1], [0, 1]])
+    assert px.matrices.is_column_sufficient(M) and not px.matrices.is_row_sufficient(M)
+    rng, kinds = np.random.default_rng(0), set()
+    vectors = np.array(list(itertools.product([-9, -3, -2, -1, 0, 1, 2, 3, 9], repeat=3)))
+    for M in rng.integers(-1, 2, (300, 3, 3)) * (1 - np.eye(3)) + np.diag([0, 1, 1]):
+        products = vectors * (vectors @ M.T)
+        by_definition = not ((products <= 0).all(axis=1) & (products < 0).any(axis=1)).any()
+        kind = px.matrices.is_column_sufficient(M), px.matrices.is_row_sufficient(M)
+        assert kind[0] == by_definition and all(kind) == px.matrices.is_sufficient(M)
+        kinds.add(kind)
+    assert len(kinds) == 4
