@@ -5,7 +5,7 @@ TEST_VENV ?= .venv-test
 GPU_VENV ?= .venv-gpu
 TESTS ?= -n auto --maxprocesses 4 -m "not slow"
 
-BUILD_INPUTS := pyproject.toml setup.py $(wildcard src/perpax/_native/*.cc src/perpax/_native/*.h)
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard src/perpax/_native/*/*.cc src/perpax/_native/*/*.h)
 
 .PHONY: demo test lint docs gpu-check arm-check
 

@@ -12,8 +12,8 @@ setup(
     ext_modules=[
         Extension(
             "perpax._native._compiled",
-            sources=sorted(map(str, Path("src/perpax/_native").glob("*.cc"))),
-            depends=[str(path) for path in Path("src/perpax/_native").glob("*.h")],
+            sources=sorted(map(str, Path("src/perpax/_native").glob("*/*.cc"))),
+            depends=[str(path) for path in Path("src/perpax/_native").glob("*/*.h")],
             include_dirs=headers,
             extra_compile_args=[
                 "-std=c++17",

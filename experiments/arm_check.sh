@@ -25,7 +25,7 @@ cd "$work/copy"
 native=src/perpax/_native
 aarch64-linux-gnu-g++ -std=c++17 -O2 -w -Wno-psabi -ffp-contract=fast -fno-math-errno -fPIC -shared \
     -I"$work/site/jaxlib/include" -I"$root/usr/include/python3.11" -idirafter "$root/usr/include" \
-    $native/*.cc -o $native/_compiled.abi3.so
+    $native/*/*.cc -o $native/_compiled.abi3.so
 
 export PYTHONHOME=$root/usr PYTHONPATH=src:$work/site
 arm=(qemu-aarch64 -cpu cortex-a72 -L "$root" "$root/usr/bin/python3.11")

@@ -21,7 +21,7 @@ from perpax._linalg.xla import XlaCpuDense, XlaDense
 from perpax._native import library as kernel
 from tests.helpers import assert_solved, family, host, lcp_error, python
 
-SOURCES = sorted(Path(kernel.__file__).parent.glob("*.cc"))
+SOURCES = sorted(Path(kernel.__file__).parent.glob("*/*.cc"))
 needs_kernel = pytest.mark.skipif(
     bool(kernel.unavailable()) or jax.default_backend() != "cpu",
     reason=f"the kernel is not in use: {kernel.unavailable()}",

@@ -1,6 +1,7 @@
 """The stages for an affine problem that need no interior: block steps, pivoting and enumeration.
 
-These functions are the definition. On a CPU, `_native/stage.h` does the same for a dense matrix.
+These functions are the definition. On a CPU, `_native/first_stage/stage.h` does the same for a
+dense matrix.
 """
 
 from __future__ import annotations

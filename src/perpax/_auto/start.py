@@ -1,5 +1,5 @@
 """What can be read from the caller's start: whether it is a solution, its active set, and its
-multipliers. The twin is in `_native/block_steps.h`.
+multipliers. The twin is in `_native/first_stage/block_steps.h`.
 """
 
 from __future__ import annotations

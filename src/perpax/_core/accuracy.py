@@ -7,8 +7,8 @@ at a solution, for any k > 0. The error is the least tolerance at which x passes
     row by row     |r(weight, s / unit)| ≤ tol,   with unit = |M||x| + |q|   (see `rows.py`)
     duality gap    |y|ᵀ|b − Ax| ≤ tol · (|x|ᵀ(|q| + |s|) + |yᵀb|),   if there are constraints
 
-None of them depends on the start. `_native/accuracy.h` is the twin. The tests have a point for each
-safeguard, which is misjudged without it.
+None of them depends on the start. `_native/first_stage/accuracy.h` is the twin. The tests have a
+point for each safeguard, which is misjudged without it.
 """
 
 from __future__ import annotations

@@ -1,4 +1,5 @@
-"""Writing a program for the native interpreter, whose format `_native/program.h` defines.
+"""Writing a program for the native interpreter, whose format `_native/interpreter/program.h`
+defines.
 
 An array is the addresses of its entries in a frame, so reshaping and slicing cost nothing. Every
 result gets addresses of its own, and only the state of a loop or a branch is ever overwritten.

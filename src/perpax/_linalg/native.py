@@ -19,7 +19,7 @@ _VECTOR_BYTES = 32
 # Measured crossovers with LAPACK: for a batch that fills the lanes, and for one that does not.
 LANES_UP_TO = 384
 IDLE_LANES_UP_TO = 64
-_MULTIPLY, _FACTOR, _SUBSTITUTE = range(3)  # as in `_native/operation.h`
+_MULTIPLY, _FACTOR, _SUBSTITUTE = range(3)  # as in `_native/dense/operation.h`
 
 
 def _call(

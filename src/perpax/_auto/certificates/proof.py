@@ -1,4 +1,4 @@
-"""Checking a proof that there is no solution. The twin is `_native/certificate.h`.
+"""Checking a proof that there is no solution. The twin is `_native/first_stage/certificate.h`.
 
 A proof is a v with vᵀ(Mx + q) < 0 for every x within the bounds. Where x is unbounded, that needs
 entries of Mᵀv to be zero or of one sign. They may miss that by a few units of rounding, no more.

@@ -1,7 +1,8 @@
 """Block steps: guess which variables lie on a bound, and solve for all the others at once.
 
 This is Newton's method on min(x, s) = 0. It is the quickest way from a warm start, and on a large
-matrix. Nothing guarantees that it ends, so it gives up early. Its twin is `_native/block_steps.h`.
+matrix. Nothing guarantees that it ends, so it gives up early. Its twin is
+`_native/first_stage/block_steps.h`.
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """Trying every active set, which settles tiny problems whatever their matrix.
 
-The twin is in `_native/block_steps.h`.
+The twin is in `_native/first_stage/block_steps.h`.
 """
 
 from __future__ import annotations

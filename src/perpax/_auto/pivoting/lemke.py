@@ -2,7 +2,7 @@
 
 A round follows the solutions of s = Mx + q + t·cover from a large t down to zero. Then it computes
 the basis's values again from the data. If those miss the tolerance, another round starts from that
-basis, at the scale of what is left. The twin is `_native/pivoting.h`.
+basis, at the scale of what is left. The twin is `_native/first_stage/pivoting.h`.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """The tableau of s = Mx + q + t·cover, and the exchange of two of its variables.
 
 With n pairs, xᵢ has the label i, sᵢ has n + i, and the artificial variable t has 2n. Entries stay
-in the caller's units, and only comparisons are scaled. The twin is `_native/tableau.h`.
+in the caller's units, and only comparisons are scaled. The twin is `_native/first_stage/tableau.h`.
 """
 
 from __future__ import annotations

@@ -4,6 +4,11 @@
 // last. The loop runs in the middle one, where a problem that ends gives its lane to the next.
 #pragma once
 
+#include "interpreter.h"
+
+namespace perpax {
+namespace {
+
 template <class T, class Layout>
 class Conveyor : Vectors<T> {
   PERPAX_USE_VECTORS;
@@ -175,3 +180,6 @@ void RunProgram(const ProgramBatch& batch, int64_t, int64_t) {
   if (batch.next >= batch.count) return;
   batch.alone ? Conveyor<T, Alone<T>>(batch).Run() : Conveyor<T, InLanes<T>>(batch).Run();
 }
+
+}  // namespace
+}  // namespace perpax

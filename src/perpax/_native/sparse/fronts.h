@@ -2,6 +2,12 @@
 // problems as it has lanes.
 #pragma once
 
+#include "../runtime/vectors.h"
+#include "analysis.h"
+
+namespace perpax {
+namespace {
+
 template <class E>
 class Fronts {
  public:
@@ -152,3 +158,6 @@ class Fronts {
   const Analysis& a_;
   Aligned<E> factors_, work_;
 };
+
+}  // namespace
+}  // namespace perpax

@@ -1,6 +1,11 @@
 // Large matrices, one at a time: Cholesky or LU of the kept block by LAPACK.
 #pragma once
 
+#include "lanes.h"
+
+namespace perpax {
+namespace {
+
 template <class T>
 struct Lapack : LapackRoutines<T> {
   using Base = LapackRoutines<T>;
@@ -59,3 +64,6 @@ struct Lapack : LapackRoutines<T> {
     for (int i = 0; i < k; ++i) x[0][order.columns()[i]] = work[i];
   }
 };
+
+}  // namespace
+}  // namespace perpax

@@ -1,6 +1,13 @@
 // Lemke's method, as the files of _auto/pivoting/ define and explain it.
 #pragma once
 
+#include "accuracy.h"
+#include "certificate.h"
+#include "tableau.h"
+
+namespace perpax {
+namespace {
+
 struct Cover {
   double nudge, narrow_nudge;  // the second, for float32, is the first to the power 0.35
   bool uneven, raw, reduced;
@@ -345,3 +352,6 @@ class Pivoting : Vectors<T> {
   bool pivoted_;  // before the path began
   int number_ = -1, entering_, driver_, iterations_left_, pivots_left_;
 };
+
+}  // namespace
+}  // namespace perpax

@@ -2,6 +2,14 @@
 // _auto/pivoting/enumeration.py.
 #pragma once
 
+#include "../dense/elimination.h"
+#include "../dense/lapack.h"
+#include "accuracy.h"
+#include "problem.h"
+
+namespace perpax {
+namespace {
+
 template <class T, int kRegisters>
 class BlockSteps : Vectors<T> {
   PERPAX_USE_VECTORS;
@@ -224,3 +232,6 @@ class BlockSteps : Vectors<T> {
   bool* inside_;
   Order order_;
 };
+
+}  // namespace
+}  // namespace perpax

@@ -1,6 +1,12 @@
 // Running the instructions of a program on a frame, whose `Layout` is one of layouts.h.
 #pragma once
 
+#include "layouts.h"
+#include "program.h"
+
+namespace perpax {
+namespace {
+
 template <class T, class Layout>
 class Interpreter : Vectors<T> {
   PERPAX_USE_VECTORS;
@@ -191,3 +197,6 @@ class Interpreter : Vectors<T> {
   Layout layout_;
   std::vector<T> plain_;
 };
+
+}  // namespace
+}  // namespace perpax

@@ -2,6 +2,12 @@
 // pivots from the diagonal are not stable.
 #pragma once
 
+#include "../runtime/vectors.h"
+#include "analysis.h"
+
+namespace perpax {
+namespace {
+
 struct ByColumns {
   int n;
   std::vector<int64_t> start;
@@ -121,3 +127,6 @@ class Pivoted {
   std::vector<int32_t> step_of_, pivot_rows_, seen_, reached_;
   std::vector<std::pair<int32_t, int64_t>> path_;
 };
+
+}  // namespace
+}  // namespace perpax

@@ -1,7 +1,7 @@
 // The routines for any processor.
-#include "analysis.h"
+#include "../sparse/analysis.h"
 #include "interface.h"
-#include "program.h"
+#include "../interpreter/program.h"
 #include "routines.h"
 
 const perpax::Build* perpax::Baseline() {

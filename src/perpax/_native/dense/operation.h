@@ -1,7 +1,7 @@
 // One operation of dense algebra on a batch, from JAX or from NumPy: _linalg/native.py.
 #pragma once
 
-#include "interface.h"
+#include "../runtime/interface.h"
 
 namespace perpax {
 

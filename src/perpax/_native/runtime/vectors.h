@@ -1,6 +1,11 @@
 // Vector registers, and products of one row-major matrix with a vector.
 #pragma once
 
+#include "interface.h"
+
+namespace perpax {
+namespace {
+
 #define PERPAX_ALWAYS __attribute__((always_inline))
 #define PERPAX_INLINE inline PERPAX_ALWAYS
 
@@ -174,3 +179,6 @@ struct Vectors {
   using typename Base::V, typename Base::Mask, typename Base::Bits, typename Base::Each;   \
   using Base::kWidth, Base::kInf, Base::kEps, Base::ByPrecision, Base::Address, Base::All; \
   using Base::Abs, Base::Only, Base::Max, Base::Min, Base::Greatest, Base::Build
+
+}  // namespace
+}  // namespace perpax

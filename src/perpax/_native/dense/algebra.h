@@ -1,6 +1,13 @@
 // Multiplying, factoring and substituting over a batch, for the methods that run in Python.
 #pragma once
 
+#include "lanes.h"
+#include "lapack.h"
+#include "../runtime/vectors.h"
+
+namespace perpax {
+namespace {
+
 template <class T>
 const T* MatrixOf(const Algebra& work, int64_t b) {
   return static_cast<const T*>(work.matrices) + work.index[work.shared ? 0 : b] * work.n * work.n;
@@ -69,3 +76,6 @@ void SubstituteBatch(const Algebra& work, int64_t begin, int64_t end) {
   (work.lanes == 1 ? SubstituteGroups<Lapack<T>, T> : SubstituteGroups<Lanes<T>, T>)(work, begin,
                                                                                      end);
 }
+
+}  // namespace
+}  // namespace perpax

@@ -1,6 +1,12 @@
 // The tableau of _auto/pivoting/tableau.py, stored in two ways that have the same operations.
 #pragma once
 
+#include "../dense/elimination.h"
+#include "basis.h"
+
+namespace perpax {
+namespace {
+
 // For a few registers of unknowns, every column is kept. A pivot then has no branch to mispredict.
 template <class T, int kRegisters>
 class Tableau : public Basis<T, kRegisters> {
@@ -211,3 +217,6 @@ class Tableau<T, 0> : public Basis<T, 0> {
   int32_t* columns_;        // the reverse of `owners_`
   Change* changes_;
 };
+
+}  // namespace
+}  // namespace perpax

@@ -1,8 +1,8 @@
 // The routines again, for processors with AVX2 and FMA. What other files share is included first,
 // so that it stays free of those instructions.
-#include "analysis.h"
+#include "../sparse/analysis.h"
 #include "interface.h"
-#include "program.h"
+#include "../interpreter/program.h"
 
 #if defined(__x86_64__) && !defined(PERPAX_BASELINE)
 

@@ -1,6 +1,11 @@
 // Gaussian elimination on one block of one matrix, vectorised along its rows.
 #pragma once
 
+#include "../runtime/vectors.h"
+
+namespace perpax {
+namespace {
+
 template <class T>
 struct Elimination : Vectors<T> {
   PERPAX_USE_VECTORS;
@@ -112,3 +117,6 @@ struct Elimination : Vectors<T> {
     }
   }
 };
+
+}  // namespace
+}  // namespace perpax

@@ -1,6 +1,11 @@
 // Correcting and checking a proof that there is no solution, as in _auto/certificates/proof.py.
 #pragma once
 
+#include "problem.h"
+
+namespace perpax {
+namespace {
+
 template <class T, int kRegisters>
 class Certificate : Vectors<T> {
   PERPAX_USE_VECTORS;
@@ -79,3 +84,6 @@ class Certificate : Vectors<T> {
   const Problem<T, kRegisters>& p_;
   T *v_, *size_, *slope_, *rows_, *direction_, *gradient_, *work_, *image_, *miss_;
 };
+
+}  // namespace
+}  // namespace perpax

@@ -2,6 +2,11 @@
 // t is 2n.
 #pragma once
 
+#include "problem.h"
+
+namespace perpax {
+namespace {
+
 template <class T, int kRegisters>
 class Basis : public Vectors<T> {
  public:
@@ -110,3 +115,6 @@ class Basis : public Vectors<T> {
   T* work_;
   int32_t* sources_;  // where each x is, counting through `values` and on into `corner`
 };
+
+}  // namespace
+}  // namespace perpax

@@ -1,6 +1,13 @@
 // Auto's first stage and last resort for a batch, as _auto/first_stage.py defines them.
 #pragma once
 
+#include "block_steps.h"
+#include "pivoting.h"
+#include "reduction.h"
+
+namespace perpax {
+namespace {
+
 template <class T, int kRegisters>
 class Solver {
  public:
@@ -111,3 +118,6 @@ void RunStage(const Stage& stage, int64_t begin, int64_t end) {
     }
   RunSolver<T, 0>(stage, begin, end);
 }
+
+}  // namespace
+}  // namespace perpax

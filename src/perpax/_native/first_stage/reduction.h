@@ -5,6 +5,12 @@
 // pivot.
 #pragma once
 
+#include "../dense/elimination.h"
+#include "pivoting.h"
+
+namespace perpax {
+namespace {
+
 template <class T>
 class Reduction : Vectors<T> {
   PERPAX_USE_VECTORS;
@@ -118,3 +124,6 @@ class Reduction : Vectors<T> {
   Pivoting<T, 0> pivoting_;
   T* point_;
 };
+
+}  // namespace
+}  // namespace perpax

@@ -2,10 +2,10 @@
 #define Py_LIMITED_API 0x030B0000
 #include <Python.h>
 
-#include "analysis.h"
-#include "interface.h"
-#include "operation.h"
-#include "program.h"
+#include "../sparse/analysis.h"
+#include "../runtime/interface.h"
+#include "../dense/operation.h"
+#include "../interpreter/program.h"
 
 extern "C" void perpax_stage(), perpax_dense(), perpax_program(), perpax_sparse();
 

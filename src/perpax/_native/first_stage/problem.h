@@ -1,6 +1,11 @@
 // One problem of a batch in box form, as `Data.problem` makes it, with its scales.
 #pragma once
 
+#include "../runtime/vectors.h"
+
+namespace perpax {
+namespace {
+
 // Hands out pieces of one allocation. Without memory, it only adds up their sizes.
 struct Arena {
   char* memory = nullptr;
@@ -171,3 +176,6 @@ void FillIrregular(T* v, int n, double seed) {
     v[i - 1] = 1 + (value - int64_t(value));
   }
 }
+
+}  // namespace
+}  // namespace perpax

@@ -1,6 +1,13 @@
 // Products and solves for a batch of sparse matrices with one pattern. They work in float64.
 #pragma once
 
+#include "analysis.h"
+#include "fallbacks.h"
+#include "fronts.h"
+
+namespace perpax {
+namespace {
+
 // One problem or a vector of them, to which `problems` gives a lane each.
 template <class T, class E>
 struct Group {
@@ -322,3 +329,6 @@ void RunSparse(const SparseBatch& batch) {
   (suits && live.groups(1) > 2 ? RunGroups<T, Several> : RunGroups<T, double>)(batch, live,
                                                                                analysis);
 }
+
+}  // namespace
+}  // namespace perpax

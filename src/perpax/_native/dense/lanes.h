@@ -1,6 +1,11 @@
 // LU factorisation of several small matrices at once, one in each lane of a vector register.
 #pragma once
 
+#include "../runtime/vectors.h"
+
+namespace perpax {
+namespace {
+
 // One problem: the rows and columns `keep` of the row-major n x n matrix M + diag(d).
 template <class T>
 struct Block {
@@ -212,3 +217,6 @@ struct Lanes : Vectors<T> {
     }
   }
 };
+
+}  // namespace
+}  // namespace perpax

@@ -2,6 +2,11 @@
 // and give the reason for each constant.
 #pragma once
 
+#include "problem.h"
+
+namespace perpax {
+namespace {
+
 template <class T, int kRegisters>
 class Judge : Vectors<T> {
   PERPAX_USE_VECTORS;
@@ -197,3 +202,6 @@ class Judge : Vectors<T> {
   T force_, stiffness_;
   bool measured_;
 };
+
+}  // namespace
+}  // namespace perpax

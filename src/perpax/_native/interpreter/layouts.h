@@ -1,6 +1,13 @@
 // The two ways in which a frame holds problems, and the operations that depend on which it is.
 #pragma once
 
+#include "../dense/lanes.h"
+#include "../dense/lapack.h"
+#include "program.h"
+
+namespace perpax {
+namespace {
+
 // Each address is a vector, with one problem in each lane.
 template <class T>
 class InLanes : Vectors<T> {
@@ -210,3 +217,6 @@ class Alone : Vectors<T> {
   std::unique_ptr<bool[]> keep_;
   std::vector<T> work_;
 };
+
+}  // namespace
+}  // namespace perpax

@@ -1,7 +1,7 @@
 // A program for one problem, as _interpreter/assembly.py writes it, and a batch to run it on.
 #pragma once
 
-#include "interface.h"
+#include "../runtime/interface.h"
 
 // Entrywise operations on the operands a, b and c. Each is a vector of floats, and A, B and C are
 // the same bits as integers. A truth value is an integer, with all bits set or none.

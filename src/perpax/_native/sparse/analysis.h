@@ -1,7 +1,7 @@
 // What the factorisation of a sparse matrix needs to know about its pattern. It is found once.
 #pragma once
 
-#include "interface.h"
+#include "../runtime/interface.h"
 
 namespace perpax {
 

@@ -1,8 +1,8 @@
 // The way in from JAX: handlers for XLA's foreign function interface. Each checks its arguments.
-#include "analysis.h"
-#include "interface.h"
-#include "operation.h"
-#include "program.h"
+#include "../sparse/analysis.h"
+#include "../runtime/interface.h"
+#include "../dense/operation.h"
+#include "../interpreter/program.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace perpax {
