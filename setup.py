@@ -1,5 +1,6 @@
 """Builds the optional native code. Everything else is declared in pyproject.toml."""
 
+import sysconfig
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -7,6 +8,8 @@ from setuptools import Extension, setup
 
 jaxlib = find_spec("jaxlib")
 headers = [str(Path(p) / "include") for p in jaxlib.submodule_search_locations] if jaxlib else []
+
+stable_abi = not sysconfig.get_config_var("Py_GIL_DISABLED")  # free-threaded Python has none
 
 setup(
     ext_modules=[
@@ -20,15 +23,16 @@ setup(
                 "-O2",
                 "-g0",
                 "-w",
+                "-fvisibility=hidden",
                 "-ffp-contract=fast",
                 "-fno-math-errno",
                 "-fno-wrapv",  # Python's own flags turn on wrapping, which slows every loop
                 "-fstrict-overflow",
             ],
-            py_limited_api=True,
+            py_limited_api=stable_abi,
             language="c++",
             optional=True,  # with no compiler, perpax installs and uses plain JAX
         )
     ],
-    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}} if stable_abi else {},
 )

@@ -14,10 +14,12 @@ from perpax._auto.auto import Auto
 from perpax._inputs.types import Options
 from perpax._machine import most_threads
 from perpax._native import library
+from perpax._native.call import Routine
 from perpax._results.solution import Solution
 
 # Matrix entries. More take so long that the general way costs nothing, and a second try would.
 _BRIEF = 300**2
+_STAGE = int(Routine.STAGE)
 _PLAIN = frozenset({np.ndarray, float, int, type(None)})
 
 
@@ -58,8 +60,9 @@ def solve_directly(
     status, iterations = np.empty(batch, "i"), np.empty(batch, "i")
     residual = np.empty(batch, dtype)
     inputs = (M, q, lower, upper, x0, A, b, tol, max_iter)
-    settings = (inequalities, 0, constraints is not None, 0, most_threads())
-    if compiled.stage(*inputs, x, s, proof, residual, status, iterations, *settings):
+    outputs = (x, s, proof, residual, status, iterations)
+    settings = (inequalities, 0, constraints is not None)
+    if compiled.call(_STAGE, most_threads(), settings, inputs, outputs):
         return None
     solution = object.__new__(Solution)  # a frozen class's __init__ takes as long as a small solve
     vars(solution).update(

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
-from perpax._arrays.ops import cast, full, is_jax, record, select, where
+from perpax._arrays.ops import cast, full, record, select, where
 from perpax._core.bounds import Orthant
 from perpax._core.loop import Answer
 from perpax._core.problem import Problem
@@ -18,8 +17,8 @@ from perpax._linalg.dense import Dense, NumpyDense
 from perpax._linalg.lanes import LaneDense
 from perpax._linalg.matrix import Matrix
 from perpax._linalg.native import NativeDense
-from perpax._machine import most_threads
 from perpax._native import library
+from perpax._native.call import Routine, call_routine
 
 
 class Inputs(NamedTuple):
@@ -61,23 +60,8 @@ def call(
     """The answers, for an x of `shape`."""
     dtype, one = inputs.q.dtype, (*shape[:-1], 1)
     kinds = [(shape, dtype)] * 3 + [(one, dtype)] + [(one, np.int32)] * 2
-    settings = {
-        "inequalities": np.int64(inequalities),
-        "multipliers": np.int64(multipliers),
-        "variational": np.bool_(variational),
-        "task": np.int64(task),
-    }
-    if is_jax(inputs.q):
-        results = [jax.ShapeDtypeStruct(*k) for k in kinds]
-        given = np.int64(sum(1 << i for i, a in enumerate(inputs) if a is not None))
-        stage: Any = jax.ffi.ffi_call("perpax_stage", results)
-        outputs = stage(*(a for a in inputs if a is not None), given=given, **settings)
-    else:
-        arrays = [None if a is None else np.require(a, dtype, ["C", "A"]) for a in inputs]
-        outputs, flags = [np.empty(*kind) for kind in kinds], map(int, settings.values())
-        fault = library.compiled().stage(*arrays, *outputs, *flags, most_threads())
-        if isinstance(fault, str):
-            raise ValueError(fault)
+    settings = (inequalities, multipliers, variational, task)
+    outputs = call_routine(Routine.STAGE, settings, inputs, kinds)
     x, s, certificate, residual, status, iterations = outputs
     kappa = full(residual, one, 0)
     return Answer(x, s, residual, status, iterations, certificate, kappa, iterations, None)

@@ -13,6 +13,7 @@ from jax.extend.core import Literal
 
 from perpax._interpreter import indexing
 from perpax._interpreter.assembly import Assembly, Unsupported, Value, operations
+from perpax._native.call import Routine
 
 _CALLS = {"jit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call"}
 _COMPARISONS = {"lt", "le", "eq", "ne"}
@@ -253,11 +254,11 @@ class Translation:
         self, *arrays: Value, target_name: str, attributes: Any, **_: Any
     ) -> list[Value]:
         """`Auto`'s native stage, for a problem whose M holds its constraints."""
-        if target_name != "perpax_stage":
+        settings = dict(attributes)
+        if target_name != "perpax_call" or settings["routine"] != Routine.STAGE:
             raise Unsupported(target_name)
-        settings, n = dict(attributes), arrays[1].at.size
-        table: list[Value | int] = [n]
-        table += [int(settings[name]) for name in ("multipliers", "variational", "task")]
+        n = arrays[1].at.size
+        table: list[Value | int] = [n, *map(int, settings["settings"].val[1:])]
         given = map(self.out.contiguous, arrays)
         table += [next(given) if settings["given"] >> i & 1 else -1 for i in range(9)]
         mask = self.out.contiguous(self.out.scopes[-1].mask)

@@ -9,31 +9,16 @@ import numpy as np
 
 from perpax._arrays.control import take_leaf
 from perpax._arrays.kinds import Array
-from perpax._arrays.ops import arange, broadcast, cast, full, is_jax, record
+from perpax._arrays.ops import arange, broadcast, cast, full, record
 from perpax._linalg.dense import Dense
 from perpax._linalg.matrix import Solver
-from perpax._machine import most_threads
-from perpax._native import library
+from perpax._native.call import Routine, call_routine
 
 _VECTOR_BYTES = 32
 # Measured crossovers with LAPACK: for a batch that fills the lanes, and for one that does not.
 LANES_UP_TO = 384
 IDLE_LANES_UP_TO = 64
 _MULTIPLY, _FACTOR, _SUBSTITUTE = range(3)  # as in `_native/dense/operation.h`
-
-
-def _call(
-    task: int, results: list[Any], *arrays: Array, transposed: bool = False, absolute: bool = False
-) -> list[Array]:
-    """`results` are pairs of a shape and a dtype."""
-    if is_jax(arrays[0]):
-        call: Any = jax.ffi.ffi_call("perpax_dense", [jax.ShapeDtypeStruct(*r) for r in results])
-        flags = {"transposed": np.bool_(transposed), "absolute": np.bool_(absolute)}
-        return call(*arrays, task=np.int64(task), **flags)
-    outputs, inputs = [np.empty(*r) for r in results], map(np.ascontiguousarray, arrays)
-    settings = (task, transposed, absolute, most_threads())
-    library.compiled().dense(*settings, *[*outputs, None][:2], *inputs)
-    return outputs
 
 
 def lanes_for(batch: int, n: int, dtype: Any) -> int:
@@ -75,7 +60,7 @@ class NativeDense(Dense):
     def _multiply(self, x: Array, q: Array, live: Array, transposed: bool, absolute: bool) -> Array:
         x, q = (a.astype(self.values.dtype) for a in (x, q))
         arrays, result = (self.values, self.index, live, x, q), (x.shape, x.dtype)
-        return _call(_MULTIPLY, [result], *arrays, transposed=transposed, absolute=absolute)[0]
+        return call_routine(Routine.DENSE, (_MULTIPLY, transposed, absolute), arrays, [result])[0]
 
     def factor(self, d: Array, keep: Array, live: Array) -> Solver:
         d, keep = d.astype(self.values.dtype), broadcast(keep, d)
@@ -83,10 +68,12 @@ class NativeDense(Dense):
         lanes = lanes_for(batch, n, d.dtype)
         groups = -(-batch // lanes)
         kinds = [((groups, n * (n + 1), lanes), d.dtype), ((groups, lanes, 2 * n + 2), np.int32)]
-        lu, order = _call(_FACTOR, kinds, self.values, self.index, live, d, keep)
+        arrays = (self.values, self.index, live, d, keep)
+        lu, order = call_routine(Routine.DENSE, (_FACTOR,), arrays, kinds)
 
         def solve(rhs: Array) -> Array:
             rhs = broadcast(cast(rhs, d), d)
-            return _call(_SUBSTITUTE, [(d.shape, d.dtype)], lu, order, live, rhs)[0]
+            arrays = (lu, order, live, rhs)
+            return call_routine(Routine.DENSE, (_SUBSTITUTE,), arrays, [(d.shape, d.dtype)])[0]
 
         return solve

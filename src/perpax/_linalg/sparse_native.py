@@ -9,8 +9,7 @@ import numpy as np
 
 from perpax._arrays.kinds import Array, Mask, Vector
 from perpax._arrays.ops import is_jax
-from perpax._machine import most_threads
-from perpax._native import library
+from perpax._native.call import Routine, call_routine
 
 _SOLVE, _MULTIPLY = 0, 1
 
@@ -32,10 +31,4 @@ def _call(
     live = live if len(live) == shape[0] else xp.broadcast_to(live, (shape[0], 1))
     vectors = [a if a.dtype in (dtype, bool) else a.astype(dtype) for a in vectors]
     arrays = [M.values, M.rows, M.columns, live, *vectors]
-    if xp is not np:
-        call: Any = jax.ffi.ffi_call("perpax_sparse", jax.ShapeDtypeStruct(shape, dtype))
-        flags = {"transposed": np.bool_(transposed), "absolute": np.bool_(absolute)}
-        return call(*arrays, task=np.int64(task), **flags)
-    out, settings = np.empty(shape, dtype), (task, transposed, absolute, most_threads())
-    library.compiled().sparse(out, *settings, *map(np.ascontiguousarray, arrays))
-    return out
+    return call_routine(Routine.SPARSE, (task, transposed, absolute), arrays, [(shape, dtype)])[0]

@@ -1,13 +1,14 @@
 // The Python module: the way in from NumPy, and what library.py needs to set up the way from JAX.
+#include <pyconfig.h>
+#ifndef Py_GIL_DISABLED  // free-threaded Python has no stable ABI
 #define Py_LIMITED_API 0x030B0000
+#endif
 #include <Python.h>
 
-#include "../sparse/analysis.h"
-#include "../runtime/interface.h"
-#include "../dense/operation.h"
 #include "../interpreter/program.h"
+#include "call.h"
 
-extern "C" void perpax_stage(), perpax_dense(), perpax_program(), perpax_sparse();
+extern "C" void perpax_call(), perpax_program();
 
 namespace perpax {
 namespace {
@@ -45,105 +46,70 @@ class Borrowed {
   union Number {
     double wide;
     float narrow;
-  } numbers_[Stage::kInputs];
-  Py_buffer buffers_[int{Stage::kInputs} + Stage::kOutputs];
+  } numbers_[Call::kInputs];
+  Py_buffer buffers_[Call::kInputs + Call::kOutputs];
   int held_ = 0, made_ = 0;
 };
 
-// Without Python's lock. False, with the error set, if memory ran out.
-template <class Body>
-bool Unlocked(const Body& body) {
-  bool done = true;
-  Py_BEGIN_ALLOW_THREADS;
-  try {
-    body();
-  } catch (const std::bad_alloc&) {
-    done = false;
-  }
-  Py_END_ALLOW_THREADS;
-  return done || PyErr_NoMemory();
+// The headers of Python 3.12.1 and 3.13.0 define Py_RETURN_NONE without a new reference, which
+// Python 3.11 needs.
+PyObject* NewNone() { return Py_NewRef(Py_None); }
+
+// Takes the arrays of a tuple into `views`. Numbers take the type of the call's first input.
+bool TakeAll(PyObject* tuple, View* views, bool writable, const Call& call, Borrowed& borrowed) {
+  for (Py_ssize_t i = 0, count = PyTuple_Size(tuple); i < count; ++i)
+    if (!borrowed.Take(PyTuple_GetItem(tuple, i), views[i], call.in[0], writable)) return false;
+  return true;
 }
 
-// stage(*inputs, *outputs, inequalities, multipliers, variational, task, threads) returns
-// how many problems are left, or as text why the arrays cannot be taken.
-PyObject* RunStage(PyObject*, PyObject* const* arguments, Py_ssize_t count) {
-  constexpr int kArrays = int{Stage::kInputs} + Stage::kOutputs;
-  if (count != kArrays + 5)
-    return PyErr_Format(PyExc_TypeError, "stage takes %d arguments", kArrays + 5);
-  Stage stage;
-  Borrowed borrowed;
-  for (int i = 0; i < kArrays; ++i) {
-    const bool output = i >= Stage::kInputs;
-    View& view = output ? stage.out[i - Stage::kInputs] : stage.in[i];
-    if (!borrowed.Take(arguments[i], view, stage.in[Stage::M], output))
-      return PyErr_Clear(), PyUnicode_FromString("an array is not aligned and row-major");
-  }
-  long settings[5];
-  for (int i = 0; i < 5; ++i) settings[i] = PyLong_AsLong(arguments[kArrays + i]);
-  if (PyErr_Occurred()) return nullptr;
-  stage.inequalities = settings[0], stage.multipliers = settings[1];
-  stage.variational = settings[2], stage.task = settings[3], stage.cores = settings[4];
-  if (const char* fault = stage.Fault()) return PyUnicode_FromString(fault);
-
-  const int64_t batch = stage.batch();
-  // The batch goes in slices that grow until they take a moment, with a look for Ctrl-C between.
-  constexpr int64_t kFirstCycles = 50'000'000;
-  constexpr auto kMoment = std::chrono::milliseconds(40);
-  int64_t slice = stage.cycles() ? std::max(kFirstCycles / stage.cycles(), 2 * stage.cores) : 1;
-  for (int64_t first = 0; first < batch;) {
-    const auto some = [&](int64_t begin, int64_t end) {
-      For(stage.in[Stage::M].type).stage(stage, first + begin, first + end);
-    };
-    const int64_t size = std::min(slice, batch - first);
-    const auto start = std::chrono::steady_clock::now();
-    if (!Unlocked([&] { Parallel(stage.cores, size, stage.cycles(), some); })) return nullptr;
-    if ((first += size) == batch) break;
-    if (PyErr_CheckSignals()) return nullptr;
-    if (std::chrono::steady_clock::now() - start < kMoment) slice *= 2;
-  }
-  int64_t left = 0;
-  for (int64_t b = 0; b < batch; ++b) left += stage.IsLeft(b);
-  return PyLong_FromLongLong(left);
-}
-
-// dense(task, transposed, absolute, threads, output, second output or None, *inputs)
-PyObject* RunDense(PyObject*, PyObject* const* arguments, Py_ssize_t count) {
-  constexpr int kSettings = 4, kFirstInput = kSettings + Operation::kOutputs;
-  if (count < kFirstInput || count > kFirstInput + Operation::kInputs)
-    return PyErr_Format(PyExc_TypeError, "dense takes other arguments");
-  long settings[kSettings];
-  for (int i = 0; i < kSettings; ++i) settings[i] = PyLong_AsLong(arguments[i]);
-  Operation operation;
-  Borrowed borrowed;
-  const char* fault = nullptr;
-  for (int i = kSettings; i < count && !fault && !PyErr_Occurred(); ++i) {
-    const bool output = i < kFirstInput;
-    View& view = output ? operation.out[i - kSettings] : operation.in[i - kFirstInput];
-    if (!borrowed.Take(arguments[i], view, {}, output)) fault = "an array is not aligned";
-  }
-  if (PyErr_Occurred()) return nullptr;
-  const auto run = [&] {
-    fault = operation.Run(settings[0], settings[1], settings[2], settings[3]);
+// Runs the call without Python's lock, which it takes back now and then to look for Ctrl-C.
+const char* RunUnlocked(const Call& call) {
+  PyThreadState* thread = PyEval_SaveThread();
+  const auto interrupted = [&] {
+    PyEval_RestoreThread(thread);
+    const bool signalled = PyErr_CheckSignals();
+    thread = PyEval_SaveThread();
+    return signalled;
   };
-  if (!fault && !Unlocked(run)) return nullptr;
-  return fault ? PyErr_Format(PyExc_ValueError, "%s", fault) : Py_NewRef(Py_None);
+  try {
+    const char* fault = call.Run(interrupted);
+    PyEval_RestoreThread(thread);
+    return fault;
+  } catch (const std::bad_alloc&) {
+    PyEval_RestoreThread(thread);
+    PyErr_NoMemory();
+    return nullptr;
+  }
 }
 
-// sparse(out, task, transposed, absolute, threads, *inputs)
-PyObject* RunSparse(PyObject*, PyObject* const* arguments, Py_ssize_t count) {
-  if (count < 5 || count > 5 + SparseBatch::kInputs)
-    return PyErr_Format(PyExc_TypeError, "sparse takes other arguments");
-  const auto number = [&](int i) { return PyLong_AsLong(arguments[i]); };
-  SparseBatch batch{{}, {}, number(1), number(4), number(2) > 0, number(3) > 0};
-  Borrowed borrowed;
-  bool taken = borrowed.Take(arguments[0], batch.out, {}, true);
-  for (int i = 5; i < count; ++i)
-    taken = taken && borrowed.Take(arguments[i], batch.in[i - 5], {}, false);
+// call(routine, threads, settings, inputs, outputs), where the last three are tuples. It returns as
+// text why the arrays cannot be taken, or else how many problems the first stage leaves to Python.
+PyObject* RunCall(PyObject*, PyObject* const* arguments, Py_ssize_t count) {
+  const auto fits = [&](int i, size_t most) {
+    return PyTuple_Check(arguments[i]) && size_t(PyTuple_Size(arguments[i])) <= most;
+  };
+  if (count != 5 || !fits(2, Call::kSettings) || !fits(3, Call::kInputs) ||
+      !fits(4, Call::kOutputs))
+    return PyErr_Format(PyExc_TypeError, "call takes two numbers and three short tuples");
+  Call call;
+  call.routine = PyLong_AsLong(arguments[0]);
+  call.cores = PyLong_AsLong(arguments[1]);
+  for (Py_ssize_t i = 0, size = PyTuple_Size(arguments[2]); i < size; ++i)
+    call.settings[i] = PyLong_AsLong(PyTuple_GetItem(arguments[2], i));
   if (PyErr_Occurred()) return nullptr;
-  if (const char* fault = taken ? batch.Fault() : "an array is not aligned")
-    return PyErr_Format(PyExc_ValueError, "%s", fault);
-  if (!Unlocked([&] { For(batch.out.type).sparse(batch); })) return nullptr;
-  Py_RETURN_NONE;
+
+  Borrowed borrowed;
+  if (!TakeAll(arguments[3], call.in, /*writable=*/false, call, borrowed) ||
+      !TakeAll(arguments[4], call.out, /*writable=*/true, call, borrowed)) {
+    PyErr_Clear();
+    return PyUnicode_FromString("an array is not aligned and row-major");
+  }
+  if (const char* fault = RunUnlocked(call)) return PyUnicode_FromString(fault);
+  if (PyErr_Occurred()) return nullptr;
+  if (call.routine != Call::kStage) return PyLong_FromLong(0);
+  const View& statuses = call.out[Stage::status];
+  const int32_t* first = statuses.as<int32_t>();
+  return PyLong_FromLongLong(std::count_if(first, first + statuses.count(), IsLeft));
 }
 
 template <class F>
@@ -167,39 +133,43 @@ bool FindAll(PyObject* capsules, char prefix) {
 PyObject* UseLapack(PyObject*, PyObject* capsules) {
   if (FindAll<float>(capsules, 's') && FindAll<double>(capsules, 'd') &&
       Find(capsules, 'd', "gemm", Blas::gemm))
-    Py_RETURN_NONE;
+    return NewNone();
   return PyErr_Format(PyExc_OSError, "SciPy has no LAPACK with 32-bit integers");
 }
 
 PyObject* LimitThreads(PyObject*, PyObject* count) {
   Cores::limit = std::max(PyLong_AsLong(count), 1L);
-  return PyErr_Occurred() ? nullptr : Py_NewRef(Py_None);
+  return PyErr_Occurred() ? nullptr : NewNone();
 }
 
 PyObject* Handlers(PyObject*, PyObject*) {
   const auto wrap = [](void (*handler)()) {
     return PyCapsule_New(reinterpret_cast<void*>(handler), nullptr, nullptr);
   };
-  return Py_BuildValue("{sNsNsNsN}", "stage", wrap(perpax_stage), "dense", wrap(perpax_dense),
-                       "program", wrap(perpax_program), "sparse", wrap(perpax_sparse));
+  return Py_BuildValue("{sNsN}", "call", wrap(perpax_call), "program", wrap(perpax_program));
 }
 
 PyObject* InstructionSet(PyObject*, PyObject*) { return PyUnicode_FromString(Best().name); }
 
 PyObject* Operations(PyObject*, PyObject*) { return PyUnicode_FromString(kOperationNames); }
 
-PyMethodDef methods[] = {{"stage", reinterpret_cast<PyCFunction>(RunStage), METH_FASTCALL},
-                         {"dense", reinterpret_cast<PyCFunction>(RunDense), METH_FASTCALL},
-                         {"sparse", reinterpret_cast<PyCFunction>(RunSparse), METH_FASTCALL},
-                         {"use_lapack", UseLapack, METH_O},
-                         {"limit_threads", LimitThreads, METH_O},
-                         {"handlers", Handlers, METH_NOARGS},
-                         {"instruction_set", InstructionSet, METH_NOARGS},
-                         {"operations", Operations, METH_NOARGS},
-                         {}};
+PyMethodDef methods[] = {
+    {"call", reinterpret_cast<PyCFunction>(reinterpret_cast<void*>(RunCall)), METH_FASTCALL},
+    {"use_lapack", UseLapack, METH_O},
+    {"limit_threads", LimitThreads, METH_O},
+    {"handlers", Handlers, METH_NOARGS},
+    {"instruction_set", InstructionSet, METH_NOARGS},
+    {"operations", Operations, METH_NOARGS},
+    {}};
 PyModuleDef module = {PyModuleDef_HEAD_INIT, "_compiled", nullptr, -1, methods};
 
 }  // namespace
 }  // namespace perpax
 
-PyMODINIT_FUNC PyInit__compiled() { return PyModule_Create(&perpax::module); }
+PyMODINIT_FUNC PyInit__compiled() {
+  PyObject* module = PyModule_Create(&perpax::module);
+#ifdef Py_GIL_DISABLED  // the routines already run without the lock
+  if (module) PyUnstable_Module_SetGIL(module, Py_MOD_GIL_NOT_USED);
+#endif
+  return module;
+}

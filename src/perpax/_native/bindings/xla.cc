@@ -1,8 +1,6 @@
 // The way in from JAX: handlers for XLA's foreign function interface. Each checks its arguments.
-#include "../sparse/analysis.h"
-#include "../runtime/interface.h"
-#include "../dense/operation.h"
 #include "../interpreter/program.h"
+#include "call.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace perpax {
@@ -38,42 +36,21 @@ ffi::Error Guarded(const Body& body) {
   return ffi::Error::Success();
 }
 
-template <class Work>
-ffi::Error Run(ffi::ThreadPool& pool, int64_t count, int64_t cycles, const Work& work,
-               void (*routine)(const Work&, int64_t, int64_t)) {
-  return Guarded([&] {
-    Parallel(pool.num_threads(), count, cycles,
-             [&](int64_t begin, int64_t end) { routine(work, begin, end); });
-  });
-}
-
 // Bit i of `given` says whether input i is among the arguments.
-ffi::Error FirstStage(ffi::ThreadPool pool, int64_t given, int64_t inequalities,
-                      int64_t multipliers, bool variational, int64_t task,
-                      ffi::RemainingArgs arguments, ffi::RemainingRets results) {
-  if (given >> Stage::kInputs || __builtin_popcountll(given) != arguments.size() ||
-      results.size() != Stage::kOutputs)
+ffi::Error RunCall(ffi::ThreadPool pool, int64_t routine, ffi::Span<const int64_t> settings,
+                   int64_t given, ffi::RemainingArgs arguments, ffi::RemainingRets results) {
+  if (given >> Call::kInputs || size_t(__builtin_popcountll(given)) != arguments.size() ||
+      results.size() > Call::kOutputs || settings.size() > Call::kSettings)
     return Refusal("a wrong number of arrays");
-  Stage stage;
-  for (int i = 0, next = 0; i < Stage::kInputs; ++i)
-    if (given >> i & 1) stage.in[i] = ViewOf(*arguments.get<Any>(next++));
-  for (int o = 0; o < Stage::kOutputs; ++o) stage.out[o] = ViewOf(**results.get<Any>(o));
-  stage.inequalities = inequalities, stage.multipliers = multipliers;
-  stage.variational = variational, stage.task = task, stage.cores = pool.num_threads();
-  if (const char* fault = stage.Fault()) return Refusal(fault);
-  return Run(pool, stage.batch(), stage.cycles(), stage, For(stage.in[Stage::M].type).stage);
-}
-
-ffi::Error Dense(ffi::ThreadPool pool, int64_t task, bool transposed, bool absolute,
-                 ffi::RemainingArgs arguments, ffi::RemainingRets results) {
-  Operation operation;
-  for (size_t i = 0; i < std::min<size_t>(arguments.size(), Operation::kInputs); ++i)
-    operation.in[i] = ViewOf(*arguments.get<Any>(i));
-  for (size_t o = 0; o < std::min<size_t>(results.size(), Operation::kOutputs); ++o)
-    operation.out[o] = ViewOf(**results.get<Any>(o));
+  Call call;
+  call.routine = routine;
+  call.cores = pool.num_threads();
+  std::copy(settings.begin(), settings.end(), call.settings);
+  for (size_t i = 0, next = 0; i < Call::kInputs; ++i)
+    if (given >> i & 1) call.in[i] = ViewOf(*arguments.get<Any>(next++));
+  for (size_t o = 0; o < results.size(); ++o) call.out[o] = ViewOf(**results.get<Any>(o));
   const char* fault = nullptr;
-  const ffi::Error error =
-      Guarded([&] { fault = operation.Run(task, transposed, absolute, pool.num_threads()); });
+  const ffi::Error error = Guarded([&] { fault = call.Run([] { return false; }); });
   return fault ? Refusal(fault) : error;
 }
 
@@ -90,7 +67,7 @@ ffi::Error Interpret(ffi::ThreadPool pool, ffi::Span<const int32_t> header,
   if (chooses) {
     const View left = ViewOf(*arguments.get<Any>(arguments.size() - 1));
     for (int64_t b = 0, count = left.count(); b < count; ++b)
-      if (left.type == 'i' ? left.as<int32_t>()[b] >= kStalled : left.as<bool>()[b])
+      if (left.type == 'i' ? IsLeft(left.as<int32_t>()[b]) : left.as<bool>()[b])
         chosen.push_back(b);
     if (chosen.empty()) return ffi::Error::Success();
   }
@@ -106,40 +83,24 @@ ffi::Error Interpret(ffi::ThreadPool pool, ffi::Span<const int32_t> header,
   batch.alone = batch.count <= alone_up_to;
   const int64_t lanes = batch.alone ? 1 : kVectorBytes / (wide ? 8 : 4),
                 groups = (batch.count + lanes - 1) / lanes;
-  return Run(pool, std::min<int64_t>(groups, std::max<int64_t>(pool.num_threads(), 1)), kTurnCycles,
-             batch, For(wide ? 'd' : 'f').program);
-}
-
-ffi::Error Sparse(ffi::ThreadPool pool, int64_t task, bool transposed, bool absolute,
-                  ffi::RemainingArgs arguments, ffi::Result<Any> out) {
-  SparseBatch batch{{}, ViewOf(*out), task, pool.num_threads(), transposed, absolute};
-  for (size_t i = 0; i < std::min<size_t>(arguments.size(), SparseBatch::kInputs); ++i)
-    batch.in[i] = ViewOf(*arguments.get<Any>(i));
-  if (const char* fault = batch.Fault()) return Refusal(fault);
-  return Guarded([&] { For(batch.out.type).sparse(batch); });
+  const int64_t turns = std::min(groups, std::max<int64_t>(pool.num_threads(), 1));
+  return Guarded([&] {
+    Parallel(pool.num_threads(), turns, kTurnCycles,
+             [&](int64_t, int64_t) { For(wide ? 'd' : 'f').program(batch); });
+  });
 }
 
 auto OnPool() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>(); }
-auto OnTask() {
-  return OnPool()
-      .Attr<int64_t>("task")
-      .Attr<bool>("transposed")
-      .Attr<bool>("absolute")
-      .RemainingArgs();
-}
 
 }  // namespace
 
-XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_stage, FirstStage,
+XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_call, RunCall,
                               OnPool()
+                                  .Attr<int64_t>("routine")
+                                  .Attr<ffi::Span<const int64_t>>("settings")
                                   .Attr<int64_t>("given")
-                                  .Attr<int64_t>("inequalities")
-                                  .Attr<int64_t>("multipliers")
-                                  .Attr<bool>("variational")
-                                  .Attr<int64_t>("task")
                                   .RemainingArgs()
                                   .RemainingRets());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_dense, Dense, OnTask().RemainingRets());
 XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_program, Interpret,
                               OnPool()
                                   .Attr<ffi::Span<const int32_t>>("header")
@@ -152,6 +113,5 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_program, Interpret,
                                   .Attr<int64_t>("alone_up_to")
                                   .RemainingArgs()
                                   .RemainingRets());
-XLA_FFI_DEFINE_HANDLER_SYMBOL(perpax_sparse, Sparse, OnTask().Ret<Any>());
 
 }  // namespace perpax

@@ -174,9 +174,9 @@ class Conveyor : Vectors<T> {
   int admitted_ = kLanes, retired_ = 0;
 };
 
-// Each item is a thread's turn, which goes on until the batch is empty.
+// One thread's turn, which goes on until the batch is empty.
 template <class T>
-void RunProgram(const ProgramBatch& batch, int64_t, int64_t) {
+void RunProgram(const ProgramBatch& batch) {
   if (batch.next >= batch.count) return;
   batch.alone ? Conveyor<T, Alone<T>>(batch).Run() : Conveyor<T, InLanes<T>>(batch).Run();
 }

@@ -28,6 +28,9 @@ enum Status : int32_t {
   kInvalid = 8,
 };
 
+// Whether Python has more to do for a problem: a later stage, or naming a fault.
+inline bool IsLeft(int32_t status) { return status >= kStalled; }
+
 constexpr int kVectorBytes = 32;
 constexpr int kLapackFrom = 385;  // for larger matrices LAPACK is quicker, on threads of its own
 
@@ -103,9 +106,6 @@ struct Stage {
     }
     return nullptr;
   }
-
-  // Whether Python has more to do for problem i: a later stage, or naming a fault.
-  bool IsLeft(int64_t i) const { return out[status].as<int32_t>()[i] >= kStalled; }
 };
 
 // The unfinished problems of a batch, packed into groups that fill the lanes.
@@ -148,8 +148,8 @@ struct Routines {
   void (*multiply)(const Algebra&, int64_t begin, int64_t end);
   void (*factor)(const Algebra&, int64_t begin, int64_t end);
   void (*substitute)(const Algebra&, int64_t begin, int64_t end);
-  void (*program)(const ProgramBatch&, int64_t begin, int64_t end);
-  void (*sparse)(const SparseBatch&);  // the whole batch
+  void (*program)(const ProgramBatch&);  // takes problems from the batch until none is left
+  void (*sparse)(const SparseBatch&);    // the whole batch
 };
 
 // routines.h is compiled once for each instruction set, by baseline.cc and avx2.cc.
