@@ -14,7 +14,6 @@
 #include <functional>
 #include <memory>
 #include <mutex>
-#include <system_error>
 #include <thread>
 #include <vector>
 
@@ -97,15 +96,27 @@ class Helpers {
  private:
   void Post(const std::shared_ptr<Job>& job, size_t wanted, const Cores& cores) {
     std::unique_lock lock(mutex_);
-    try {
-      for (; threads_.size() < wanted; avoided_ = -1) threads_.emplace_back([this] { Help(); });
-    } catch (const std::system_error&) {
-    }
+    while (threads_.size() < wanted && Start()) avoided_ = -1;
     Place(cores);
     job_ = job, posted_++;
     const size_t awake = threads_.size() - asleep_;
     lock.unlock();
     for (size_t i = awake; i < wanted; ++i) wake_.notify_one();
+  }
+
+  // False if the system has no room for another thread.
+  bool Start() {
+    // A helper may call LAPACK, which needs more than the 512 KB that macOS gives a new thread.
+    constexpr size_t kStackBytes = 8 << 20;
+    const auto help = [](void* self) -> void* { static_cast<Helpers*>(self)->Help(); };
+    pthread_attr_t attributes;
+    pthread_attr_init(&attributes);
+    pthread_attr_setstacksize(&attributes, kStackBytes);
+    pthread_t thread;
+    const bool started = !pthread_create(&thread, &attributes, help, this);
+    pthread_attr_destroy(&attributes);
+    if (started) threads_.push_back(thread);
+    return started;
   }
 
   // Helpers follow the process's cores. The first few keep off the caller's: in a virtual machine,
@@ -119,13 +130,12 @@ class Helpers {
     cpu_set_t others = placed_ = cores.set;
     CPU_CLR(avoided_ = core, &others);
     for (size_t i = 0; i < threads_.size() && (moved || i < 4); ++i)
-      pthread_setaffinity_np(threads_[i].native_handle(), sizeof others,
-                             i < 4 ? &others : &placed_);
+      pthread_setaffinity_np(threads_[i], sizeof others, i < 4 ? &others : &placed_);
 #endif
   }
 
   // Waking a thread takes as long as a small job, so a helper stays a moment for the next one.
-  void Help() {
+  [[noreturn]] void Help() {
     using Clock = std::chrono::steady_clock;
     constexpr auto kLinger = std::chrono::microseconds(500);
     auto last = Clock::now();
@@ -141,7 +151,7 @@ class Helpers {
 
   std::mutex mutex_;
   std::condition_variable wake_;
-  std::vector<std::thread> threads_;
+  std::vector<pthread_t> threads_;
   std::shared_ptr<Job> job_;  // the latest
   std::atomic<int64_t> posted_{0};
   size_t asleep_ = 0;
