@@ -1,5 +1,6 @@
 """Problems, and checks that work from the definitions and not from the solver's own figures."""
 
+import contextlib
 import functools
 import itertools
 import os
@@ -14,10 +15,31 @@ import pytest
 import perpax as px
 from experiments.common import lcp_error
 from perpax._arrays.ops import to_numpy
+from perpax._auto import constants
+from perpax._native import library
 from tests.conftest import ROOT
 
 both_backends = pytest.mark.parametrize("backend", ["numpy", "jax"])
 both_methods = pytest.mark.parametrize("method", [px.Auto(), px.Mehrotra()], ids=repr)
+needs_kernel = pytest.mark.skipif(
+    bool(library.unavailable()) or jax.default_backend() != "cpu",
+    reason=f"the native code is not in use: {library.unavailable()}",
+)
+
+
+@contextlib.contextmanager
+def changed(place, name, value):
+    """With another value for a constant or a function, in Python and in native code."""
+    compiled = library.compiled()
+    try:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(place, name, value)
+            if compiled:
+                compiled.use_constants(constants.look_up)
+            yield
+    finally:
+        if compiled:
+            compiled.use_constants(constants.look_up)
 
 
 def on(backend, tree):

@@ -21,6 +21,7 @@ from perpax._core.data import Data
 from perpax._linalg.dense import NumpyDense
 from perpax._native import library
 from tests.auto import trials as t
+from tests.helpers import changed, needs_kernel
 
 f32, ZERO = np.float32, (0, 0)
 
@@ -78,32 +79,32 @@ large = partial(t.scalars, lambda x: 1e9 * (x - 1 / 3) + x**3, lambda x: 1e9 + 3
 
 # Where the guard is, its name, what turns it off, what then grows, and on which problems.
 GUARDS = [
-    (covering, "_SINGLE", 1, work, first(t.qps, dtype=f32)),
-    (covering, "_ROUNDINGS", 0, work, first(t.qps, n=20, dtype=f32)),
+    (covering, "_SINGLE_EXPONENT", 1, work, first(t.qps, dtype=f32)),
+    (covering, "_BASIS_ROUNDINGS", 0, work, first(t.qps, n=30, dtype=f32)),
     (covering, "_short_of_far_end", unchanged, undecided, first(t.boxes, "lp")),
     (covering.Covering, "_tie_breaker", lambda _, __, rise, *___: 0 * rise, work, first(t.qps)),
     (lemke, "_LEAST_PIVOT", ZERO, undecided, first(t.qps, empty=True)),
     (lemke, "_ROUNDS", 1, undecided, first(t.qps, rank=0, dtype=f32, spread=2)),
-    (lemke, "_MARGIN", (1, 1), error, first(t.qps, n=20, dtype=f32)),
+    (lemke, "_PIVOTING_MARGIN", (1, 1), error, first(t.qps, n=30, dtype=f32)),
     (lemke, "is_game", lambda _: False, undecided, first(t.games)),
-    (rays, "_NO_PRICE", ZERO, undecided, first(t.integers, spread=4, count=4000)),
+    (rays, "_LEAST_PRICE", ZERO, undecided, first(t.integers, spread=4, count=4000)),
     (rays, "_RAY_NOISE", ZERO, undecided, first(t.qps, empty=True)),
     (first_basis, "_DIAGONAL_SHARE", (1e-300, 0), undecided, first(t.qps)),
     (first_basis, "_EQUATION_SHARE", ZERO, undecided, first(t.qps)),
-    (first_basis, "_VANISHED", ZERO, undecided, first(t.qps, rank=8, spread=4)),
+    (first_basis, "_ZERO_COLUMN", ZERO, undecided, first(t.qps, rank=8, spread=4, lb=-1e6)),
     (first_basis, "_equations_first", unchanged, undecided, first(t.qps, rank=0)),
-    (proof, "_STEPS", 1, undecided, first(t.qps, empty=True)),
-    (proof, "_CLEARLY", ZERO, refuted, first(t.qps, rank=0, dtype=f32, spread=2, count=1000)),
+    (proof, "_MOST_CORRECTIONS", 1, undecided, first(t.qps, empty=True)),
+    (proof, "_PROOF_MARGIN", ZERO, refuted, first(t.qps, rank=0, dtype=f32, spread=2, count=1000)),
     (proof, "_leftovers", lambda *_: 0.0, refuted, partial(t.opposed_rows, 1e-17, 0.0, tol=1e-30)),
     (block_steps, "_PROJECTED_STEPS", 0, work, first(t.lcps, "spd", n=320, count=6)),
-    (block_steps, "_WARY", inf, work, first(t.mostly_skew)),
-    (block_steps, "_BLOWN_UP", inf, work, first(t.lcps, "lp", n=30, warm=1e-2)),
-    (block_steps, "_SETBACK", inf, work, first(t.lcps, "singular", n=700, count=2)),
+    (block_steps, "_LEAST_DECREASE", inf, work, first(t.mostly_skew)),
+    (block_steps, "_SINGULAR_GROWTH", inf, work, first(t.lcps, "lp", n=30, warm=1e-2)),
+    (block_steps, "_CYCLE_GROWTH", inf, work, first(t.lcps, "singular", n=700, count=2)),
     (block_steps, "_MOST_DAMPING", inf, work, first(t.lcps, "lp", n=700, count=2)),
-    (block_steps, "_TOUCH", ZERO, work, first(t.qps, warm=1e-9)),
-    (block_steps, "_MARGIN", 1, error, first(t.lcps, "singular", warm=1e-4, dtype=f32)),
-    (start, "_STAYS", inf, solves, first(t.simplices, x0=np.full(12, 1 / 12))),
-    (start, "_PROXIMAL", ZERO, work, first(t.qps, warm=True)),
+    (block_steps, "_LEAST_DAMPING", ZERO, work, first(t.qps, warm=1e-9)),
+    (block_steps, "_BLOCK_MARGIN", 1, error, first(t.lcps, "singular", warm=1e-4, dtype=f32)),
+    (start, "_STATIONARY_SHARE", inf, solves, first(t.simplices, x0=np.full(12, 1 / 12))),
+    (start, "_MULTIPLIER_REGULARISATION", ZERO, work, first(t.qps, warm=True)),
     (central_path, "_SHIFT", ZERO, undecided, interior(t.qps, count=60)),
     (central_path, "_RIDGE", 0, undecided, interior(t.qps, count=60)),
     (central_path, "_LEAST_SCALE", 0, work, interior(t.simplices)),
@@ -138,16 +139,30 @@ GUARDS = [
 ]
 
 
-@pytest.mark.parametrize(
-    ("place", "name", "off", "measure", "trial"),
-    GUARDS,
-    ids=[f"{place.__name__.split('.')[-1]}.{name}" for place, name, *_ in GUARDS],
-)
+def each(guards):
+    names = [f"{place.__name__.split('.')[-1]}.{name}" for place, name, *_ in guards]
+    return pytest.mark.parametrize(("place", "name", "off", "measure", "trial"), guards, ids=names)
+
+
+@each(GUARDS)
 def test_guard(place, name, off, measure, trial, monkeypatch):
-    monkeypatch.setattr(library, "compiled", lambda: None)  # the guards are turned off in Python
+    monkeypatch.setattr(library, "compiled", lambda: None)
     guarded = measure(trial)
     monkeypatch.setattr(place, name, off)
     assert measure(trial) > 1.05 * guarded
+
+
+# Native code does not report the solves for the multipliers of a start.
+@needs_kernel
+@each([guard for guard in GUARDS if guard[3] is not solves])
+def test_guard_with_native_code(place, name, off, measure, trial, monkeypatch):
+    """A constant is changed for native code too. A function cannot be, so native code has to beat
+    its twin without that function."""
+    guarded = measure(trial)
+    if callable(off) and place in (covering, covering.Covering, lemke, first_basis, proof):
+        monkeypatch.setattr(library, "compiled", lambda: None)
+    with changed(place, name, off):
+        assert measure(trial) > 1.05 * guarded
 
 
 def test_recentring(data, monkeypatch):

@@ -15,6 +15,7 @@ from perpax._core.field import Field
 from perpax._core.rows import Rows
 from perpax._linalg.dense import NumpyDense
 from perpax._native import library
+from tests.helpers import changed, needs_kernel
 
 inf, one, two = math.inf, np.eye(1), np.eye(2)
 OPPOSED = [[1, -1, 0], [-1, 1, 0], [0, 0, 1]]
@@ -112,6 +113,23 @@ def test_the_native_twin_measures_the_same():
             found = native.NativeGauge().error(problem, x, None)
             # It stops at a simpler bound on the error, if even that is far within the tolerance.
             assert found == pytest.approx(expected, rel=1e-6, abs=1e-14), name
+
+
+@needs_kernel
+@pytest.mark.parametrize(
+    ("home", "name", "off", "case"),
+    [g for g in GUARDS if not callable(g[2]) and not {"w", "F"} & g[3][2].keys()],
+)
+def test_each_constant_decides_a_point_in_native_code(home, name, off, case):
+    right, x, given = case
+
+    def passes_natively():
+        problem = problem_of(**given)
+        return native.NativeGauge().error(problem, np.array([x], float), None) <= problem.tol
+
+    assert passes_natively() == right
+    with changed(home, name, off):
+        assert passes_natively() != right
 
 
 def clashing(rng, n, count, curvature, equalities):

@@ -10,8 +10,7 @@ from jax import lax
 
 import perpax as px
 from perpax._interpreter.call import in_lanes
-from tests.helpers import assert_solved, family, host
-from tests.native.test_native import needs_kernel
+from tests.helpers import assert_solved, family, host, needs_kernel
 
 pytestmark = needs_kernel
 

@@ -7,10 +7,7 @@ import scipy.sparse as sp
 
 import perpax as px
 from perpax._linalg.sparse import Sparse
-from perpax._native import library
-from tests.helpers import assert_solved
-
-needs_kernel = pytest.mark.skipif(bool(library.unavailable()), reason="needs the native code")
+from tests.helpers import assert_solved, needs_kernel
 
 
 def check_sparse(dtype, rounds=40):

@@ -19,13 +19,9 @@ from perpax._auto import native
 from perpax._linalg.native import NativeDense
 from perpax._linalg.xla import XlaCpuDense, XlaDense
 from perpax._native import library as kernel
-from tests.helpers import assert_solved, family, host, lcp_error, python
+from tests.helpers import assert_solved, family, host, lcp_error, needs_kernel, python
 
 SOURCES = sorted(Path(kernel.__file__).parent.glob("*/*.cc"))
-needs_kernel = pytest.mark.skipif(
-    bool(kernel.unavailable()) or jax.default_backend() != "cpu",
-    reason=f"the kernel is not in use: {kernel.unavailable()}",
-)
 
 
 def check_shapes(engine, dtype, shapes):

@@ -43,10 +43,10 @@ from perpax._native import library
 M, q = np.eye(200) + 1, -np.ones((20_000, 200))
 outputs = [np.zeros_like(q) for _ in range(3)] + [np.zeros(len(q), t) for t in "dii"]
 signal.signal(signal.SIGALRM, signal.default_int_handler)
-stage = library.compiled().stage
+call = library.compiled().call
 signal.setitimer(signal.ITIMER_REAL, 0.02)
 try:
-    stage(M, q, *[None] * 7, *outputs, 0, 0, 0, 0, 2)
+    call(0, 2, (), (M, q), tuple(outputs))
 except KeyboardInterrupt:
     assert not outputs[0][-1].any()
 else:

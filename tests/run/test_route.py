@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import perpax as px
 from perpax._api import avi, lcp
 from perpax._run import affine, chunks, request
-from tests.native.test_native import needs_kernel
+from tests.helpers import needs_kernel
 
 pytestmark = needs_kernel
 

@@ -21,10 +21,13 @@ from perpax._linalg.dense import Dense
 PIVOTS_FIRST_UP_TO = 1000  # up to this size, pivoting beats the interior-point method
 PIVOTS_UP_TO = 2500
 ENUMERATES_UP_TO = 16
+# Up to this size, native code first eliminates free variables and pivots on the multipliers alone.
+# That is the first basis of `pivot`, without the cost of updating the rows of x.
+ELIMINATES_UP_TO = 1000
 _FIRST_COVERS = 2
 _BLOCK_STEP_COST = 16_000  # n² over this many block steps took as long as pivoting, where measured
 _MOST_BLOCK_STEPS, _SPARSE_BLOCK_STEPS = 60, 12
-_WARM_STEPS = 8, 12  # without constraints, and with them
+_WARM_STEPS, _CONSTRAINED_WARM_STEPS = 8, 12
 _ENOUGH_IF_POSITIVE, _ENOUGH_FOR_ANY = 6, 30  # the steps that a cold start needs, by its diagonal
 
 
@@ -57,7 +60,8 @@ def _block_steps_where_they_pay(problem: Problem, answer: Answer) -> Answer:
     worth = 0 if constrained else min(n * n // _BLOCK_STEP_COST, _MOST_BLOCK_STEPS)
     worth = worth if dense else _SPARSE_BLOCK_STEPS
     if problem.x0 is not None:
-        return block_steps(problem, answer, max(worth, _WARM_STEPS[constrained]))
+        least = _CONSTRAINED_WARM_STEPS if constrained else _WARM_STEPS
+        return block_steps(problem, answer, max(worth, least))
     if not dense:
         suited = problem.live & _suits_blocks(problem) if constrained else problem.live
         return block_steps(problem.but(live=suited), answer, worth)

@@ -28,13 +28,16 @@ from perpax._core.loop import Answer
 from perpax._core.problem import Problem
 from perpax._core.status import Status
 
-_MOST_STEPS = 60
-_OUTWEIGHS = 4  # how many times the metric of the projection is M's row and column sums
-_STAYS = 1e-2  # a first step below this share of the force leaves x where it is
-_BALANCED = 100  # units of rounding in the force
+_MOST_MULTIPLIER_STEPS = 60
+_METRIC_FACTOR = 4  # how many times the metric of the projection is M's row and column sums
+_STATIONARY_SHARE = 1e-2  # a first step below this share of the force leaves x where it is
+_FORCE_ROUNDINGS = 100  # units of rounding in the force
 # Pairs are for float64 and float32.
-_ON_IT = 1e-6, 1e-4  # a relative distance to a bound or a constraint that counts as none
-_PROXIMAL = 1e-12, 1e-6  # keeps dependent constraints from making the matrix singular
+_ACTIVE_DISTANCE = 1e-6, 1e-4  # a relative distance to a bound or a constraint that counts as none
+_MULTIPLIER_REGULARISATION = (
+    1e-12,
+    1e-6,
+)  # keeps dependent constraints from making the matrix singular
 
 
 def try_start(problem: Problem, answer: Answer) -> Answer:
@@ -58,7 +61,7 @@ def pressure_at_start(problem: Problem, x: Vector, s: Vector) -> Vector:
     """
     if problem.knows_multipliers:
         return s
-    near, (lower, upper) = by_precision(x, *_ON_IT), problem.bounds.limits(x)
+    near, (lower, upper) = by_precision(x, *_ACTIVE_DISTANCE), problem.bounds.limits(x)
     margin, push = near * max_norm(x), full(x, x.shape, 1e30)
     on_bound = where(x - lower <= margin, push, where(upper - x <= margin, -push, 0.0))
     slack = s > near * (problem.times(abs(x), absolute=True) + abs(problem.q))
@@ -75,16 +78,16 @@ def with_multipliers(problem: Problem) -> Problem:
     if problem.knows_multipliers:
         return problem
     x, primal = problem.bounds.project(problem.x0), problem.is_primal()
-    s, near = problem.value(x), by_precision(x, *_ON_IT)
+    s, near = problem.value(x), by_precision(x, *_ACTIVE_DISTANCE)
     force, cone = problem.primal_part(s), _cone(problem, pressure_at_start(problem, x, s))
 
     # The metric outweighs M. A multiplier is weighed by how far it moves its own constraint.
     ones = problem.primal_part(full(x, x.shape, 1))
     sums = problem.times(ones, absolute=True) + problem.times(ones, absolute=True, transposed=True)
     sums = positive_or(sums, positive_or(max_norm(ones * sums), 1.0))
-    unit = ones / sqrt(_OUTWEIGHS * sums)
+    unit = ones / sqrt(_METRIC_FACTOR * sums)
     stiffness = where(primal, 1 / unit, positive_or(problem.times(unit, absolute=True), 1.0)) ** 2
-    d = where(primal, stiffness, by_precision(x, *_PROXIMAL) * stiffness)
+    d = where(primal, stiffness, by_precision(x, *_MULTIPLIER_REGULARISATION) * stiffness)
     size = max_norm(unit * force)
 
     def step(last: _Search) -> _Search:
@@ -93,10 +96,15 @@ def with_multipliers(problem: Problem) -> Problem:
         miss = max_norm(unit * cone.residual(0 * u, force + problem.times(y), 1.0))
         inside, _ = cone.guess(u, force + problem.times(u) + ones * d * u, stiffness)
         # If x moves even with every active constraint held, it is no solution.
-        stays = (last.steps > 0) | (max_norm(unit * d * u) <= _STAYS * size)
+        stays = (last.steps > 0) | (max_norm(unit * d * u) <= _STATIONARY_SHARE * size)
         usable = last.going & stays & isfinite(miss)
         pays = some(inside != last.inside) | (miss < last.miss / 2)
-        going = usable & pays & (miss > _BALANCED * eps(x) * size) & (last.steps < _MOST_STEPS)
+        going = (
+            usable
+            & pays
+            & (miss > _FORCE_ROUNDINGS * eps(x) * size)
+            & (last.steps < _MOST_MULTIPLIER_STEPS)
+        )
         return _Search(going, inside, where(usable, y, last.y), miss, last.steps + 1)
 
     violation = where(primal, 0.0, problem.bounds.residual(x, s, 1.0))

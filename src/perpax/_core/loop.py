@@ -32,7 +32,7 @@ from perpax._core.status import RUNNING, Status
 UNKNOWN = 1e30  # the error of a point that has not been measured
 LOOSEST = 1e-2  # no stop rule makes a point with a larger error `SOLVED`
 MOST_ITERATIONS = 2**30  # two such counts still add up in 32 bits
-_ROUNDINGS = 50  # a stage aims no lower than this many units of rounding
+_LEAST_AIM_ROUNDINGS = 50  # a stage aims no lower than this many units of rounding
 
 
 class Iterate(NamedTuple):
@@ -193,7 +193,7 @@ def _judge(
     if rule is None:
         error = problem.error(point.x) if point.error is None else point.error
         solved = error <= minimum(
-            maximum(margin * problem.tol, _ROUNDINGS * eps(error)), problem.tol
+            maximum(margin * problem.tol, _LEAST_AIM_ROUNDINGS * eps(error)), problem.tol
         )
     else:
         error = rule(problem, point)

@@ -29,6 +29,8 @@ def _load() -> tuple[Any, str]:
         module = importlib.import_module(_MODULE)
         module.use_lapack(cython_lapack.__pyx_capi__ | cython_blas.__pyx_capi__)
         module.limit_threads(most_threads())
+        # Those who define the constants import this file, so they are imported late.
+        module.use_constants(importlib.import_module("perpax._auto.constants").look_up)
     except (ImportError, OSError, AttributeError) as error:
         return None, _give_up(error)
     return module, ""

@@ -28,11 +28,11 @@ from perpax._arrays.ops import (
 from perpax._core.problem import Problem
 from perpax._core.rows import LEFTOVER
 
-_LEEWAY = 8  # units of rounding, relative to |M|ᵀ|v|
-_STEPS = 1000  # rounding makes conjugate gradients take many times n steps
+_PROOF_ROUNDINGS = 8  # units of rounding, relative to |M|ᵀ|v|
+_MOST_CORRECTIONS = 1000  # rounding makes conjugate gradients take many times n steps
 # Pairs are for float64 and float32, and relative to the terms of the sum.
-_CLEARLY = 1e-8, 1e-3  # how negative vᵀ(Mx + q) must be; less is within a solution's tolerance
-_NEARLY = 1e-9, 1e-3  # an entry of Mᵀv this small is meant to be zero
+_PROOF_MARGIN = 1e-8, 1e-3  # how negative vᵀ(Mx + q) must be; less is within a solution's tolerance
+_NEARLY_ZERO = 1e-9, 1e-3  # an entry of Mᵀv this small is meant to be zero
 
 
 def is_certificate(problem: Problem, v: Vector, slope: Vector, size: Vector, leeway: float) -> Mask:
@@ -43,7 +43,7 @@ def is_certificate(problem: Problem, v: Vector, slope: Vector, size: Vector, lee
     corner = finite_or(corner, problem.bounds.project(0 * v))
     terms = dot(abs(v), abs(problem.q)) + dot(abs(slope), abs(corner))
     rounding = 10 * eps(v) * dot(size, abs(corner))
-    margin = by_precision(v, *_CLEARLY) * terms + rounding + _leftovers(problem, v)
+    margin = by_precision(v, *_PROOF_MARGIN) * terms + rounding + _leftovers(problem, v)
     return bounded & (dot(v, problem.q) + dot(slope, corner) < -margin)
 
 
@@ -72,21 +72,21 @@ def polished(problem: Problem, v: Vector) -> tuple[Vector, Mask]:
     """
     v = v / positive_or(max_norm(v), 1.0)
     size = problem.times(abs(v), transposed=True, absolute=True)
-    nearly = by_precision(v, *_NEARLY)
+    nearly = by_precision(v, *_NEARLY_ZERO)
     slope = problem.times(v, transposed=True)
     rows = where(abs(slope) <= nearly * size, reciprocal(size), 0.0)
 
     def step(last: _Search) -> _Search:
         slope = problem.times(last.v, transposed=True)
-        passes = is_certificate(problem, last.v, slope, size, _LEEWAY * eps(v))
+        passes = is_certificate(problem, last.v, slope, size, _PROOF_ROUNDINGS * eps(v))
         proved = last.proved | (last.going & passes)
         gradient = v * problem.times(rows * last.miss)
         steepness = dot(gradient, gradient)
         direction = steepness / last.steepness * last.direction - gradient
         image = rows * problem.times(v * direction, transposed=True)
         length = steepness / dot(image, image)
-        keeps_signs = every(abs(eps(v) * length * direction) < 1 / _STEPS)
-        going = last.going & ~proved & (last.steps < _STEPS) & keeps_signs
+        keeps_signs = every(abs(eps(v) * length * direction) < 1 / _MOST_CORRECTIONS)
+        going = last.going & ~proved & (last.steps < _MOST_CORRECTIONS) & keeps_signs
         moved = where(going, last.v + eps(v) * length * v * direction, last.v)
         miss = last.miss + length * image
         return _Search(going, proved, moved, miss, direction, steepness, last.steps + 1)

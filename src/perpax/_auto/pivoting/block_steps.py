@@ -29,14 +29,14 @@ from perpax._core.problem import Problem
 from perpax._core.status import Status
 
 _PROJECTED_STEPS = 8  # these cost less than the factorisation that they save
-_WARY = 0.5  # if they leave more of the residual, block steps seldom beat pivoting
-_MARGIN = 1e-2  # the share of the tolerance to aim for, as damped steps are not exact
-_BLOWN_UP = 1000  # a residual that grows this many times shows a singular block
-_SETBACK = 2  # and one that grows this many times, the start of a cycle
+_LEAST_DECREASE = 0.5  # if they leave more of the residual, block steps seldom beat pivoting
+_BLOCK_MARGIN = 1e-2  # the share of the tolerance to aim for, as damped steps are not exact
+_SINGULAR_GROWTH = 1000  # a residual that grows this many times shows a singular block
+_CYCLE_GROWTH = 2  # and one that grows this many times, the start of a cycle
 _MOST_DAMPING = 0.3  # relative to the diagonal
 # Pairs are for float64 and float32.
-_TOUCH = 1e-12, 1e-6  # of damping: it keeps a warm start near its solution if M is singular
-_WORTH_JUDGING = 1e-6, 1e-2  # a point with a larger residual will not pass, and a test is costly
+_LEAST_DAMPING = 1e-12, 1e-6  # of damping: it keeps a warm start near its solution if M is singular
+_WORTH_MEASURING = 1e-6, 1e-2  # a point with a larger residual will not pass, and a test is costly
 
 
 def block_steps(problem: Problem, answer: Answer, limit: int, wary: bool = False) -> Answer:
@@ -52,11 +52,11 @@ def block_steps(problem: Problem, answer: Answer, limit: int, wary: bool = False
     rows = positive_or(row_sums, 1.0)
     first = norm(problem.bounds.residual(origin, problem.value(origin), stiffness) / rows)
     stage = _BlockSteps(stiffness, every(diagonal > 0), rows * positive_or(first, 1.0), wary)
-    return iterate(stage, problem, answer, limit=limit, margin=_MARGIN, regroup=True)
+    return iterate(stage, problem, answer, limit=limit, margin=_BLOCK_MARGIN, regroup=True)
 
 
 def _is_close(residual: PerProblem) -> Mask:
-    return residual < by_precision(residual, *_WORTH_JUDGING)
+    return residual < by_precision(residual, *_WORTH_MEASURING)
 
 
 def _error(problem: Problem, x: Vector, s: Vector | None, close: Mask) -> PerProblem:
@@ -88,7 +88,7 @@ class _BlockSteps(Stage):
         x, s = repeat(0 if warm else _PROJECTED_STEPS, projected_step, (x, problem.value(x)))
         damped = ~self.positive & (not warm)
         residual, pressure = self._residual(problem, x, s), pressure_at_start(problem, x, s)
-        stop = {Status.STALLED: self.positive & ~(residual < _WARY) & self.wary}
+        stop = {Status.STALLED: self.positive & ~(residual < _LEAST_DECREASE) & self.wary}
         return Iterate(
             x,
             pressure,
@@ -105,14 +105,14 @@ class _BlockSteps(Stage):
         x = corner + problem.M.solve(d, inside, problem.live, rhs)
         s = problem.value(x)
         residual = self._residual(problem, x, s)
-        taken = damped | (residual < _BLOWN_UP * last)
+        taken = damped | (residual < _SINGULAR_GROWTH * last)
         x, s, residual = select(taken, (x, s, residual), (point.x, point.s, last))
-        memory = residual, damped | ~taken | (residual > _SETBACK * last)
+        memory = residual, damped | ~taken | (residual > _CYCLE_GROWTH * last)
         error = _error(problem, x, None, _is_close(residual))
         return Iterate(x, s, memory, cast(taken, x), error=error, factorizations=1)
 
     def _damping(self, residual: PerProblem, damped: Mask, warm: bool) -> PerProblem:
-        touch = by_precision(residual, *_TOUCH)
+        touch = by_precision(residual, *_LEAST_DAMPING)
         # Without a positive diagonal only the damping stops cycles, so it must fade slowly.
         fading = where(self.positive, residual / 10, 0.4 * residual ** (2 / 3))
         return where(damped, clip(fading, touch, _MOST_DAMPING), touch if warm else 0.0)

@@ -41,8 +41,11 @@ COVERS = (
     Cover(1e6, uneven=True, raw=True),
     Cover(1e10, uneven=True),
 )
-_SINGLE = 0.35  # float32 has few digits to spare, so its nudges are this power of float64's
-_ROUNDINGS = 8  # how many units of rounding a basic variable may be off by
+_COVER_TABLE = [float(field) for cover in COVERS for field in cover]  # as native code reads it
+_SINGLE_EXPONENT = (
+    0.35  # float32 has few digits to spare, so its nudges are this power of float64's
+)
+_BASIS_ROUNDINGS = 8  # how many units of rounding a basic variable may be off by
 
 
 class Covering(NamedTuple):
@@ -86,7 +89,7 @@ class Covering(NamedTuple):
     def _tie_breaker(self, tableau: Tableau, rise: Vector, width: Vector, on: Mask) -> Vector:
         """A generic nudge removes ties, as the lexicographic rule does, but survives rounding."""
         units = look_up(COVERS, self.number).nudge
-        nudge = eps(rise) * by_precision(rise, units, units**_SINGLE) * rise
+        nudge = eps(rise) * by_precision(rise, units, units**_SINGLE_EXPONENT) * rise
         nudge = nudge + if_any(on & ~self.first, lambda: self._rounding(tableau), 0 * rise)
         return minimum(nudge * irregular(rise, self.number + 0.5), width / 8)
 
@@ -94,7 +97,7 @@ class Covering(NamedTuple):
         """In each basic variable. What a later round mends is so small that this could undo it."""
         n, weights = tableau.n, pick(self.weights, tableau.basic)
         terms = self.problem.times(abs(tableau.point()), absolute=True) * self.weights[:, n:-1]
-        return _ROUNDINGS * eps(terms) * pick(terms, tableau.basic % n) / weights
+        return _BASIS_ROUNDINGS * eps(terms) * pick(terms, tableau.basic % n) / weights
 
 
 def _away_from_nearer_end(values: Vector, low: Vector, high: Vector) -> Vector:

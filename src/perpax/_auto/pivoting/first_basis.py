@@ -27,7 +27,7 @@ from perpax._linalg.dense import Dense
 # Sizes of pivots in balanced units, for float64 and float32.
 _DIAGONAL_SHARE = 1e-2, 1e-1  # of its column's largest entry: threshold pivoting, as in sparse LU
 _EQUATION_SHARE = 1e-8, 1e-3  # the same, below which an equation's entry is only rounding
-_VANISHED = 1e-10, 1e-5  # a column with nothing larger belongs to a redundant variable
+_ZERO_COLUMN = 1e-10, 1e-5  # a column with nothing larger belongs to a redundant variable
 
 
 def first_tableau(problem: Problem, x: Vector, weights: Vector) -> Tableau:
@@ -60,7 +60,7 @@ def _with_inner_variables(problem: Problem, tableau: Tableau, weights: Vector) -
         size = where(pick(eligible, tableau.basic), size, 0.0)
         size = _equations_first(size, pick(join(waiting & False, waiting), tableau.basic))
         direct = pick(size, own_row) >= by_precision(size, *_DIAGONAL_SHARE) * max_norm(size)
-        usable = some(waiting) & (max_norm(size) > by_precision(size, *_VANISHED))
+        usable = some(waiting) & (max_norm(size) > by_precision(size, *_ZERO_COLUMN))
         r = where(direct, own_row, arg_greatest(size))
         other, chained = pick(tableau.basic, r) - n, usable & ~direct
         waiting = waiting & (index != where(chained, other, first))

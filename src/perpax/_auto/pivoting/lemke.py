@@ -39,17 +39,17 @@ from perpax._core.problem import Problem
 from perpax._core.status import Status
 
 _ROUNDS = 4
-_ITERATIONS = 64  # for one cover
+_ITERATIONS_PER_COVER = 64  # for one cover
 _ITERATIONS_IN_N = 8  # an iteration is n/8 pivots, which cost about as much as one factorisation
 _GOLDEN = 0.618  # its multiples spread evenly, so each attempt at a game drops another strategy
 # Pairs are for float64 and float32.
 _LEAST_PIVOT = 1e-11, 1e-6  # relative to its column's largest entry, in balanced units
-_MARGIN = 1.0, 1e-2  # the share of the tolerance to aim for; in float32 that is loose
+_PIVOTING_MARGIN = 1.0, 1e-2  # the share of the tolerance to aim for; in float32 that is loose
 
 
 def pivot(problem: Problem, answer: Answer, covers: range) -> Answer:
     """Try these rows of `COVERS` in turn, on the problems that are still undecided."""
-    weights, margin = label_weights(problem), by_precision(problem.q, *_MARGIN)
+    weights, margin = label_weights(problem), by_precision(problem.q, *_PIVOTING_MARGIN)
 
     def waiting(state: tuple[PerProblem, Answer]) -> Mask:
         return state[1].undecided(problem) & (state[0] < covers.stop)
@@ -57,7 +57,7 @@ def pivot(problem: Problem, answer: Answer, covers: range) -> Answer:
     def attempt(state: tuple[PerProblem, Answer]) -> tuple[PerProblem, Answer]:
         (number, answer), left = state, problem.but(live=waiting(state))
         stage = _Lemke(weights, number)
-        return number + 1, iterate(stage, left, answer, limit=_ITERATIONS, margin=margin)
+        return number + 1, iterate(stage, left, answer, limit=_ITERATIONS_PER_COVER, margin=margin)
 
     return while_any(waiting, attempt, (per_problem(weights, covers.start), answer))[1]
 
@@ -83,7 +83,7 @@ class _Lemke(Stage):
         x, zero = problem.bounds.project(0 * problem.q), per_problem(problem.q, 0)
         tableau = first_tableau(problem, x, self.weights)
         t = tableau.t + 0 * tableau.basic[:, :1]
-        path = _Path(tableau, t, t, zero, zero, zero > 0, zero == 0, zero + _ITERATIONS)
+        path = _Path(tableau, t, t, zero, zero, zero > 0, zero == 0, zero + _ITERATIONS_PER_COVER)
         return Iterate(x, problem.q, path)
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:

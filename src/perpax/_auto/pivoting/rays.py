@@ -24,14 +24,14 @@ from perpax._core.bounds import Orthant
 from perpax._core.problem import Problem
 
 # For float64 and float32, and relative to the largest entry in balanced units.
-_NO_PRICE = 1e-12, 1e-5
+_LEAST_PRICE = 1e-12, 1e-5
 _RAY_NOISE = 1e-10, 1e-4
 
 
 def steepest(tableau: Tableau, weights: Vector) -> tuple[PerProblem, Mask]:
     """Dantzig's rule: the variable that lowers t the fastest, and whether none lowers it."""
     prices = _prices(tableau, weights)
-    lowest = every(prices >= -by_precision(prices, *_NO_PRICE) * max_norm(prices))
+    lowest = every(prices >= -by_precision(prices, *_LEAST_PRICE) * max_norm(prices))
     return pick(tableau.nonbasic, arg_greatest(-prices)), lowest
 
 
@@ -52,7 +52,7 @@ def _prices(tableau: Tableau, weights: Vector) -> Vector:
 
 def _prices_of_s(tableau: Tableau, weights: Vector) -> Vector:
     y = by_label(_prices(tableau, weights), tableau.nonbasic - tableau.n, 0 * tableau.values)
-    y = where(y > by_precision(y, *_NO_PRICE) * max_norm(y), y, 0.0)
+    y = where(y > by_precision(y, *_LEAST_PRICE) * max_norm(y), y, 0.0)
     return y * weights[:, tableau.n : -1]
 
 

@@ -5,6 +5,7 @@
 #endif
 #include <Python.h>
 
+#include "../first_stage/constants.h"
 #include "../interpreter/program.h"
 #include "call.h"
 
@@ -137,6 +138,31 @@ PyObject* UseLapack(PyObject*, PyObject* capsules) {
   return PyErr_Format(PyExc_OSError, "SciPy has no LAPACK with 32-bit integers");
 }
 
+// Calls look_up(name), and reads the numbers that it returns. False, with the error set, if not.
+bool LookUp(PyObject* look_up, const char* name, std::vector<double>& numbers) {
+  PyObject* found = PyObject_CallFunction(look_up, "s", name);
+  if (!found) return false;
+  numbers.clear();
+  for (Py_ssize_t i = 0, count = PyTuple_Size(found); i < count; ++i)
+    numbers.push_back(PyFloat_AsDouble(PyTuple_GetItem(found, i)));
+  Py_DECREF(found);
+  if (numbers.empty() && !PyErr_Occurred()) PyErr_Format(PyExc_ValueError, "%s is empty", name);
+  return !PyErr_Occurred();
+}
+
+// use_constants(look_up) sets those of constants.h. look_up(name) returns a tuple, which starts
+// with the value for float64 and ends with that for float32.
+PyObject* UseConstants(PyObject*, PyObject* look_up) {
+  std::vector<double> numbers;
+#define PERPAX_SET(name)                                \
+  if (!LookUp(look_up, #name, numbers)) return nullptr; \
+  name<double> = numbers.front();                       \
+  name<float> = numbers.back();
+  PERPAX_CONSTANTS(PERPAX_SET)
+#undef PERPAX_SET
+  return LookUp(look_up, "kCoverTable", kCoverTable) ? NewNone() : nullptr;
+}
+
 PyObject* LimitThreads(PyObject*, PyObject* count) {
   Cores::limit = std::max(PyLong_AsLong(count), 1L);
   return PyErr_Occurred() ? nullptr : NewNone();
@@ -156,6 +182,7 @@ PyObject* Operations(PyObject*, PyObject*) { return PyUnicode_FromString(kOperat
 PyMethodDef methods[] = {
     {"call", reinterpret_cast<PyCFunction>(reinterpret_cast<void*>(RunCall)), METH_FASTCALL},
     {"use_lapack", UseLapack, METH_O},
+    {"use_constants", UseConstants, METH_O},
     {"limit_threads", LimitThreads, METH_O},
     {"handlers", Handlers, METH_NOARGS},
     {"instruction_set", InstructionSet, METH_NOARGS},

@@ -28,7 +28,8 @@ class Judge : Vectors<T> {
   bool Offer(const T* point, T margin) {
     for (int i = 0; i < p_.padded(); i += kWidth) At(x + i) = p_.Project(At(point + i), i);
     p_.ValueAndTerms(x, s, terms);
-    const T goal = std::min(std::max(margin * p_.tol, 50 * kEps), p_.tol), error = Error(goal);
+    const T goal = std::min(std::max(margin * p_.tol, kLeastAimRoundings<T> * kEps), p_.tol),
+            error = Error(goal);
     if (error < best || best == kInf) {
       best = error;
       for (int i = 0; i < p_.padded(); i += kWidth)
@@ -42,10 +43,6 @@ class Judge : Vectors<T> {
     return residual == residual ? Max(worst, Abs(residual)) : All(kInf);
   }
   static T PositiveOr(T a, T fallback) { return a > 0 ? a : fallback; }
-  static constexpr T kIdle = 0.9, kCeiling = 100, kNeighbourShare = 1e-3, kLeftover = 1e-15;
-  static constexpr T kLeastUnit = ByPrecision(1e-280, 1e-30), kTermsShare = ByPrecision(1e-5, 1e-2);
-  static constexpr T kHiddenError = ByPrecision(9e-7, 9e-4);
-  static constexpr T kMultiplierLoss = 100, kMultiplierLimit = 1e-6;
 
   PERPAX_INLINE T MaxNorm(const T* v) const {
     V most{};
@@ -59,14 +56,14 @@ class Judge : Vectors<T> {
     measured_ = true;
     T whole = constrained ? 0 : WholeOfLcp();
     if (whole > p_.tol) return whole;
-    const V length = kCeiling * Explained();
+    const V length = kCeiling<T> * Explained();
     if (constrained) whole = std::max(WholeOfKkt(length), DualityGap());
 
     // Without floors and with x exactly on its bounds, the rows' error can only come out larger.
     // As a rule even that passes.
     for (int i = 0; i < p_.padded(); i += kWidth) {
       At(size_ + i) = Min(At(terms + i), At(p_.row_sums + i) * length);
-      At(unit_ + i) = Max(At(size_ + i) + Abs(At(p_.q + i)), All(kLeastUnit));
+      At(unit_ + i) = Max(At(size_ + i) + Abs(At(p_.q + i)), All(kLeastUnit<T>));
     }
     T rows = OfRows</*kExact=*/true>();
     if (rows > goal) AddFloors(), rows = OfRows<false>();
@@ -110,7 +107,8 @@ class Judge : Vectors<T> {
     V worst{};
     for (int i = 0; i < p_.padded(); i += kWidth) {
       const Mask primal = Base::Lanes() < T(p_.primal - i);
-      const V sums = At(p_.row_sums + i), grown = Min(kTermsShare * At(terms + i), sums * length);
+      const V sums = At(p_.row_sums + i),
+              grown = Min(kTermsShare<T> * At(terms + i), sums * length);
       const V stiffness = primal ? Max(sums / force_, All(1)) : (sums > 0 ? sums : All(1)) / force_;
       const V scale = At(scale_ + i) = Max(primal ? All(force_) : All(1), grown);
       worst = Worse(worst, p_.Residual(At(x + i), At(s + i) / scale, stiffness, i));
@@ -138,7 +136,7 @@ class Judge : Vectors<T> {
     V length{};
     for (int i = 0; i < p_.padded(); i += kWidth) {
       const V given = Abs(At(p_.q + i)), here = At(x + i);
-      length = Max(length, Max(Only(Abs(At(s + i)) <= kIdle * given, given * At(p_.rows + i)),
+      length = Max(length, Max(Only(Abs(At(s + i)) <= kIdle<T> * given, given * At(p_.rows + i)),
                                Only(Held(i), Abs(here))));
     }
     return Greatest(length);
@@ -157,9 +155,9 @@ class Judge : Vectors<T> {
       hidden = Worse(hidden, unclear * Max(per_unit, 1 / At(scale_ + i)));
     }
     T error = Greatest(worst)[0];
-    if (p_.primal < p_.n && error <= kMultiplierLimit) error /= kMultiplierLoss;
+    if (p_.primal < p_.n && error <= kMultiplierLimit<T>) error /= kMultiplierLoss<T>;
     const T most_hidden = Greatest(hidden)[0];
-    return most_hidden <= kHiddenError ? error : std::max(error, most_hidden / 2);
+    return most_hidden <= kHiddenError<T> ? error : std::max(error, most_hidden / 2);
   }
 
   void AddFloors() {
@@ -176,7 +174,7 @@ class Judge : Vectors<T> {
     const T length = PositiveOr(pushed[0], PositiveOr(Greatest(any)[0], 1));
     const V least = All(1 / std::max(MaxNorm(x), length));
     const auto has_data = [&](int i) {
-      return Abs(At(p_.q + i)) > kLeftover * Min(At(p_.row_sums + i) * pushed, push);
+      return Abs(At(p_.q + i)) > kLeftover<T> * Min(At(p_.row_sums + i) * pushed, push);
     };
     p_.Down(u_, v_);
     for (int j = 0; j < p_.padded(); j += kWidth) {
@@ -185,7 +183,7 @@ class Judge : Vectors<T> {
     }
     p_.Across(u_, v_);
     for (int i = 0; i < p_.padded(); i += kWidth)
-      At(u_ + i) = Only(has_data(i), 1 / (At(unit_ + i) += kNeighbourShare * At(v_ + i)));
+      At(u_ + i) = Only(has_data(i), 1 / (At(unit_ + i) += kNeighbourShare<T> * At(v_ + i)));
     p_.Down(u_, v_);
     for (int j = 0; j < p_.padded(); j += kWidth)
       At(u_ + j) = 1 / (At(weight_ + j) = Max(At(v_ + j), least));

@@ -44,35 +44,37 @@ class BlockSteps : Vectors<T> {
     scale_ = 1, scale_ = Residual(x_, s_);
     if (!(scale_ > 0)) scale_ = 1;
     if (p_.warm()) {
-      if (judge_.Offer(p_.x0, kMargin)) return;
-      if (!p_.knows_multipliers() && FindMultipliers() && judge_.Offer(x_, kMargin)) return;
+      if (judge_.Offer(p_.x0, kBlockMargin<T>)) return;
+      if (!p_.knows_multipliers() && FindMultipliers() && judge_.Offer(x_, kBlockMargin<T>)) return;
       std::copy_n(judge_.x, n, x_), std::copy_n(judge_.s, n, s_);
     }
-    for (int step = 0; step < kProjectedSteps && positive && !p_.warm(); ++step) {
+    for (int step = 0; step < kProjectedSteps<T> && positive && !p_.warm(); ++step) {
       for (int i = 0; i < p_.padded(); i += kWidth)
         At(x_ + i) = p_.Project(At(x_ + i) - At(s_ + i) / (2 * At(stiffness_ + i)), i);
       p_.Value(x_, s_);
     }
     T last = Residual(x_, s_);
-    if (wary && positive && !(last < kWary)) return;
-    if (!p_.warm() && last < kWorthJudging && judge_.Offer(x_, kMargin)) return;
+    if (wary && positive && !(last < kLeastDecrease<T>)) return;
+    if (!p_.warm() && last < kWorthMeasuring<T> && judge_.Offer(x_, kBlockMargin<T>)) return;
     if (p_.warm() && !p_.knows_multipliers()) PressureAtStart();
 
     bool damped = !positive && !p_.warm();
     for (; limit > 0 && !judge_.spent(); --limit) {
       ++judge_.iterations;
       const T damping = positive ? last / 10 : T(0.4) * std::cbrt(last * last);
-      Step(damped ? std::clamp<T>(damping, kTouch, kMostDamping) : p_.warm() ? kTouch : 0);
+      Step(damped      ? std::clamp<T>(damping, kLeastDamping<T>, kMostDamping<T>)
+           : p_.warm() ? kLeastDamping<T>
+                       : 0);
       const T residual = Residual(next_x_, next_s_);
-      if (!damped && !(residual < kBlownUp * last)) {
+      if (!damped && !(residual < kSingularGrowth<T> * last)) {
         damped = true;
         continue;
       }
       if (!(residual < kInf)) return;
       std::swap(x_, next_x_), std::swap(s_, next_s_);
-      damped |= residual > kSetback * last, last = residual;
+      damped |= residual > kCycleGrowth<T> * last, last = residual;
       const bool ending = limit == 1 || judge_.spent();
-      if ((residual < kWorthJudging || ending) && judge_.Offer(x_, kMargin)) return;
+      if ((residual < kWorthMeasuring<T> || ending) && judge_.Offer(x_, kBlockMargin<T>)) return;
     }
   }
 
@@ -83,7 +85,7 @@ class BlockSteps : Vectors<T> {
     };
     int64_t sets = 1;
     for (int i = 0; i < p_.n; ++i) sets *= radix(i), d_[i] = 0;
-    for (int64_t set = sets > kMostSets ? -1 : sets - 1; set >= 0 && !judge_.spent(); --set) {
+    for (int64_t set = sets > kMostSets<T> ? -1 : sets - 1; set >= 0 && !judge_.spent(); --set) {
       for (int i = 0, rest = set; i < p_.n; rest /= radix(i++)) {
         const int digit = rest % radix(i);
         inside_[i] = digit == 0 && p_.lower[i] < p_.upper[i];
@@ -98,12 +100,6 @@ class BlockSteps : Vectors<T> {
   }
 
  private:
-  static constexpr int kProjectedSteps = 8, kMostSets = 1024, kMostSteps = 60;
-  static constexpr T kMargin = 1e-2, kWary = 0.5, kBlownUp = 1000, kSetback = 2, kMostDamping = 0.3;
-  static constexpr T kOutweighs = 4, kStays = 1e-2, kBalanced = 100;
-  static constexpr T kWorthJudging = ByPrecision(1e-6, 1e-2);  // a relative residual
-  static constexpr T kTouch = ByPrecision(1e-12, 1e-6), kOnIt = ByPrecision(1e-6, 1e-4);
-
   void ValueAtCorner(const T* x, T* s) const {
     const bool zero = p_.plain || std::all_of(x, x + p_.n, [](T v) { return v == 0; });
     zero ? void(std::copy_n(p_.q, p_.n, s)) : p_.Value(x, s);
@@ -123,11 +119,11 @@ class BlockSteps : Vectors<T> {
   void PressureAtStart() {
     constexpr T kPush = 1e30;
     T margin = 0;
-    for (int i = 0; i < p_.n; ++i) margin = std::max(margin, kOnIt * std::abs(x_[i]));
+    for (int i = 0; i < p_.n; ++i) margin = std::max(margin, kActiveDistance<T> * std::abs(x_[i]));
     for (int i = 0; i < p_.primal; ++i)
       s_[i] = x_[i] - p_.lower[i] <= margin ? kPush : p_.upper[i] - x_[i] <= margin ? -kPush : 0;
     for (int i = p_.primal; i < p_.n; ++i) {
-      const bool slack = s_[i] > kOnIt * (judge_.terms[i] + std::abs(p_.q[i]));
+      const bool slack = s_[i] > kActiveDistance<T> * (judge_.terms[i] + std::abs(p_.q[i]));
       s_[i] = p_.lower[i] == -kInf ? 0 : slack ? s_[i] : -kPush;
     }
   }
@@ -138,7 +134,7 @@ class BlockSteps : Vectors<T> {
     std::copy_n(judge_.x, n, x_), std::copy_n(judge_.s, n, s_);
     for (int i = primal; i < n; ++i)
       if (std::abs(std::min(-p_.lower[i], std::max(-p_.upper[i], s_[i]))) >
-          kOnIt * (judge_.terms[i] + std::abs(p_.q[i])))
+          kActiveDistance<T> * (judge_.terms[i] + std::abs(p_.q[i])))
         return false;
     PressureAtStart();
     const auto falls = [&](int i) {
@@ -154,27 +150,30 @@ class BlockSteps : Vectors<T> {
     p_.Across(u, v), p_.Down(u, rhs_);
     for (int i = 0; i < primal; ++i) largest = std::max(largest, v[i] += rhs_[i]);
     for (int i = 0; i < n; ++i) {
-      unit_[i] = u[i] / std::sqrt(kOutweighs * (i < primal && v[i] > 0 ? v[i]
-                                                : largest > 0          ? largest
-                                                                       : 1));
+      unit_[i] = u[i] / std::sqrt(kMetricFactor<T> * (i < primal && v[i] > 0 ? v[i]
+                                                      : largest > 0          ? largest
+                                                                             : 1));
       size = std::max(size, unit_[i] * std::abs(force(i)));
       inside_[i] = rises(i) && (falls(i) || i >= primal);
     }
     p_.Across(unit_, v);
     for (int i = 0; i < n; ++i)
-      d_[i] = i < primal ? 1 / (unit_[i] * unit_[i]) : kTouch * (v[i] > 0 ? v[i] * v[i] : 1);
+      d_[i] = i < primal ? 1 / (unit_[i] * unit_[i])
+                         : kMultiplierRegularisation<T> * (v[i] > 0 ? v[i] * v[i] : 1);
 
-    for (int count = 0; count <= kMostSteps; ++count) {
+    for (int count = 0; count <= kMostMultiplierSteps<T>; ++count) {
       for (int i = 0; i < n; ++i) u[i] = 0, rhs_[i] = i < primal ? -force(i) : d_[i] * x_[i];
       SolveInside();
       for (int i = 0; i < n; ++i) {
-        const bool moves = count == 0 && !(unit_[i] * d_[i] * std::abs(u[i]) <= kStays * size);
+        const bool moves =
+            count == 0 && !(unit_[i] * d_[i] * std::abs(u[i]) <= kStationaryShare<T> * size);
         if (moves || !(std::abs(u[i]) < kInf)) return count > 0;
       }
       Base::template Multiply<false>(p_.M, u, nullptr, v, n);
       bool changed = false;
       for (int i = 0; i < n; ++i) {
-        const T push = i < primal ? -force(i) - v[i] : d_[i] / kTouch * u[i] - v[i];
+        const T stiffness = d_[i] / kMultiplierRegularisation<T>;
+        const T push = i < primal ? -force(i) - v[i] : stiffness * u[i] - v[i];
         const bool inside = push > 0 ? rises(i) : push < 0 ? falls(i) : rises(i) && falls(i);
         changed |= inside != inside_[i], inside_[i] = inside;
         u[i] = i < primal ? 0 : x_[i] = falls(i) ? u[i] : std::max(u[i], T{0});
@@ -183,7 +182,7 @@ class BlockSteps : Vectors<T> {
       T miss = 0;
       for (int i = 0; i < primal; ++i)
         if (v[i] > 0 ? falls(i) : rises(i)) miss = std::max(miss, unit_[i] * std::abs(v[i]));
-      if (!((changed || miss < last_miss / 2) && miss > kBalanced * kEps * size)) break;
+      if (!((changed || miss < last_miss / 2) && miss > kForceRoundings<T> * kEps * size)) break;
       last_miss = miss;
     }
     return true;

@@ -20,21 +20,20 @@ class Certificate : Vectors<T> {
 
   // Whether y is a proof, or could be corrected to one.
   bool Polish() {
-    constexpr int kSteps = 1000;
-    constexpr T kNearly = ByPrecision(1e-9, 1e-3);
     const int n = p_.n;
     T largest = 0;
     for (int i = 0; i < n; ++i) largest = std::max(largest, std::abs(y[i]));
     for (int i = 0; i < n; ++i)
       v_[i] = y[i] /= largest, direction_[i] = 0, work_[i] = std::abs(y[i]);
     p_.Down(work_, size_), Transposed(y, slope_);
-    if (!Holds(kNearly)) return false;
+    if (!Holds(kNearlyZero<T>)) return false;
     for (int j = 0; j < n; ++j)
-      rows_[j] = size_[j] > 0 && std::abs(slope_[j]) <= kNearly * size_[j] ? 1 / size_[j] : 0;
+      rows_[j] =
+          size_[j] > 0 && std::abs(slope_[j]) <= kNearlyZero<T> * size_[j] ? 1 / size_[j] : 0;
     for (int j = 0; j < n; ++j) miss_[j] = rows_[j] * slope_[j] / kEps;
     T last = 1;
-    for (int step = 0; !Holds(8 * kEps); ++step) {
-      if (step == kSteps) return false;
+    for (int step = 0; !Holds(kProofRoundings<T> * kEps); ++step) {
+      if (step == kMostCorrections<T>) return false;
       for (int j = 0; j < n; ++j) work_[j] = rows_[j] * miss_[j];
       Base::template Multiply<false>(p_.M, work_, nullptr, gradient_, n);
       for (int i = 0; i < n; ++i) gradient_[i] *= v_[i];
@@ -47,7 +46,7 @@ class Certificate : Vectors<T> {
       for (int j = 0; j < n; ++j) image_[j] *= rows_[j];
       const T length = steepness / Dot(image_, image_);
       for (int i = 0; i < n; ++i) {
-        if (!(std::abs(kEps * length * direction_[i]) < T{1} / kSteps)) return false;
+        if (!(std::abs(kEps * length * direction_[i]) < T{1} / kMostCorrections<T>)) return false;
         y[i] += kEps * length * work_[i], miss_[i] += length * image_[i];
       }
       Transposed(y, slope_), last = steepness;
@@ -67,18 +66,17 @@ class Certificate : Vectors<T> {
   }
 
   bool Holds(T leeway) const {
-    constexpr T kClearly = ByPrecision(1e-8, 1e-3), kLeftover = 1e-15;
     T value = 0, total = 0, side = 0;
     for (int i = 0; i < p_.n; ++i) {
       T corner = slope_[i] > 0 ? p_.upper[i] : p_.lower[i];
       if (std::abs(corner) == kInf && !(std::abs(slope_[i]) <= leeway * size_[i])) return false;
       if (std::abs(corner) == kInf) corner = p_.origin[i];
       const T own = y[i] * p_.q[i], of_x = slope_[i] * corner;
-      value += own + of_x + kClearly * (std::abs(own) + std::abs(of_x)) +
+      value += own + of_x + kProofMargin<T> * (std::abs(own) + std::abs(of_x)) +
                10 * kEps * size_[i] * std::abs(corner);
       total += std::abs(y[i]), side = std::max(side, i < p_.primal ? 0 : std::abs(p_.q[i]));
     }
-    return value + kLeftover * total * std::min<T>(side, 1) < 0;
+    return value + kLeftover<T> * total * std::min<T>(side, 1) < 0;
   }
 
   const Problem<T, kRegisters>& p_;

@@ -8,17 +8,20 @@
 namespace perpax {
 namespace {
 
+// A row of `COVERS` in _auto/pivoting/covering.py.
+template <class T>
 struct Cover {
-  double nudge, narrow_nudge;  // the second, for float32, is the first to the power 0.35
+  T nudge;
   bool uneven, raw, reduced;
+
+  static constexpr int kFields = 4;
+  static int Count() { return kCoverTable.size() / kFields; }
+  static Cover Numbered(int number) {
+    const double* row = kCoverTable.data() + kFields * number;
+    const T nudge = sizeof(T) == 8 ? row[0] : std::pow(row[0], kSingleExponent<T>);
+    return {nudge, row[1] != 0, row[2] != 0, row[3] != 0};
+  }
 };
-constexpr Cover kCovers[] = {{1e5, 56},
-                             {1e8, 631, true},
-                             {1e3, 11, false, true},
-                             {1e4, 25, false, false, true},
-                             {1e6, 126, true, true},
-                             {1e10, 3162, true}};
-constexpr int kCoverCount = sizeof(kCovers) / sizeof(Cover);
 
 template <class T, int kRegisters>
 class Pivoting : Vectors<T> {
@@ -43,8 +46,11 @@ class Pivoting : Vectors<T> {
     tableau_.Weigh();
     for (int number = first; number < last && !judge_.solved() && !refuted && !judge_.spent();
          ++number) {
-      if (number != number_)
-        FillIrregular(uneven_, n_, number), FillIrregular(generic_, n_, number + 0.5);
+      if (number != number_) {
+        cover_ = Cover<T>::Numbered(number);
+        FillIrregular(uneven_, n_, number);
+        FillIrregular(generic_, n_, number + 0.5);
+      }
       number_ = number;
       Attempt();
     }
@@ -53,17 +59,11 @@ class Pivoting : Vectors<T> {
  private:
   // A tagged zero would be subnormal, and XLA's threads flush those, tag and all.
   static constexpr T kLeastTagged = ByPrecision(0x1p-1000, 0);
-  static constexpr T kMargin = ByPrecision(1, 1e-2), kNoPrice = ByPrecision(1e-12, 1e-5);
-  static constexpr T kRayNoise = ByPrecision(1e-10, 1e-4), kLeastPivot = ByPrecision(1e-11, 1e-6);
-  static constexpr T kDiagonalShare = ByPrecision(1e-2, 1e-1), kVanished = ByPrecision(1e-10, 1e-5);
-  static constexpr T kEquationShare = ByPrecision(1e-8, 1e-3);
-  static constexpr int kIterations = 64, kIterationsInN = 8, kRounds = 4, kRoundings = 8;
-  static constexpr double kGolden = 0.618;
   enum Outcome { kGoesOn, kArrived, kRay };
 
   void Attempt() {
     Tableau<T, kRegisters>& tab = tableau_;
-    iterations_left_ = kIterations;
+    iterations_left_ = kIterationsPerCover<T>;
     tab.Reset(), pivoted_ = false;
     if (!p_.plain && !MakeInnerBasic()) return;
     if (p_.plain) {
@@ -71,7 +71,7 @@ class Pivoting : Vectors<T> {
     } else {
       std::copy_n(tab.corner, n_, x_), p_.Value(x_, s_), tab.Refine(x_);
     }
-    for (int round = 0; round < kRounds; ++round) {
+    for (int round = 0; round < kRounds<T>; ++round) {
       const bool game = round == 0 && p_.plain && IsGame();
       SetOut(round, game);
       if (game && !ChooseFirstStrategies()) return;
@@ -82,27 +82,27 @@ class Pivoting : Vectors<T> {
         outcome = Pivot(/*complementary=*/true);
       }
       // Making the first basis is an iteration, if nothing else was.
-      if (pivoted_ && iterations_left_ == kIterations && !CountPivot()) return;
+      if (pivoted_ && iterations_left_ == kIterationsPerCover<T> && !CountPivot()) return;
       if (outcome == kRay && !p_.plain) return RefuteByRay();
       if (outcome == kRay) return round == 0 && !game ? Refute() : void();
       tab.Point(x_), p_.Value(x_, s_), tab.Refine(x_), tab.Point(x_);
-      if (judge_.Offer(x_, kMargin)) return;
+      if (judge_.Offer(x_, kPivotingMargin<T>)) return;
     }
   }
 
   // An iteration is n/8 pivots. False if no more may begin.
   PERPAX_INLINE bool CountPivot() {
     if (pivots_left_-- > 0) return true;
-    if (watchful) tableau_.Point(x_), judge_.Offer(x_, kMargin);
+    if (watchful) tableau_.Point(x_), judge_.Offer(x_, kPivotingMargin<T>);
     if (iterations_left_-- == 0 || judge_.spent()) return false;
-    ++judge_.iterations, pivots_left_ = (n_ - 1) / kIterationsInN;
+    ++judge_.iterations, pivots_left_ = int((n_ - 1) / kIterationsInN<T>);
     return true;
   }
 
   // Raises t until every basic variable is strictly within its range. A game gets only the nudge.
   void SetOut(int round, bool game) {
     Tableau<T, kRegisters>& tab = tableau_;
-    const Cover& cover = kCovers[number_];
+    const Cover<T>& cover = cover_;
     const bool reduced = cover.reduced && round == 0 && !p_.plain;
     if (reduced) std::fill_n(unit_, n_, T{0});
     for (int j = 0; reduced && j < n_; ++j) {
@@ -127,10 +127,10 @@ class Pivoting : Vectors<T> {
       p_.Across(s_, x_);
       for (int r = 0; r < n_; ++r) {
         const int i = tab.basic[r] % n_;
-        s_[r] = kRoundings * kEps * x_[i] * tab.label_weights[n_ + i] / tab.weights[r];
+        s_[r] = kBasisRoundings<T> * kEps * x_[i] * tab.label_weights[n_ + i] / tab.weights[r];
       }
     }
-    const T share = kEps * ByPrecision(cover.nudge, cover.narrow_nudge) * top_;
+    const T share = kEps * cover.nudge * top_;
     for (int i = 0; i < p_.padded(); i += kWidth) {
       const V values = At(tab.values + i), low = At(tab.low + i), high = At(tab.high + i);
       V column = At(unit_ + i),
@@ -157,7 +157,7 @@ class Pivoting : Vectors<T> {
     const Mask lanes = __builtin_convertvector(index, Mask);
     for (int i = 0; i < p_.padded(); i += kWidth)
       largest = Max(largest, Abs(At(tab.column + i)) * At(tab.weights + i));
-    const V negligible = kLeastPivot * Greatest(largest);
+    const V negligible = kLeastPivot<T> * Greatest(largest);
     for (int i = 0; i < p_.padded(); i += kWidth, index += T(kWidth)) {
       const V fall = -sign * At(tab.column + i), values = At(tab.values + i),
               rate = kPlain ? fall : Abs(fall);
@@ -221,7 +221,7 @@ class Pivoting : Vectors<T> {
   // are tried: they show that K is empty.
   void RefuteByRay() {
     Tableau<T, kRegisters>& tab = tableau_;
-    tab.Point(x_), judge_.Offer(x_, kMargin);
+    tab.Point(x_), judge_.Offer(x_, kPivotingMargin<T>);
     if (judge_.solved()) return;
     const int pair = entering_ % n_;
     const T sign = tab.corner[pair] == p_.upper[pair] ? -1 : 1;
@@ -233,7 +233,7 @@ class Pivoting : Vectors<T> {
     for (int i = 0; i < n_; ++i) largest = std::max(largest, std::abs(y[i]) * tab.label_weights[i]);
     for (int i = 0; i < n_; ++i) {
       const bool endless = y[i] > 0 ? p_.upper[i] == kInf : p_.lower[i] == -kInf;
-      const bool counts = std::abs(y[i]) * tab.label_weights[i] > kRayNoise * largest;
+      const bool counts = std::abs(y[i]) * tab.label_weights[i] > kRayNoise<T> * largest;
       if (!endless || !counts || (i < p_.primal && p_.primal < n_)) y[i] = 0;
     }
     refuted = certificate.Polish();
@@ -256,14 +256,14 @@ class Pivoting : Vectors<T> {
         if (price < lowest) lowest = price, entering_ = label;
         largest = std::max(largest, std::abs(price));
       }
-      if (lowest >= -kNoPrice * largest) break;
+      if (lowest >= -kLeastPrice<T> * largest) break;
       tab.Form(entering_);
       if (!CountPivot() || Pivot(false) != kGoesOn) return;
     }
     T largest = 0;
     for (int i = 0; i < n_; ++i)
       largest = std::max(largest, std::abs(s_[i] = y[i] / tab.label_weights[n_ + i]));
-    for (int i = 0; i < n_; ++i) y[i] = s_[i] > kNoPrice * largest ? y[i] : 0;
+    for (int i = 0; i < n_; ++i) y[i] = s_[i] > kLeastPrice<T> * largest ? y[i] : 0;
     refuted = certificate.Polish();
   }
 
@@ -290,11 +290,11 @@ class Pivoting : Vectors<T> {
         of_equations = Max(of_equations, At(ratios_ + i) * At(waiting + i));
       }
       T largest = Greatest(sizes)[0];
-      if (Greatest(of_equations)[0] > kEquationShare * largest) {
+      if (Greatest(of_equations)[0] > kEquationShare<T> * largest) {
         largest = Greatest(of_equations)[0];
         for (int i = 0; i < p_.padded(); i += kWidth) At(ratios_ + i) *= At(waiting + i);
       }
-      if (!(largest > kVanished * tab.label_weights[entering] && largest < kInf)) {
+      if (!(largest > kZeroColumn<T> * tab.label_weights[entering] && largest < kInf)) {
         if (entering != first) return false;
         const T nearer = -p_.lower[first] <= p_.upper[first] ? p_.lower[first] : p_.upper[first];
         waiting[first] = 0, entering = next();
@@ -304,7 +304,7 @@ class Pivoting : Vectors<T> {
         continue;
       }
       // No slack has come back yet, so slack i is still in row i.
-      const bool direct = ratios_[first] >= kDiagonalShare * largest;
+      const bool direct = ratios_[first] >= kDiagonalShare<T> * largest;
       const int r = direct ? first : std::find(ratios_, ratios_ + n_, largest) - ratios_;
       if (r == n_) return false;
       waiting[r] = unit_[r] = 0, pivoted_ = true;
@@ -324,7 +324,7 @@ class Pivoting : Vectors<T> {
   // The start of Lemke and Howson's method.
   bool ChooseFirstStrategies() {
     Tableau<T, kRegisters>& tab = tableau_;
-    entering_ = driver_ = int(std::fmod(number_ * kGolden, 1) * n_);
+    entering_ = driver_ = int(std::fmod(number_ * kGolden<T>, 1) * n_);
     tab.Form(entering_);
     for (int lift = 0; lift < 2; ++lift) {
       int r = -1;
@@ -349,6 +349,7 @@ class Pivoting : Vectors<T> {
   Judge<T, kRegisters>& judge_;
   Tableau<T, kRegisters> tableau_;
   T *x_, *s_, *unit_, *ratios_, *uneven_, *generic_, top_;
+  Cover<T> cover_;
   bool pivoted_;  // before the path began
   int number_ = -1, entering_, driver_, iterations_left_, pivots_left_;
 };

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "../runtime/vectors.h"
+#include "constants.h"
 
 namespace perpax {
 namespace {
@@ -80,12 +81,12 @@ struct Problem : Vectors<T> {
       Copy(Stage::lower, b, lower, own), Copy(Stage::upper, b, upper, own);
     if (warm()) Copy(Stage::x0, b, x0, stage.in[Stage::x0].last());
     if (own < n) AddConstraints(b, own);
-    tol = stage.in[Stage::tol] ? *Input(Stage::tol, b) : ByPrecision(1e-8, 4e-4);
+    tol = stage.in[Stage::tol] ? *Input(Stage::tol, b) : kTolerance<T>;
     budget = stage.in[Stage::max_iter] ? std::floor(*Input(Stage::max_iter, b)) : kInf;
 
     if (M != last) Across(ones, row_sums), has_columns_ = false;
     for (int i = primal; i < n; ++i)  // as `_without_empty_rows` in _core/checks.py
-      if (row_sums[i] == 0 && std::abs(q[i]) <= kRoundedZero) q[i] = 0;
+      if (row_sums[i] == 0 && std::abs(q[i]) <= kRoundedZero<T>) q[i] = 0;
     Mask bad{};
     for (int i = 0; i < padded(); i += kWidth) {
       const V sums = At(row_sums + i), low = At(lower + i), high = At(upper + i);
@@ -107,8 +108,6 @@ struct Problem : Vectors<T> {
   }
 
  private:
-  static constexpr T kRoundedZero = ByPrecision(1e-12, 1e-6);
-
   // Large problems are solved one at a time, so the cores share their rows.
   template <bool kAbsolute, bool kTerms>
   void Multiply(const T* x, const T* offset, T* y, T* terms) const {

@@ -69,7 +69,7 @@ class Reduction : Vectors<T> {
         sums -= At(table_ + i * stride_ + start_ + c) * At(point_ + n_ + c);
       point_[i] = Base::Sum(sums);
     }
-    if (judge.Offer(point_, ByPrecision(1, 1e-2)) || judge.solved())
+    if (judge.Offer(point_, kPivotingMargin<T>) || judge.solved())
       judge.iterations += std::max(judge_.iterations, 1);
   }
 

@@ -19,7 +19,7 @@ class Solver {
         blocks_(p_, judge_, matrix_, arena),
         pivoting_(p_, judge_, matrix_, arena) {
     const bool bordered = p_.n > stage.in[Stage::M].last();
-    if (bordered && stage.in[Stage::lower] && p_.n <= kPivotsFirstUpTo)
+    if (bordered && stage.in[Stage::lower] && p_.n <= kEliminatesUpTo<T>)
       reduction_.emplace(stage, arena);
   }
 
@@ -43,11 +43,6 @@ class Solver {
   }
 
  private:
-  static constexpr int kPivotsFirstUpTo = 1000, kPivotsUpTo = 2500;
-  static constexpr int kEnumeratesUpTo = 16, kFirstCovers = 2, kAllTriesUpTo = 300;
-  static constexpr int kBlockStepCost = 16000, kMostBlockSteps = 60, kWarmSteps[] = {8, 12};
-  static constexpr int kEnoughIfPositive = 6, kEnoughForAny = 30;
-
   Status Verdict() const {
     if (judge_.solved()) return kSolved;
     if (pivoting_.refuted)
@@ -69,20 +64,22 @@ class Solver {
 
   void FirstStage() {
     const bool constrained = p_.primal < p_.n;
-    const int worth = constrained ? 0 : std::min(p_.n * p_.n / kBlockStepCost, kMostBlockSteps);
-    if (p_.warm() ||
-        (worth >= kEnoughIfPositive && (worth >= kEnoughForAny || blocks_.DiagonalIsPositive())))
-      blocks_.Run(p_.warm() ? std::max(worth, kWarmSteps[constrained]) : worth,
-                  !p_.warm() && p_.n <= kPivotsFirstUpTo);
+    const int worth =
+        constrained ? 0 : std::min<int>(p_.n * p_.n / kBlockStepCost<T>, kMostBlockSteps<T>);
+    const int warm_steps = constrained ? kConstrainedWarmSteps<T> : kWarmSteps<T>;
+    if (p_.warm() || (worth >= kEnoughIfPositive<T> &&
+                      (worth >= kEnoughForAny<T> || blocks_.DiagonalIsPositive())))
+      blocks_.Run(p_.warm() ? std::max<int>(worth, warm_steps) : worth,
+                  !p_.warm() && p_.n <= kPivotsFirstUpTo<T>);
     if (reduction_ && !judge_.solved()) reduction_->Try(p_, judge_);
-    if (p_.n <= kPivotsFirstUpTo && !judge_.solved()) pivoting_.Run(0, kFirstCovers);
+    if (p_.n <= kPivotsFirstUpTo<T> && !judge_.solved()) pivoting_.Run(0, kFirstCovers<T>);
   }
 
   void LastResort() {
-    const int first = p_.n <= kPivotsFirstUpTo ? kFirstCovers : 0;
-    if (p_.n <= kPivotsUpTo && !judge_.spent())
-      pivoting_.Run(first, p_.n <= kAllTriesUpTo ? kCoverCount : first + kFirstCovers);
-    if (p_.n <= kEnumeratesUpTo && Verdict() == kStalled) blocks_.Enumerate();
+    const int first = p_.n <= kPivotsFirstUpTo<T> ? kFirstCovers<T> : 0;
+    if (p_.n <= kPivotsUpTo<T> && !judge_.spent())
+      pivoting_.Run(first, p_.n <= kAllTriesUpTo<T> ? Cover<T>::Count() : first + kFirstCovers<T>);
+    if (p_.n <= kEnumeratesUpTo<T> && Verdict() == kStalled) blocks_.Enumerate();
   }
 
   const Stage& stage_;

@@ -1,5 +1,6 @@
 // The routines again, for processors with AVX2 and FMA. What other files share is included first,
 // so that it stays free of those instructions.
+#include "../first_stage/constants.h"
 #include "../sparse/analysis.h"
 #include "interface.h"
 #include "../interpreter/program.h"

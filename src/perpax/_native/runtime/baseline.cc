@@ -1,4 +1,5 @@
 // The routines for any processor.
+#include "../first_stage/constants.h"
 #include "../sparse/analysis.h"
 #include "interface.h"
 #include "../interpreter/program.h"
