@@ -166,11 +166,14 @@ def test_guard_with_native_code(place, name, off, measure, trial, monkeypatch):
 
 
 def test_recentring(data, monkeypatch):
-    """No random problem has been seen to jam without it."""
-    trial = partial(px.solve_avi, **QP.load(data / "qp" / "QETAMACR.npz").arguments())
-    guarded = work(trial)
+    """No random problem has been seen to jam without it. Rounding decides whether this one does, so
+    the test takes the median of copies that differ by a little more than rounding."""
+    given = QP.load(data / "qp" / "QETAMACR.npz").arguments()
+    noise = np.random.default_rng(0).standard_normal((16, len(given["q"])))
+    trial = partial(px.solve_avi, **given | {"q": given["q"] * (1 + 1e-9 * noise)})
+    guarded = np.median(trial().factorizations)
     monkeypatch.setattr(central_path, "_recentred", unchanged)
-    assert work(trial) > 1.5 * guarded
+    assert np.median(trial().factorizations) > 1.5 * guarded
 
 
 def test_parallel_directions_span_no_plane(monkeypatch):
