@@ -29,7 +29,7 @@ gpu-check: $(GPU_VENV)/cuda
 
 # Needs Debian's cross-compiler and qemu; the script says how to get them.
 arm-check:
-	experiments/arm_check.sh -q tests/native/test_native.py tests/interpreter/test_interpreter.py tests/linalg/test_sparse.py \
+	experiments/arm_check.sh -q tests/native tests/interpreter/test_interpreter.py tests/linalg/test_sparse.py \
 		-k "test_kernel or first_stage_agrees or operations or awkward"
 
 $(GPU_VENV)/cuda:

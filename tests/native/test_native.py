@@ -19,7 +19,7 @@ from perpax._auto import native
 from perpax._linalg.native import NativeDense
 from perpax._linalg.xla import XlaCpuDense, XlaDense
 from perpax._native import library as kernel
-from tests.helpers import assert_solved, family, host, lcp_error, needs_kernel, python
+from tests.helpers import assert_solved, lcp_error, needs_kernel, python
 
 SOURCES = sorted(Path(kernel.__file__).parent.glob("*/*.cc"))
 
@@ -89,33 +89,6 @@ def test_the_kernel_was_built_where_it_can_be():
     if not os.environ.get("CI") or "PERPAX_KERNEL" in os.environ or not shutil.which("c++"):
         pytest.skip("only CI, with a compiler, insists on the kernel")
     assert kernel.unavailable() == ""
-
-
-@pytest.mark.parametrize("name", px.problems.FAMILIES)
-@needs_kernel
-def test_the_first_stage_agrees_with_its_twin(name):
-    """A trace is recorded by the Python twin alone."""
-    M, q = family(name, 12, 40)
-    native, twin = (px.solve_lcp(M, q, trace=trace) for trace in (False, True))
-    assert_solved(M, q, native), assert_solved(M, q, twin)
-    np.testing.assert_allclose(native.x, twin.x, atol=1e-7)
-    np.testing.assert_array_equal(native.iterations, twin.iterations)
-    np.testing.assert_array_equal(native.x, host(px.solve_lcp(jnp.array(M), q)).x)
-
-
-@pytest.mark.parametrize("name", px.problems.FAMILIES)
-@needs_kernel
-def test_the_twin_agrees_with_and_without_a_limit(name, monkeypatch):
-    """Without a limit or a trace, the twin follows a whole path in one step."""
-    M, q = family(name, 20, 40)
-    limits = (None, 0, 1, 3)
-    natives = [px.solve_lcp(M, q, max_iter=limit) for limit in limits]
-    monkeypatch.setattr(kernel, "compiled", lambda: None)
-    for limit, expected in zip(limits, natives, strict=True):
-        twin = px.solve_lcp(M, q, max_iter=limit)
-        np.testing.assert_array_equal(twin.status, expected.status)
-        np.testing.assert_array_equal(twin.iterations, expected.iterations)
-        np.testing.assert_allclose(twin.residual, expected.residual, rtol=1e-6, atol=1e-8)
 
 
 @needs_kernel
