@@ -91,7 +91,7 @@ GUARDS = [
     (rays, "_RAY_NOISE", ZERO, undecided, first(t.qps, empty=True)),
     (first_basis, "_DIAGONAL_SHARE", (1e-300, 0), undecided, first(t.qps)),
     (first_basis, "_EQUATION_SHARE", ZERO, undecided, first(t.qps)),
-    (first_basis, "_ZERO_COLUMN", ZERO, undecided, first(t.qps, rank=8, spread=4, lb=-1e6)),
+    (first_basis, "_ZERO_COLUMN", ZERO, undecided, first(t.qps, dtype=f32)),
     (first_basis, "_equations_first", unchanged, undecided, first(t.qps, rank=0)),
     (proof, "_MOST_CORRECTIONS", 1, undecided, first(t.qps, empty=True)),
     (proof, "_PROOF_MARGIN", ZERO, refuted, first(t.qps, rank=0, dtype=f32, spread=2, count=1000)),

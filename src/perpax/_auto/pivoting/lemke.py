@@ -43,7 +43,7 @@ _ITERATIONS_PER_COVER = 64  # for one cover
 _ITERATIONS_IN_N = 8  # an iteration is n/8 pivots, which cost about as much as one factorisation
 _GOLDEN = 0.618  # its multiples spread evenly, so each attempt at a game drops another strategy
 # Pairs are for float64 and float32.
-_LEAST_PIVOT = 1e-11, 1e-6  # relative to its column's largest entry, in balanced units
+_LEAST_PIVOT = 1e-11, 1e-5  # relative to its column's largest entry, in balanced units
 _PIVOTING_MARGIN = 1.0, 1e-2  # the share of the tolerance to aim for; in float32 that is loose
 
 
