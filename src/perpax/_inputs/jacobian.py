@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import hashlib
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +24,7 @@ from perpax._arrays.ops import (
     to_numpy,
     where,
 )
+from perpax._cache import Recent, digest
 from perpax._inputs.reader import as_array, is_sparse
 from perpax._inputs.sparsity import asdex, is_known, nonzero_entries
 from perpax._jaxprs.tracing import Program
@@ -32,7 +32,7 @@ from perpax._linalg.sparse import Sparse
 from perpax._machine import warn
 
 _SMALL = 16  # a dense Jacobian of this size is not worth a warning
-_patterns: dict[Hashable, Pattern] = {}
+_patterns: Recent[Pattern] = Recent(8)
 
 
 class Pattern(NamedTuple):
@@ -70,8 +70,8 @@ def given_pattern(sparsity: Any, n: int) -> Pattern:
         )
     else:
         coordinates = np.asarray(entries)[(np.asarray(entries) < n).all(axis=1)].T
-    return _remembered(
-        (n, _digest(coordinates)), lambda: _coloured(coordinates[0], coordinates[1], n)
+    return _patterns.get(
+        (n, digest(coordinates)), lambda: _coloured(coordinates[0], coordinates[1], n)
     )
 
 
@@ -90,8 +90,8 @@ def found_pattern(program: Program, arrays: list[Array], x: Any) -> Pattern:
             _warn_of_dense("F indexes with values that are traced, or depend on x or on a loop")
         return pattern
 
-    known = tuple(_digest(a) if is_known(a) else None for a in arrays)
-    return find() if program.has_rules else _remembered((program, x.shape, known), find)
+    known = tuple(digest(a) if is_known(a) else None for a in arrays)
+    return find() if program.has_rules else _patterns.get((program, x.shape, known), find)
 
 
 def _lacks_entries(pattern: Pattern, program: Program, arrays: list[Array], x: Any) -> bool:
@@ -171,15 +171,3 @@ def _coloured(rows: Array, columns: Array, n: int) -> Pattern:
         pattern = asdex().SparsityPattern.from_coo(stored.rows, stored.columns, (n, n))
         colours, _ = asdex().color_cols(pattern)
     return Pattern(stored.rows, stored.columns, np.maximum(colours, 0))
-
-
-def _remembered(key: Hashable, find: Callable[[], Pattern]) -> Pattern:
-    pattern = _patterns.pop(key, None) or find()
-    for old in list(_patterns)[:-7]:
-        _patterns.pop(old, None)
-    _patterns[key] = pattern
-    return pattern
-
-
-def _digest(a: Array) -> bytes:
-    return hashlib.sha256(np.ascontiguousarray(a).data).digest()

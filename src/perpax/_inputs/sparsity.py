@@ -15,14 +15,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 
 from perpax._arrays.kinds import Array
 from perpax._arrays.ops import is_traced
 from perpax._jaxprs.tracing import apply, detached
+from perpax._jaxprs.walk import CALLS, called, evaluate
 from perpax._machine import require
 
-_CALLS = {"jit", "closed_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call"}
 _INDEXING = ("gather", "scatter", "dynamic_slice", "dynamic_update_slice")
 _VARIES = object()  # a value that is unknown here, but does not depend on the direction
 
@@ -63,25 +62,15 @@ class _Walk:
         self._anything, self._blind = anything, blind
 
     def through(self, program: Any, inputs: Sequence[Any]) -> list[Any]:
-        jaxpr = getattr(program, "jaxpr", program)
-        values = dict(zip(jaxpr.invars, inputs, strict=True))
-        values |= zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True)
-
-        def read(atom: Any) -> Any:
-            return atom.val if isinstance(atom, Literal) else values[atom]
-
-        for equation in jaxpr.eqns:
-            results = self._results(equation, list(map(read, equation.invars)))
-            values |= zip(equation.outvars, results, strict=True)
-        return list(map(read, jaxpr.outvars))
+        return evaluate(program, inputs, lambda array, _: array, self._results)
 
     def array(self, value: Any, like: Any) -> Array:
         return jnp.full(like.shape, self._anything, like.dtype) if value is _VARIES else value
 
     def _results(self, equation: Any, operands: list[Any]) -> list[Any]:
         name, parameters = equation.primitive.name, equation.params
-        if name in _CALLS:
-            return self.through(parameters.get("jaxpr") or parameters["call_jaxpr"], operands)
+        if name in CALLS:
+            return self.through(called(equation), operands)
         varies = [a is _VARIES for a in operands]
         if any(varies) and not is_traced([a for a in operands if a is not _VARIES]):
             return [_VARIES] * len(equation.outvars)

@@ -9,13 +9,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from jax.extend.core import Literal
 
 from perpax._interpreter import indexing
 from perpax._interpreter.assembly import Assembly, Unsupported, Value, operations
+from perpax._jaxprs.walk import CALLS, called, evaluate
 from perpax._native.call import Routine
 
-_CALLS = {"jit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call"}
 _COMPARISONS = {"lt", "le", "eq", "ne"}
 _SWAPPED = {"gt": "lt", "ge": "le"}
 _REDUCTIONS = {"reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or"}
@@ -37,29 +36,21 @@ class Translation:
         raise Unsupported(f"the type {aval.dtype}")
 
     def run(self, program: Any, inputs: Sequence[Value]) -> list[Value]:
-        jaxpr = getattr(program, "jaxpr", program)
-        values = dict(zip(jaxpr.invars, inputs, strict=True))
-        for variable, array in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True):
-            values[variable] = self.out.constant(array, self.kind(variable.aval))
+        def constant(array: Any, aval: Any) -> Value:
+            return self.out.constant(array, self.kind(aval))
 
-        def read(atom: Any) -> Value:
-            if isinstance(atom, Literal):
-                return self.out.constant(atom.val, self.kind(atom.aval))
-            value: Value = values[atom]
-            return value
+        def rule(equation: Any, operands: list[Value]) -> list[Value]:
+            results = self._equation(equation, operands)
+            return results if equation.primitive.multiple_results else [results]
 
-        for equation in jaxpr.eqns:
-            results = self._equation(equation, list(map(read, equation.invars)))
-            results = results if equation.primitive.multiple_results else [results]
-            values |= zip(equation.outvars, results, strict=True)
-        return list(map(read, jaxpr.outvars))
+        return evaluate(program, inputs, constant, rule)
 
     def _equation(self, equation: Any, operands: list[Value]) -> Any:
         name, parameters = equation.primitive.name, equation.params
         results = [variable.aval for variable in equation.outvars]
         kinds = [self.kind(aval) for aval in results]
-        if name in _CALLS:
-            return self.run(parameters.get("jaxpr") or parameters["call_jaxpr"], operands)
+        if name in CALLS:
+            return self.run(called(equation), operands)
         if name in indexing.MOVES:
             at = indexing.MOVES[name](results[0].shape, *(a.at for a in operands), **parameters)
             level = max(a.level for a in operands)

@@ -6,7 +6,6 @@ and the rest becomes a key, so it is compiled again only when its operations cha
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any
@@ -19,6 +18,8 @@ from jax.extend.core import ClosedJaxpr, Literal, Var
 
 from perpax._arrays.kinds import Array
 from perpax._arrays.ops import is_jax, is_traced
+from perpax._cache import digest
+from perpax._jaxprs.walk import called, evaluate, inner_programs, open_jaxpr
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ def trace(function: Callable[[Array], Any], x: Any, arrays: list[Array]) -> tupl
     names: set[str] = set()
     operations = tuple((_describe_equation(e, names), tuple(inputs)) for e, inputs in steps)
     key = (operations, tuple(outputs), tuple(packs.items()), _describe(fixed, names), structure)
-    inner = any(hasattr(v, "eqns") for e, _ in steps for v in jax.tree.leaves([*e.params.values()]))
+    inner = any(inner_programs(e) for e, _ in steps)
     on_mesh = inner and any(v.aval.sharding.mesh.explicit_axes for e, _ in steps for v in e.outvars)
     if any(name.startswith("custom_vjp") for name in names):
         return Program(key, True, on_mesh, _with_forward_mode(run)), shapes
@@ -98,7 +99,7 @@ def detached(equation: Any) -> Any:
             return tuple(map(copied, program))
         if not hasattr(program, "eqns"):
             return program
-        jaxpr, fresh = getattr(program, "jaxpr", program), dict[Any, Any]()
+        jaxpr, fresh = open_jaxpr(program), dict[Any, Any]()
 
         def renamed(atoms: Any) -> list[Any]:
             return [fresh.setdefault(a, Var(a.aval)) if type(a) is Var else a for a in atoms]
@@ -127,29 +128,17 @@ class _Listing:
         self.steps: list[tuple[Any, list[Any]]] = []
         self._results = 0
 
-    def add(self, closed: Any, inputs: list[Any]) -> list[Any]:
-        jaxpr = closed.jaxpr
-        slots = dict(zip(jaxpr.invars, inputs, strict=True))
-        slots |= {
-            v: self._constant(a, v.aval)
-            for v, a in zip(jaxpr.constvars, closed.consts, strict=True)
-        }
+    def add(self, program: Any, inputs: list[Any]) -> list[Any]:
+        return evaluate(program, inputs, self._constant, self._equation)
 
-        def read(atom: Any) -> Any:
-            return self._constant(atom.val, atom.aval) if isinstance(atom, Literal) else slots[atom]
-
-        for equation in jaxpr.eqns:
-            operands = [read(atom) for atom in equation.invars]
-            if equation.primitive.name == "jit":
-                results = self.add(equation.params["jaxpr"], operands)
-            elif equation.primitive.name == "pvary":  # `apply` puts back those that are needed
-                results = operands
-            else:
-                self.steps.append((detached(equation), operands))
-                results = [("result", self._results + i) for i in range(len(equation.outvars))]
-                self._results += len(results)
-            slots |= zip(equation.outvars, results, strict=True)
-        return [read(atom) for atom in jaxpr.outvars]
+    def _equation(self, equation: Any, operands: list[Any]) -> list[Any]:
+        if equation.primitive.name == "jit":  # other calls carry rules for derivatives
+            return self.add(called(equation), operands)
+        if equation.primitive.name == "pvary":  # `apply` puts back those that are needed
+            return operands
+        self.steps.append((detached(equation), operands))
+        first, self._results = self._results, self._results + len(equation.outvars)
+        return [("result", i) for i in range(first, self._results)]
 
     def _constant(self, value: Any, aval: Any) -> tuple[str, int]:
         kind, store = "array", self.arrays
@@ -182,7 +171,7 @@ def describe(value: Any, with_constants: bool = True) -> Hashable:
 
 def _describe(value: Any, names: set[str], with_constants: bool = True) -> Hashable:
     if hasattr(value, "eqns"):
-        jaxpr = getattr(value, "jaxpr", value)
+        jaxpr = open_jaxpr(value)
         made = [*jaxpr.constvars, *jaxpr.invars, *(v for e in jaxpr.eqns for v in e.outvars)]
         number = {v: i for i, v in enumerate(made)}
         atoms = [*(a for e in jaxpr.eqns for a in e.invars), *jaxpr.outvars]
@@ -198,8 +187,7 @@ def _describe(value: Any, names: set[str], with_constants: bool = True) -> Hasha
         return tuple(_describe(part, names) for part in value)
     if hasattr(value, "__array__") and not isinstance(value, type) and not is_traced(value):
         is_key = is_jax(value) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
-        array = np.asarray(jax.random.key_data(value) if is_key else value)
-        return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
+        return digest(jax.random.key_data(value) if is_key else value)
     try:
         hash(value)
     except TypeError:

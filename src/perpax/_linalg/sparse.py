@@ -16,6 +16,7 @@ from jax.experimental.buffer_callback import buffer_callback
 
 from perpax._arrays.kinds import Array
 from perpax._arrays.ops import full, is_jax, namespace, pick, record, static, where
+from perpax._cache import Recent, digest
 from perpax._linalg import sparse_native, superlu
 from perpax._linalg.matrix import Matrix, Solver
 
@@ -154,7 +155,7 @@ def _solve_from_device(
 
 
 # Factors cannot pass through a JAX program. The host keeps the latest for the next right side.
-_latest: list[tuple[list[Array], Solver]] = []
+_latest: Recent[Solver] = Recent(1)
 
 
 def _host_solve(*arrays: Array) -> Array:
@@ -169,9 +170,5 @@ def _worker() -> ThreadPoolExecutor:
 
 def _solve_with_latest(*arrays: Array) -> Array:
     *system, rhs = arrays
-    known = (solve for old, solve in _latest if all(map(np.array_equal, system, old)))
     with np.errstate(all="ignore"):
-        if (solve := next(known, None)) is None:
-            _latest.clear()
-            _latest.append((system, solve := superlu.factor(*system)))
-        return solve(rhs)
+        return _latest.get(tuple(map(digest, system)), lambda: superlu.factor(*system))(rhs)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import deque
 from typing import Any
 
 import numpy as np
@@ -11,15 +10,17 @@ from scipy.sparse.linalg import spilu, splu
 
 from perpax._arrays.kinds import Array
 from perpax._arrays.ops import eps
+from perpax._cache import Recent, digest
 from perpax._linalg.matrix import Solver
 
 # The latest patterns, each with its order. A solve meets two at most: its own, and a certificate's.
-_orders: deque[tuple[Array, Array, Array]] = deque(maxlen=4)
+_orders: Recent[Array] = Recent(4)
 
 
 def factor(rows: Array, columns: Array, values: Array, d: Array, keep: Array) -> Solver:
     """A solver for the block `keep` of M + diag(d), for one problem. Equal positions add up."""
-    order = _order(rows, columns, len(d))
+    n = len(d)
+    order = _orders.get((n, digest(rows), digest(columns)), lambda: _order(rows, columns, n))
     index = order[keep[order]]
     if not len(index):
         return np.zeros_like
@@ -46,20 +47,11 @@ def factor(rows: Array, columns: Array, values: Array, d: Array, keep: Array) ->
 
 def _order(rows: Array, columns: Array, n: int) -> Array:
     """An order of elimination with little fill. It serves every block, so it is found once."""
-    for known_rows, known_columns, order in tuple(_orders):
-        if (
-            len(order) == n
-            and np.array_equal(rows, known_rows)
-            and np.array_equal(columns, known_columns)
-        ):
-            return order
     # SciPy orders only on the way to a factorisation. This one drops every entry, and so is quick.
     pattern = sp.csc_array((np.ones(len(rows)), (rows, columns)), (n, n))
     dominant = (pattern + sp.eye_array(n) * (len(rows) + 1)).tocsc()
     settings = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-    order = np.argsort(spilu(dominant, 1, 1, permc_spec="MMD_AT_PLUS_A", **settings).perm_c)
-    _orders.appendleft((rows.copy(), columns.copy(), order))
-    return order
+    return np.argsort(spilu(dominant, 1, 1, permc_spec="MMD_AT_PLUS_A", **settings).perm_c)
 
 
 def _superlu(A: Any, *, pivot: bool) -> Any:

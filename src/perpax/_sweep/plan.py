@@ -10,9 +10,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 
 from perpax._arrays.kinds import Array
+from perpax._jaxprs.walk import all_equations
 from perpax._machine import memory
 
 _WORKING_BYTES = 2**28
@@ -66,22 +66,9 @@ def _even(length: int, most: int) -> int:
     return -(-length // -(-length // most))
 
 
-def nested(program: Any) -> Iterator[Any]:
-    """A closed jaxpr and all those inside it, such as the body of a `jit` or a loop."""
-    yield program
-    for equation in program.jaxpr.eqns:
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            if hasattr(inner, "eqns"):
-                yield from nested(
-                    inner
-                    if hasattr(inner, "jaxpr")
-                    else ClosedJaxpr(inner, [None] * len(inner.constvars))
-                )
-
-
 def default_chunk_size(jaxpr: Any, accelerator: bool) -> int:
     """As many solves as fit the working memory, judged by the arrays that one of them makes."""
-    arrays = [v.aval for part in nested(jaxpr) for e in part.jaxpr.eqns for v in e.outvars]
+    arrays = [v.aval for e in all_equations(jaxpr) for v in e.outvars]
     arrays += [v.aval for v in jaxpr.jaxpr.invars]
     sizes = sorted(8 * math.prod(getattr(a, "shape", ())) for a in arrays)
     budget, most = (8 * _WORKING_BYTES, 2**18) if accelerator else (_WORKING_BYTES, 2**13)

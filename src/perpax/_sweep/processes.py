@@ -15,7 +15,8 @@ import numpy as np
 
 from perpax._arrays.kinds import Array
 from perpax._arrays.ops import is_jax
-from perpax._sweep.plan import nested
+from perpax._jaxprs.tracing import describe
+from perpax._jaxprs.walk import all_programs, open_jaxpr
 
 _PIECE = 2**21  # bytes, well under gRPC's limit on a message
 _PATIENCE = 7 * 24 * 3600 * 1000  # ms; the coordinator notices a dead process by itself
@@ -98,13 +99,11 @@ class Processes:
 
 def _digest(programs: list[Any]) -> str:
     """Of the operations in some jaxprs, and of all the constants that they hold."""
-    digest = hashlib.sha256()
-    for part in (part for program in programs for part in nested(program)):
-        equations = part.jaxpr.eqns
-        digest.update(" ".join(e.primitive.name for e in equations).encode())
-        atoms = [*(a for e in equations for a in e.invars), *part.jaxpr.outvars]
-        for value in (*part.consts, *(a.val for a in atoms if hasattr(a, "val"))):
-            is_key = is_jax(value) and jax.numpy.issubdtype(value.dtype, jax.dtypes.prng_key)
-            if value is not None:
-                digest.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
-    return digest.hexdigest()
+    contents: list[Any] = []
+    for part in (part for program in programs for part in all_programs(program)):
+        jaxpr = open_jaxpr(part)
+        contents += [equation.primitive.name for equation in jaxpr.eqns]
+        atoms = [*(a for equation in jaxpr.eqns for a in equation.invars), *jaxpr.outvars]
+        constants = (*getattr(part, "consts", ()), *(a.val for a in atoms if hasattr(a, "val")))
+        contents += [describe(a if is_jax(a) else np.asarray(a)) for a in constants]
+    return hashlib.sha256(repr(contents).encode()).hexdigest()

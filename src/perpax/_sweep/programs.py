@@ -7,7 +7,6 @@ that `run` closes over are arguments, so new values compile nothing and old ones
 from __future__ import annotations
 
 import threading
-from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -16,14 +15,14 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from perpax._arrays.kinds import Array
+from perpax._cache import Recent
 from perpax._jaxprs.tracing import describe
+from perpax._jaxprs.walk import all_equations
 from perpax._machine import quick_compiler
 from perpax._run.primitive import users_steps
-from perpax._sweep.plan import nested
 
-_KEPT = 64  # enough for a study's methods and sizes; each holds memory maps, which are limited
-_programs: OrderedDict[Hashable, Compiled] = OrderedDict()
-_lock = threading.Lock()
+# Enough for a study's methods and sizes. Each holds memory maps, of which a process has few.
+_programs: Recent[Compiled] = Recent(64)
 
 
 class Compiled:
@@ -50,24 +49,19 @@ def placement(devices: list[Any], split: bool) -> Any:
 
 def compiled(trace: Any, devices: list[Any], arguments: Any) -> Compiled:
     """`trace` over a tile on each device. It takes (constants, problems, points, columns)."""
-    equations = (e for part in nested(trace) for e in part.jaxpr.eqns)
     key = (
         describe(trace.jaxpr, with_constants=False),
-        describe([users_steps(e) for e in equations]),
+        describe([users_steps(e) for e in all_equations(trace)]),
         tuple(map(jax.typeof, jax.tree.leaves(arguments))),
         tuple(devices),
         _settings(),
     )
-    with _lock:
-        program = _programs.pop(key, None)
-    if program is None:
+
+    def lower() -> Compiled:
         lowered = jax.jit(_over_tiles(trace.jaxpr, devices)).lower(*arguments)
-        program = Compiled(lowered, devices[0].platform == "cpu")
-    with _lock:
-        _programs[key] = program
-        while len(_programs) > _KEPT:
-            _programs.popitem(last=False)
-    return program
+        return Compiled(lowered, devices[0].platform == "cpu")
+
+    return _programs.get(key, lower)
 
 
 def _settings() -> Hashable:
