@@ -99,7 +99,7 @@ def test_a_method_takes_the_steps_that_it_takes_on_numpy(method, caplog):
     M, q = family("monotone", 9, 50)
     found = host(px.solve_lcp(jnp.array(M), q, method=method, stop="error"))
     assert_solved(M, q, found)
-    assert not caplog.records
+    assert "by the native interpreter" in caplog.text and "does not take" not in caplog.text
     expected = px.solve_lcp(M, q, method=method, stop="error")
     assert np.mean(found.iterations == expected.iterations) > 0.9
 

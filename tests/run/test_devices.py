@@ -11,9 +11,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import perpax as px
 from perpax._arrays.ops import record
 from perpax._auto.pivoting.tableau import Tableau
-from perpax._linalg.platform import Platform
 from perpax._linalg.xla import XlaDense
-from perpax._run import primitive
+from perpax._run.platform import Platform
 from tests.helpers import assert_solved, family, python
 
 pytestmark = pytest.mark.slow
@@ -64,9 +63,7 @@ def test_strict_promotion():
 @pytest.fixture
 def as_accelerator(monkeypatch):
     def use(dense):
-        monkeypatch.setattr(
-            primitive, "_platform", lambda *_, **__: Platform(dense, accelerator=True)
-        )
+        monkeypatch.setattr(Platform, "of_jax", lambda *_, **__: Platform(dense, accelerator=True))
 
     jax.clear_caches()
     yield use

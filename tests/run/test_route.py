@@ -1,13 +1,15 @@
 """Which route each kind of call takes."""
 
+import logging
+
 import jax
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 import perpax as px
-from perpax._api import avi, lcp
-from perpax._run import affine, chunks, request
+from perpax._run.platform import Platform
+from perpax._run.route import Batch, Engine, Facts, choose
 from tests.helpers import needs_kernel
 
 pytestmark = needs_kernel
@@ -22,6 +24,12 @@ def qp_of(n, rows, **options):
     return px.solve_qp, (np.eye(n), np.ones(n), G, np.ones(rows)), options
 
 
+WORDS = {
+    "direct": "direct call",
+    "native stage": "native first stage",
+    "arrays": "array operations",
+}
+WORDS["interpreter"] = "by the native interpreter"
 # The call, whether it is under `jit`, its form and its engine.
 TABLE = {
     "small": (lcp_of(8), False, "as given", "direct"),
@@ -48,28 +56,28 @@ TABLE = {
 
 
 @pytest.mark.parametrize("name", TABLE)
-def test_the_route_of_a_call(name, monkeypatch):
+def test_the_route_of_a_call(name, caplog):
     (solve, arguments, options), jitted, form, engine = TABLE[name]
-    seen = []
-
-    def watch(module, function, label):
-        original = getattr(module, function)
-
-        def watched(*arguments):
-            seen.append(label)
-            if (result := original(*arguments)) is None:
-                seen.remove(label)
-            return result
-
-        monkeypatch.setattr(module, function, watched)
-
-    watch(lcp, "solve_directly", "direct"), watch(avi, "solve_directly", "direct")
-    watch(affine, "solve_on_few_rows", "working set"), watch(affine, "_as_sparse", "sparse")
-    watch(request, "_native_first_stage", "native stage"), watch(chunks, "in_lanes", "interpreter")
+    caplog.set_level(logging.INFO, "perpax")
     if jitted:
         jax.jit(lambda *arguments: solve(*arguments, **options)).lower(*arguments)
     else:
         assert np.all(solve(*arguments, **options).success)
-    forms = [label for label in seen if label in ("working set", "sparse")]
-    engines = [label for label in seen if label not in forms]
-    assert ([*forms, "as given"][0], [*engines, "arrays"][0]) == (form, engine)
+    said = [record.getMessage() for record in caplog.records]
+    assert form in said[0] and all(", because " in line for line in said)
+    assert WORDS[engine] in said[form != "as given"]
+
+
+def test_a_compiled_call_reports_its_route_each_time(caplog):
+    px.solve_lcp(jax.numpy.eye(3), np.ones(3))
+    caplog.set_level(logging.INFO, "perpax")
+    px.solve_lcp(jax.numpy.eye(3), np.ones(3))
+    assert "the native first stage" in caplog.text
+
+
+def test_the_choice_is_a_function_of_plain_facts():
+    gpu = Batch(Platform.of_jax(cpu=False), 10**6, 24, 24**2, np.float32)
+    route = choose(Facts(gpu))
+    assert route == choose(Facts(gpu)) and route.engine is Engine.ARRAYS
+    assert not route.has_second_pass and route.execution.all_covers_first
+    assert choose(Facts(gpu, in_two_calls=True)).has_second_pass

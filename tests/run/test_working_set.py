@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import perpax as px
-from perpax._run.working_set import _scattered
 
 
 def tall(n, m, seed):
@@ -50,9 +49,3 @@ def test_the_gradient_with_many_rows():
 
     expected = (loss(h + 1e-6 * change) - loss(h - 1e-6 * change)) / 2e-6
     assert jax.grad(loss)(h) @ change == pytest.approx(expected, rel=1e-5)
-
-
-def test_a_row_taken_twice_keeps_both_multipliers():
-    for xp in (np, jax.numpy):
-        y = _scattered(xp.array([[1.0, 2, 4]]), xp.array([[3, 0, 3]]), 4)
-        np.testing.assert_array_equal(y, [[2, 0, 0, 5]])

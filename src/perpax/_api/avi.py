@@ -23,9 +23,11 @@ from perpax._linalg.matrix import Matrix
 from perpax._linalg.sparse import Sparse
 from perpax._linalg.tridiagonal import Tridiagonal
 from perpax._results.solution import Solution
-from perpax._run.affine import solve_affine
+from perpax._run.path import solve
+from perpax._run.protections import not_compiled_by_torch
 
 
+@not_compiled_by_torch
 def solve_avi(
     M: MatrixLike,
     q: ArrayLike,
@@ -59,7 +61,7 @@ def solve_avi(
     if found := solve_directly(M, q, lower, upper, x0, options, (A, b, A_eq, b_eq)):
         return found
     sets = {"A": A, "b": b, "A_eq": A_eq, "b_eq": b_eq, "lower": lower, "upper": upper}
-    return solve_affine(*_read(M, q, sets, x0, options))
+    return solve(*_read(M, q, sets, x0, options))
 
 
 def _read(
@@ -81,6 +83,7 @@ def _read(
 _QP_NAMES = {"M": "P", "A": "G", "b": "h", "A_eq": "A", "b_eq": "b", "lower": "lb", "upper": "ub"}
 
 
+@not_compiled_by_torch
 def solve_qp(
     P: MatrixLike,
     q: ArrayLike,
@@ -130,7 +133,7 @@ def solve_qp(
     sets = {"A": G, "b": h, "A_eq": A, "b_eq": b, "lower": lb, "upper": ub}
     reader, data, _, start = _read(P, q, sets, x0, options, _QP_NAMES)
     question(data.M)
-    return solve_affine(reader, replace(data, M=_symmetric_part(data.M)), options, start)
+    return solve(reader, replace(data, M=_symmetric_part(data.M)), options, start)
 
 
 def _as_rows(A: Any) -> Any:

@@ -2,28 +2,20 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
-
-import jax
 import numpy as np
 
-from perpax._arrays.kinds import Array
-from perpax._arrays.ops import constant, finite_or, is_jax, isfinite, namespace, some, total, where
 from perpax._contact.law import for_each_row
 from perpax._contact.method import Coulomb
 from perpax._contact.problem import Contacts
-from perpax._core.status import Fault, Status
 from perpax._inputs.reader import Reader
 from perpax._inputs.types import ArrayLike, MatrixLike, Number, Options
 from perpax._linalg.dense import Dense
-from perpax._linalg.sparse import Sparse
-from perpax._results.solution import ORIGINS, Origin, Solution
+from perpax._results.solution import Solution
 from perpax._run.path import solve
+from perpax._run.protections import not_compiled_by_torch
 
 
+@not_compiled_by_torch
 def solve_contact(
     W: MatrixLike,
     q: ArrayLike,
@@ -72,48 +64,5 @@ def solve_contact(
     except ValueError:
         raise ValueError("the batch axes of q, mu and compliance do not broadcast") from None
 
-    with np.errstate(all="ignore"):
-        data, faults = _run(_posed, q)(W if reader.sparse else Dense(W), q, mu, soft)
-        found = solve(reader, data, options, reader.optional("x0", x0, n))
-        solution: Solution = _run(_with_velocities, q)(found, W, q, faults)
-    ORIGINS[solution] = Origin(contacts=True)
-    return solution
-
-
-def _run(function: Callable[..., Any], like: Array) -> Callable[..., Any]:
-    return jax.jit(function) if is_jax(like) else function
-
-
-def _posed(W: Dense | Sparse, q: Array, mu: Array, soft: Array) -> tuple[Contacts, Array]:
-    """A bad μ or compliance makes q invalid, and `_with_velocities` then names the true cause."""
-    good_mu, good_soft = (isfinite(a) & (a >= 0) for a in (mu, soft))
-    faults = where(good_soft, 0 * constant(finite_or(q, 0.0)), float(Fault.COMPLIANCE))
-    faults = where(for_each_row(good_mu), faults, float(Fault.FRICTION))
-    far = namespace(q).full_like(q[(0,) * (q.ndim - 1)] if math.prod(q.shape) else q, math.inf)
-    mu, soft = where(good_mu, mu, 0.0), where(good_soft, soft, 0.0)
-    q = where(faults == 0, q, math.nan)
-    return Contacts(W, q, -far, far, mu=mu, compliance=soft), faults
-
-
-def _with_velocities(found: Solution, W: Array, q: Array, faults: Array) -> Solution:
-    x, status = found.x, found.status[..., None]
-    if isinstance(W, Sparse):
-        pushed = _sparse_product(W.mapped(lambda values: finite_or(values, 0.0)), x)
-    else:
-        pushed = total(finite_or(W, 0.0) * x[..., None, :])[..., 0]
-    s = pushed + finite_or(q, 0.0)
-    blamed = (status == int(Status.INVALID_INPUT)) & some(faults != 0)
-    return replace(
-        found,
-        s=where(status == int(Status.SOLVED), s, constant(s)),
-        certificate=where(blamed, faults, found.certificate),
-    )
-
-
-def _sparse_product(W: Sparse, x: Array) -> Array:
-    def one(values: Array, rows: Array, columns: Array, x: Array) -> Array:
-        matrix = Sparse(values[None], rows[None], columns[None], W.shape)
-        return matrix.times(x[None], None)[0]
-
-    vectorize = jax.numpy.vectorize if is_jax(x) else np.vectorize
-    return vectorize(one, signature="(e),(e),(e),(n)->(n)")(W.values, W.rows, W.columns, x)
+    data = Contacts(W if reader.sparse else Dense(W), q, mu=mu, compliance=soft)
+    return solve(reader, data, options, reader.optional("x0", x0, n))

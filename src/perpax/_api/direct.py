@@ -5,6 +5,7 @@ Whatever is unusual, invalid or left unsolved gives None, and takes the general 
 
 from __future__ import annotations
 
+import logging
 import math
 from typing import Any
 
@@ -16,9 +17,8 @@ from perpax._machine import most_threads
 from perpax._native import library
 from perpax._native.call import Routine
 from perpax._results.solution import Solution
+from perpax._run.route import DIRECT_UP_TO, log
 
-# Matrix entries. More take so long that the general way costs nothing, and a second try would.
-_BRIEF = 300**2
 _STAGE = int(Routine.STAGE)
 _PLAIN = frozenset({np.ndarray, float, int, type(None)})
 
@@ -53,7 +53,7 @@ def solve_directly(
     if stacked is None:
         return None
     A, b, inequalities, m = stacked
-    if math.prod(batch) * (n + m) ** 2 > _BRIEF:
+    if math.prod(batch) * (n + m) ** 2 > DIRECT_UP_TO:
         return None
     shape = (*batch, n + m)
     x, s, proof = np.empty(shape, dtype), np.empty(shape, dtype), np.empty(shape, dtype)
@@ -64,6 +64,9 @@ def solve_directly(
     settings = (inequalities, 0, constraints is not None)
     if compiled.call(_STAGE, most_threads(), settings, inputs, outputs):
         return None
+    if log.isEnabledFor(logging.INFO):
+        text = "Solving %d of size %d as given, by a direct call of native code, because %s"
+        log.info(text, status.size, n + m, "they are small NumPy arrays with the usual options")
     solution = object.__new__(Solution)  # a frozen class's __init__ takes as long as a small solve
     vars(solution).update(
         x=x[..., :n] if m else x,

@@ -11,9 +11,11 @@ from perpax._core.method import Method
 from perpax._inputs.reader import Reader
 from perpax._inputs.types import ArrayLike, MatrixLike, Number, Options, StopOption, TraceOption
 from perpax._results.solution import Solution
-from perpax._run.affine import solve_affine
+from perpax._run.path import solve
+from perpax._run.protections import not_compiled_by_torch
 
 
+@not_compiled_by_torch
 def solve_lcp(
     M: MatrixLike,
     q: ArrayLike,
@@ -69,4 +71,4 @@ def solve_lcp(
         w=reader.optional("w", w, n),
     )
     start = reader.optional("x0", x0, n), reader.optional("s0", s0, n)
-    return solve_affine(reader, data, options, *start)
+    return solve(reader, data, options, *start)

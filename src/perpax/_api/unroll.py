@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 
@@ -11,19 +12,20 @@ import jax
 import jax.numpy as jnp
 
 from perpax._arrays.kinds import Array
-from perpax._arrays.ops import own_promotion, record, select, traced_for, where
+from perpax._arrays.ops import record, select, traced_for, where
 from perpax._core.data import Data
 from perpax._core.loop import Iterate, widened
 from perpax._core.method import Method
 from perpax._derivatives.sensitivity import solve_regular
+from perpax._inputs.options import request_of
 from perpax._inputs.reader import Reader
 from perpax._inputs.types import ArrayLike, Options
 from perpax._linalg.dense import Dense
 from perpax._linalg.matrix import Solver
 from perpax._results.solution import Iterates
-from perpax._run.chunks import fetch
-from perpax._run.path import request_of
-from perpax._run.request import Request, posed
+from perpax._run.path import for_each_problem
+from perpax._run.posing import posed
+from perpax._run.request import Request
 
 
 def unroll(
@@ -68,7 +70,7 @@ def unroll(
     data = Data(matrix, reader.vector("q", q, n, scalar=False), w=reader.optional("w", w, n))
     start = reader.optional("x0", x0, n), reader.optional("s0", s0, n)
     request, shape = request_of(reader, data, options, *start)
-    iterates: Iterates = _unrolled(request, shape, int(steps))
+    iterates: Iterates = _unrolled(request, len(shape), int(steps))
     return iterates
 
 
@@ -83,21 +85,14 @@ class _Differentiable(Dense):
 
 
 @partial(jax.jit, static_argnums=(1, 2))
-def _unrolled(request: Request, shape: tuple[int, ...], steps: int) -> Iterates:
-    batch = math.prod(shape)
-    with own_promotion(), jax.default_matmul_precision("highest"), traced_for("derivatives"):
-        request = fetch(request, len(shape), jnp.arange(batch), _Differentiable, whole=True)
-        if request.method._takes_one_problem():
-            axes = jax.tree.map(lambda a: 0 if len(a) == batch else None, request)
-            apart = jax.tree.map(lambda a: a[:, None] if len(a) == batch else a, request)
-            found = jax.vmap(partial(_iterates, batch=1, steps=steps), (axes,))(apart)
-        else:
-            found = _iterates(request, batch, steps)
-    return Iterates(*(a.reshape(*shape, steps, request.data.size) for a in found))
+def _unrolled(request: Request, depth: int, steps: int) -> Iterates:
+    with traced_for("derivatives"):
+        return for_each_problem(partial(_iterates, steps=steps), request, depth)
 
 
-def _iterates(request: Request, batch: int, steps: int) -> tuple[Array, Array]:
-    problem, method = posed(request, batch)[0], request.method
+def _iterates(request: Request, steps: int) -> Iterates:
+    data = replace(request.data, M=_Differentiable(request.data.M.values))
+    problem, method = posed(replace(request, data=data), 1)[0], request.method
 
     def going(live: Array, point: Iterate) -> Array:
         return reduce(lambda live, mask: live & ~mask, (point.stop or {}).values(), live)
@@ -111,5 +106,4 @@ def _iterates(request: Request, batch: int, steps: int) -> tuple[Array, Array]:
     first = method.init(problem)
     valid = going(problem.live, first)
     _, found = jax.lax.scan(advance, (valid, widened(problem, first)), length=steps)
-    x, s = (where(valid[..., None], a.swapaxes(0, 1), math.nan) for a in found)
-    return x, s
+    return Iterates(*(where(valid[..., None], a.swapaxes(0, 1), math.nan) for a in found))

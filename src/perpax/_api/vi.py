@@ -23,8 +23,11 @@ from perpax._inputs.types import ArrayLike, MatrixLike, Number, Options, StopOpt
 from perpax._inputs.unknowns import Layout, is_named
 from perpax._results.solution import ORIGINS, Iterates, Origin, Solution
 from perpax._run.path import solve
+from perpax._run.protections import not_compiled_by_torch
+from perpax._run.route import runs_on_host
 
 
+@not_compiled_by_torch
 def solve_vi(
     F: Callable[..., Any],
     x0: ArrayLike | Mapping[str, Any] | object,
@@ -154,9 +157,9 @@ def _solve(
 
     if any(map(is_jax, jax.tree.leaves((given, others)))):
         return solve(*prepare(use_jax=True))
-    if model.runs_on_host and not _closes_over_tracer(model.F, Reader({"x0": x0}).array("x0", x0)):
+    if runs_on_host(model.has_jacobian, model.F, Reader({"x0": x0}).array("x0", x0)):
         return solve(*prepare(use_jax=False))
-    if not model.runs_on_host and Reader(given).xp is not np:
+    if not model.has_jacobian and Reader(given).xp is not np:
         raise TypeError(
             'only JAX can differentiate F; on other libraries give jac or "differences"'
         )
@@ -178,10 +181,3 @@ def _may_fix(data: Data) -> bool:
     return is_traced((data.lower, data.upper)) or bool(
         np.any(to_numpy(data.lower) == to_numpy(data.upper))
     )
-
-
-def _closes_over_tracer(F: Callable[[Array], Any], x0: Array) -> bool:
-    if not isinstance(x0, np.ndarray) or x0.ndim == 0 or x0.size == 0:
-        return False
-    with np.errstate(all="ignore"):
-        return is_traced(F(x0.reshape(-1, x0.shape[-1])[0]))

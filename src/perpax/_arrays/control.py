@@ -172,7 +172,12 @@ def _on_packed(mask: Array, work: Callable[[D, S, Array], S], data: D, state: S)
         return state
     if rows.shape[0] == mask.shape[0]:
         return work(data, state, mask)
-    part = work(take(data, rows), take(state, rows), take(mask, rows))
+    return unpacked(mask, work(take(data, rows), take(state, rows), take(mask, rows)), state)
+
+
+def unpacked(mask: Array, part: S, state: S) -> S:
+    """`state`, with the rows of `part` in turn for the problems in `mask`."""
+    xp = namespace(mask)
     # The array API has no scatter: each problem fetches its own row back.
     place = maximum(xp.cumulative_sum(xp.astype(mask[:, 0], xp.int64)) - 1, 0)
     return select(mask, take(part, place), state)

@@ -94,7 +94,18 @@ def device(a: Array) -> Any:
 
 def full(like: Array, shape: tuple[int, ...], value: float, dtype: Any = None) -> Array:
     dtype = like.dtype if dtype is None else dtype
-    return namespace(like).full(shape, value, dtype=dtype, device=device(like))
+    filled = namespace(like).full(shape, value, dtype=dtype, device=device(like))
+    return varying_as(filled, like) if isinstance(like, jax.core.Tracer) else filled
+
+
+def varying_as(a: Array, *others: Array) -> Array:
+    """Under `shard_map`, `a` with the type of a value that differs among devices where any of the
+    others does. The state of a loop must have that type from its start."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return a
+    own, *axes = (jax.typeof(b).manual_axis_type.varying for b in (a, *others))
+    lacking = frozenset[Any]().union(*axes) - own
+    return jax.lax.pcast(a, tuple(lacking), to="varying") if lacking else a
 
 
 def per_problem(like: Array, value: float, dtype: Any = None) -> PerProblem:
@@ -105,6 +116,17 @@ def per_problem(like: Array, value: float, dtype: Any = None) -> PerProblem:
 def arange(like: Array, n: int, dtype: Any = None) -> Array:
     xp = namespace(like)
     return xp.arange(n, dtype=xp.int32 if dtype is None else dtype, device=device(like))
+
+
+def positions(like: Array, n: int) -> Array:
+    """0, …, n − 1, of the integer type that the library of `like` indexes with."""
+    return arange(like, n, None if is_jax(like) else namespace(like).int64)
+
+
+def identity(like: Array) -> Array:
+    """The identity matrix that fits the last axis of `like`."""
+    index = arange(like, like.shape[-1])
+    return cast(index[:, None] == index, like)
 
 
 def eps(a: Array) -> float:
@@ -314,10 +336,3 @@ def constant(a: Array) -> Array:
     if array_api_compat.is_torch_array(a):
         return a.detach()
     return jax.lax.stop_gradient(a) if is_jax(a) else a
-
-
-@contextlib.contextmanager
-def own_promotion() -> Iterator[None]:
-    """The rules that this code is written for, whatever stricter ones the caller has chosen."""
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        yield

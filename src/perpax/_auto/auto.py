@@ -40,7 +40,7 @@ class Auto(Method):
 
     def solve(self, problem: Problem, answer: Answer) -> Answer:
         problem = with_multipliers(problem)
-        width = problem.widths.rare if problem.w is None else problem.widths.many
+        width = problem.execution.rare if problem.w is None else problem.execution.many
         return in_attempts(problem, _first(problem, answer), _attempt, width)
 
 
@@ -56,10 +56,9 @@ class LaterStages(Auto):
     """The rest, for a batch that holds little else than what the first stage has left."""
 
     def solve(self, problem: Problem, answer: Answer) -> Answer:
-        if problem.nonlinear is None and native.runs(type(problem.M), answer.trace is not None):
+        if problem.nonlinear is None and problem.runs_natively:
             problem = problem.but(gauge=native.NativeGauge(), knows_multipliers=True)
-        # A CPU hands over only what is left, but an accelerator its whole chunk.
-        width = problem.widths.rare if problem.widths.accelerator else problem.q.shape[0]
+        width = problem.execution.leftovers or problem.q.shape[0]
         return in_attempts(with_multipliers(problem), answer, _attempt, width)
 
 
@@ -83,11 +82,7 @@ def _attempt(problem: Problem, attempt: Attempt, answer: Answer) -> Answer:
                 _to_refute(left(answer, 3), attempt, answer), attempt.scaled, answer
             )
         if pivots(problem):
-            resort = (
-                native.last_resort
-                if native.runs(type(problem.M), answer.trace is not None)
-                else last_resort
-            )
+            resort = native.last_resort if problem.runs_natively else last_resort
             answer = resort(left(answer, 1), answer)
         return answer
 

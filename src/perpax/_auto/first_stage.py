@@ -41,7 +41,7 @@ def _covers(problem: Problem) -> tuple[range, range]:
     if problem.n > PIVOTS_FIRST_UP_TO:
         return range(0), range(_FIRST_COVERS)
     tried = len(COVERS) if problem.n <= ALL_TRIES_UP_TO else 2 * _FIRST_COVERS
-    first = tried if problem.widths.accelerator else _FIRST_COVERS
+    first = tried if problem.execution.all_covers_first else _FIRST_COVERS
     return range(first), range(first, tried)
 
 

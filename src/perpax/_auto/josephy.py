@@ -94,13 +94,13 @@ def _solve_affine(tangent: Problem, x: Vector) -> tuple[Vector, Mask, PerProblem
     # The affine test is relative to q, but F has to hold absolutely.
     tol = tangent.tol / maximum(max_norm(tangent.q), 1)
     tol = maximum(tol, by_precision(tol, *_LEAST_INNER_TOL))
-    if native.runs(type(tangent.M), traced=False):
+    if tangent.execution.native:
         answer = native.on_problem(tangent.but(tol=tol), native.Task.FIRST_STAGE, _AMPLE, x)
     else:
         unlimited = {
             "max_iter": 0 * tangent.max_iter + MOST_ITERATIONS,
             "limited": False,
-            "traced": False,
+            "has_trace": False,
         }
         inner = with_gauge(tangent.but(x0=x, tol=tol, knows_multipliers=True, **unlimited))
         answer = first_stage(inner, Answer.blank(x, None))

@@ -13,11 +13,7 @@ from perpax._core.bounds import Orthant
 from perpax._core.loop import Answer
 from perpax._core.problem import Problem
 from perpax._core.status import Status
-from perpax._linalg.dense import Dense, NumpyDense
-from perpax._linalg.lanes import LaneDense
-from perpax._linalg.matrix import Matrix
-from perpax._linalg.native import NativeDense
-from perpax._native import library
+from perpax._linalg.dense import Dense
 from perpax._native.call import Routine, call_routine
 
 
@@ -40,12 +36,6 @@ class Task(IntEnum):
     LAST_RESORT = 1
     MEASURE = 2  # the error of x0
     PROVE = 3  # whether x0 is a certificate
-
-
-def runs(dense: type[Matrix], traced: bool) -> bool:
-    """Whether there is native code for this kind of matrix. It records no trace."""
-    on_numpy = dense is NumpyDense and library.compiled() is not None
-    return not traced and (on_numpy or dense in (NativeDense, LaneDense))
 
 
 def call(

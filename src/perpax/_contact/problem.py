@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import fields
 
 from perpax._arrays.kinds import Array, Vector
 from perpax._arrays.ops import (
     arange,
     by_precision,
+    cast,
     constant,
     eps,
+    finite_or,
     full,
     greatest,
+    isfinite,
     max_norm,
     maximum,
     minimum,
@@ -20,14 +24,16 @@ from perpax._arrays.ops import (
     positive_or,
     record,
     sqrt,
+    total,
     where,
 )
 from perpax._contact.law import Parts, Projection, for_each_row, largest
 from perpax._core.data import Data
-from perpax._core.problem import Problem
+from perpax._core.loop import Answer
+from perpax._core.problem import Execution, Problem
+from perpax._core.status import Fault, Status
 from perpax._linalg.dense import Dense
 from perpax._linalg.matrix import Matrix
-from perpax._linalg.platform import Widths
 from perpax._linalg.sparse import Sparse
 
 _ROUNDING = 8  # units of it, in the terms of a row
@@ -36,21 +42,51 @@ _TIE = 1e-7, 1e-3  # in float64 and float32: ten times the error that a solved c
 
 @record
 class Contacts(Data):
-    """M is W, and the bounds are infinite."""
+    """M is W. The forces have no bounds, as the law itself keeps them in their cones."""
 
     mu: Array = None
     compliance: Array = None
 
-    def problem(self, batch: int, widths: Widths | None = None) -> Problem:
-        plain = Data.problem(self, batch, widths)
+    def faults(self) -> Vector:
+        faults = cast(~_is_valid(self.compliance), self.q) * float(Fault.COMPLIANCE)
+        return where(for_each_row(_is_valid(self.mu)), faults, float(Fault.FRICTION))
+
+    def reported(self, answer: Answer) -> Answer:
+        """With the velocities Wx + q as s."""
+        W, x = self.M.mapped(lambda values: finite_or(values, 0.0)), answer.x
+        s = _product(W, x) + finite_or(self.q, 0.0)
+        return answer._replace(s=where(answer.status == int(Status.SOLVED), s, constant(s)))
+
+    def problem(self, batch: int, execution: Execution | None = None) -> Problem:
+        # Invalid numbers must not reach the derivatives of a parameter that the batch shares.
+        mu, compliance = (where(_is_valid(a), a, 0.0) for a in (self.mu, self.compliance))
+        far = full(self.q, (1, self.q.shape[-1]), math.inf)
+        plain = Data(self.M, self.q, -far, far).problem(batch, execution)
         parts = {field.name: getattr(plain, field.name) for field in fields(plain)}
-        mobility: Array = sum(Parts.of(abs(constant(self.M.diagonal() + self.compliance)))) / 3
+        mobility: Array = sum(Parts.of(abs(constant(self.M.diagonal() + compliance)))) / 3
         # A contact that is only padding takes the others' units.
         rho = 1 / positive_or(mobility, positive_or(greatest(mobility), 1.0))
         approach = -Parts.of(constant(plain.q)).normal * sqrt(rho)
         size = positive_or(greatest(approach), positive_or(max_norm(approach), 1.0))
         unit = where(mobility > 0, size * sqrt(rho), -size * sqrt(rho))
-        return ContactProblem(**parts, mu=self.mu, compliance=self.compliance, rho=rho, unit=unit)
+        return ContactProblem(**parts, mu=mu, compliance=compliance, rho=rho, unit=unit)
+
+
+def _is_valid(coefficient: Array) -> Array:
+    return isfinite(coefficient) & (coefficient >= 0)
+
+
+def _product(W: Matrix, x: Array) -> Array:
+    """Wx, with any batch axes."""
+    if isinstance(W, Dense):
+        return total(W.values * x[..., None, :])[..., 0]
+    assert isinstance(W, Sparse)
+
+    def one(values: Array, rows: Array, columns: Array, x: Array) -> Array:
+        return Sparse(values[None], rows[None], columns[None], W.shape).times(x[None], None)[0]
+
+    vectorized = namespace(x).vectorize(one, signature="(e),(e),(e),(n)->(n)")
+    return vectorized(W.values, W.rows, W.columns, x)
 
 
 @record

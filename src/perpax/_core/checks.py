@@ -26,7 +26,9 @@ from perpax._core.status import Fault
 _ROUNDED_ZERO = 1e-12, 1e-6  # in float64 and float32
 
 
-def checked(problem: Problem, x0: Vector | None, s0: Vector | None) -> tuple[Problem, Vector]:
+def checked(
+    problem: Problem, x0: Vector | None, s0: Vector | None, known_faults: Vector | None = None
+) -> tuple[Problem, Vector]:
     """Add the start and the gauge. Also returns each row's `Fault`; such problems are not live."""
     q, bounds, n = problem.q, problem.bounds, problem.n
     row_sums = problem.times(full(q, q.shape, 1), absolute=True)
@@ -46,6 +48,8 @@ def checked(problem: Problem, x0: Vector | None, s0: Vector | None) -> tuple[Pro
     faults = full(q, q.shape, 0)
     for fault, holds in reversed(sound.items()):
         faults = where(holds, faults, float(fault))
+    if known_faults is not None:
+        faults = where(some(known_faults != 0), known_faults, faults)
     problem = _without_empty_rows(problem, row_sums).but(live=every(faults == 0), x0=x0, s0=s0)
     if problem.nonlinear is None:
         return with_gauge(problem, row_sums), faults

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 from perpax._arrays.kinds import Array
 from perpax._arrays.ops import arange, broadcast, full, join, record, static, where
 from perpax._core.bounds import Box, Orthant
 from perpax._core.field import Field
-from perpax._core.problem import Nonlinear, Problem
+from perpax._core.loop import Answer
+from perpax._core.problem import Execution, Nonlinear, Problem
+from perpax._linalg.blocks import Blocks
+from perpax._linalg.dense import Dense
 from perpax._linalg.matrix import Matrix
-from perpax._linalg.platform import Widths
 
 
 @record
@@ -34,7 +37,20 @@ class Data:
     def size(self) -> int:
         return int(self.q.shape[-1] + (0 if self.b is None else self.b.shape[-1]))
 
-    def problem(self, batch: int, widths: Widths | None = None) -> Problem:
+    def faults(self) -> Array | None:
+        """Each row's `Fault`, for data that `problem` does not show as the caller gave them."""
+        return None
+
+    def reported(self, answer: Answer) -> Answer:
+        """The answer in the caller's terms. It is differentiable, and takes any batch axes."""
+        return answer
+
+    def in_blocks(self) -> Data:
+        """The same data, for a problem whose M and A are never joined into one dense matrix."""
+        assert isinstance(self.M, Dense)
+        return replace(self, M=Blocks(self.M))
+
+    def problem(self, batch: int, execution: Execution | None = None) -> Problem:
         """The problem, with no gauge yet. It is differentiable in the data."""
         M, q, w = self.M, self.q, self.w
         lower: Array = self.lower
@@ -64,6 +80,6 @@ class Data:
             live=full(q, (batch, 1), 1) > 0,
             primal=n,
             variational=self.variational,
-            widths=widths or Widths(batch, batch, batch),
+            execution=execution or Execution(batch, batch, batch),
             **unset,
         )

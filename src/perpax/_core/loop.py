@@ -31,6 +31,7 @@ from perpax._core.status import RUNNING, Status
 
 UNKNOWN = 1e30  # the error of a point that has not been measured
 LOOSEST = 1e-2  # no stop rule makes a point with a larger error `SOLVED`
+TRACE_COLUMNS = 3  # the gap, the residual and the step length
 MOST_ITERATIONS = 2**30  # two such counts still add up in 32 bits
 _LEAST_AIM_ROUNDINGS = 50  # a stage aims no lower than this many units of rounding
 
@@ -150,7 +151,7 @@ def iterate(
     divisible = all(
         getattr(leaf, "shape", ())[:1] == (batch,) for leaf in jax.tree.leaves(run.point.memory)
     )
-    width = problem.widths.few if regroup and divisible else batch
+    width = problem.execution.few if regroup and divisible else batch
     return while_live(
         _running, lambda data, run: _step(*data, run, margin), (method, problem), run, width
     ).answer
@@ -231,7 +232,7 @@ def _judge(
         row = join(_gap(problem, point), error, point.step_length + per_problem(error, 0))
         row = join(row, *(value + per_problem(error, 0) for value in _records(method, point)))
         if answer.trace.shape[-1] > row.shape[-1]:
-            row = join(row, point.x, point.s)
+            row = join(row, point.x[:, : problem.primal], point.s[:, : problem.primal])
         answer = answer._replace(trace=write_row(answer.trace, answer.iterations - 1, row, live))
     return Run(widened(problem, point), answer, last)
 

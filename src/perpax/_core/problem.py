@@ -7,7 +7,7 @@ A VI takes this form through its KKT conditions. Its unknown is (x, y, y_eq), an
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
 from perpax._arrays.ops import arange, broadcast, cast, finite_or, join, pick, record, static, where
@@ -15,8 +15,22 @@ from perpax._core.bounds import Bounds
 from perpax._core.field import Field
 from perpax._linalg.dense import Dense
 from perpax._linalg.matrix import Matrix
-from perpax._linalg.platform import Widths
 from perpax._linalg.sparse import Sparse
+
+
+class Execution(NamedTuple):
+    """What `_run/route.py` has chosen for the stages of a method.
+
+    A stage packs the problems of a chunk that still need it into groups. Their widths are by how
+    many problems are expected to need it.
+    """
+
+    many: int
+    few: int
+    rare: int
+    leftovers: int | None = None  # for a chunk of what `Auto`'s first stage left; None is all
+    native: bool = False  # whether the native first stage can take this kind of matrix
+    all_covers_first: bool = False  # whether pivoting tries all its paths in the first stage
 
 
 class Measure(Protocol):
@@ -81,10 +95,10 @@ class Problem:
     max_iter: PerProblem
     primal: int = static()  # how many leading unknowns are not multipliers
     variational: bool = static()
-    widths: Widths = static()
+    execution: Execution = static()
     by_error: bool = static(default=False)  # whether to ignore the method's own stop rule
     limited: bool = static(default=False)  # whether `max_iter` is the caller's
-    traced: bool = static(default=False)  # whether the caller has asked for a trace
+    has_trace: bool = static(default=False)  # whether the caller has asked for a trace
     knows_multipliers: bool = static(default=True)  # whether those in x0 are more than padding
 
     @property
@@ -94,7 +108,12 @@ class Problem:
     @property
     def watched(self) -> bool:
         """Whether the caller may see any iteration's point, so that each must be measured."""
-        return self.limited or self.traced
+        return self.limited or self.has_trace
+
+    @property
+    def runs_natively(self) -> bool:
+        """Whether the native twin of the first stage may take its steps. It records no trace."""
+        return self.execution.native and not self.has_trace
 
     def is_primal(self) -> Mask:
         return arange(self.q, self.n) < self.primal

@@ -11,15 +11,18 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from perpax._arrays.kinds import Array
-from perpax._arrays.ops import finite_or, own_promotion, where
+from perpax._arrays.ops import finite_or, where
 from perpax._core.data import Data
 from perpax._core.loop import Answer
 from perpax._core.problem import Problem
 from perpax._core.status import Status
 from perpax._derivatives.rule import Algebra, Terms, jacobian_at, linearisation_point, tangent
 from perpax._derivatives.sensitivity import free_variables, solve_linear
+from perpax._run.batch import solve_batch
 from perpax._run.primitive import call_batched
-from perpax._run.request import Request, blank_answer, solve_batch
+from perpax._run.protections import protected
+from perpax._run.request import Request
+from perpax._run.route import is_tall
 
 _tangent = jax.jit(partial(tangent, Algebra(solve_linear, free_variables)))
 
@@ -34,12 +37,12 @@ def solve_differentiably(request: Request) -> Answer:
 @jax.custom_jvp
 def _solve(data: Data, options: Request) -> Answer:
     request = replace(options, data=data)
-    return call_batched(solve_batch, request, blank_answer(request))
+    return call_batched(solve_batch, request, request.blank_answer())
 
 
 def _solve_jvp(primals: tuple[Data, Request], tangents: tuple[Data, Any]) -> tuple[Answer, Answer]:
     (data, options), (change, _) = primals, tangents
-    with own_promotion(), jax.default_matmul_precision("highest"):
+    with protected(data.q):
         answer = _solve(data, options)
         data, x, s = linearisation_point(solve_differentiably, replace(options, data=data), answer)
         if data.w is not None and change.w is None:
@@ -68,7 +71,8 @@ def _push_forward(data: Data, change: Data, x: Array, s: Array, solved: Array) -
     def problem_of(*values: Array) -> Problem:
         replaced = dict(zip(moving, values, strict=True))
         given = jax.tree.unflatten(structure, [replaced.get(i, a) for i, a in enumerate(leaves)])
-        return _harmless(given, solved).problem(1)
+        given = _harmless(given, solved)
+        return (given.in_blocks() if is_tall(given) else given).problem(1)
 
     values = [leaves[i] for i in moving]
     terms = jax.jvp(lambda *v: Terms.at(problem_of(*v), x), values, [changes[i] for i in moving])

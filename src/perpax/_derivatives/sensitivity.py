@@ -24,11 +24,11 @@ from perpax._arrays.ops import (
 from perpax._core.scaling import equilibrate
 from perpax._derivatives.ties import Vertex, active_set, untied
 from perpax._linalg.matrix import Matrix, Solver
-from perpax._linalg.platform import Hints, Platform
-from perpax._run.chunks import batch_shape, over_batch, revisit
+from perpax._run.chunks import batch_shape, over_batch, solve_remaining
+from perpax._run.platform import Platform
 from perpax._run.primitive import call_batched
+from perpax._run.route import batch_of, derivative_schedules
 
-_LANES_UP_TO = 24  # for one solve with a larger matrix, copying it into lanes costs too much
 # Pairs are for float64 and float32.
 _SINGULAR = 1e12, 1e6  # a solution that cancels this much is mostly rounding
 _SHIFT = 1e-5, 1e-2  # δ, in balanced units; rounding over δ² is what leaks from the null space
@@ -76,16 +76,9 @@ def _free_in_batch(platform: Platform, vertex: Vertex, depth: int) -> Array:
     def second_look(free: Array, data: tuple[Array, Vertex], batch: int) -> Array:
         return untied(free, *data, batch)
 
-    usual, rare = _hints(platform, vertex.J, n, math.prod(shape))
-    free, suspects, left = over_batch(first_look, vertex, depth, platform, usual)
-    return revisit(second_look, free, left, (suspects, vertex), platform, rare)
-
-
-def _hints(platform: Platform, J: Matrix, n: int, batch: int) -> tuple[Hints, Hints]:
-    """For what every problem needs, and for what only degenerate ones do. Those come in crowds."""
-    usual, rare = (platform.hints(J, n, batch, rare) for rare in (False, True))
-    usual = usual._replace(interpret=usual.interpret and (n <= _LANES_UP_TO or batch == 1))
-    return usual, rare._replace(size=platform.widths(J, n, batch).many)
+    usual, rare = derivative_schedules(batch_of(platform, vertex.J, n, math.prod(shape)))
+    free, suspects, left = over_batch(first_look, vertex, depth, usual)
+    return solve_remaining(second_look, free, left, (suspects, vertex), rare)
 
 
 def _solve_batch(guards: bool, platform: Platform, operands: Any, depth: int) -> Array:
@@ -101,12 +94,12 @@ def _solve_batch(guards: bool, platform: Platform, operands: Any, depth: int) ->
     count = math.prod(b.shape[axis] for axis in shared)
     sides = columns.reshape(*(1 if a in shared else b.shape[a] for a in range(depth)), count, n)
     J, operands, shape = system[0], (*system, sides), batch_shape((system, sides), depth)
-    usual, rare = _hints(platform, J, n, math.prod(shape))
+    usual, rare = derivative_schedules(batch_of(platform, J, n, math.prod(shape)))
     if guards:
-        x, singular = over_batch(_regular_chunk, operands, depth, platform, usual)
-        x = revisit(_singular_chunk, x, singular, operands, platform, rare)
+        x, singular = over_batch(_regular_chunk, operands, depth, usual)
+        x = solve_remaining(_singular_chunk, x, singular, operands, rare)
     else:
-        x = over_batch(_plain_chunk, operands, depth, platform, usual)
+        x = over_batch(_plain_chunk, operands, depth, usual)
     x = x.reshape(*(shape[axis] for axis in own), *columns.shape[len(own) :])
     return x.transpose([order.index(axis) for axis in range(depth + 1)])
 

@@ -35,27 +35,25 @@ from perpax._derivatives.rule import Algebra, Terms, jacobian_at, linearisation_
 from perpax._derivatives.sensitivity import solve_once
 from perpax._derivatives.ties import Vertex, active_set, untied
 from perpax._linalg.blocks import Blocks
-from perpax._linalg.dense import Dense, NumpyDense, TorchDense
-from perpax._linalg.native import NativeDense
-from perpax._linalg.platform import Platform
-from perpax._native import library
-from perpax._run.chunks import fetch, map_chunks
-from perpax._run.request import Request, solve_batch
+from perpax._linalg.dense import Dense, TorchDense
+from perpax._run.batch import solve_batch
+from perpax._run.chunks import fetch, over_batch
+from perpax._run.platform import Platform
+from perpax._run.protections import protected
+from perpax._run.request import Request
+from perpax._run.route import batch_of, derivative_schedules, needs_tensors
 from perpax._run.torch_calls import FirstOrder, Function, call_batched
 
 
 def solve_as_layer(platform: Platform, request: Request, depth: int) -> Answer:
-    with torch.autocast(request.data.q.device.type, enabled=False):
-        answer = _solve(platform, depth, request)
-        if not request.data.size or not _is_tracked(request.data, answer, depth):
-            return answer
-        return _with_derivatives(platform, request, answer, depth)
+    answer = _solve(platform, depth, request)
+    if not request.data.size or not _is_tracked(request.data, answer, depth):
+        return answer
+    return _with_derivatives(platform, request, answer, depth)
 
 
 def _solve(platform: Platform, depth: int, request: Request) -> Answer:
-    method = request.method
-    own_code = type(method).__module__.startswith("perpax.") and not method._functions()
-    if request.data.field is None and own_code:
+    if not needs_tensors(request):
         return call_batched(solve_batch, request, depth)
     with torch.no_grad():  # the caller's functions expect tensors, and may close over others
         answer: Answer = jax.tree.map(torch.Tensor.detach, solve_batch(platform, request, depth))
@@ -67,7 +65,7 @@ def _problem(data: Data, x: Array, depth: int) -> Problem:
     rows = arange(x, batch, torch.int64)
     flat = fetch((data, x), depth, rows, TorchDense, whole=True)[0]
     if isinstance(flat.M, Dense) and flat.A is not None and flat.field is None:
-        flat = replace(flat, M=Blocks(flat.M))
+        flat = flat.in_blocks()
     return flat.problem(batch)
 
 
@@ -106,18 +104,17 @@ def _carried(a: Array) -> Array:
 
 def _in_chunks(work: Any, platform: Platform, data: Any, depth: int) -> Array:
     J, vector = data[:2]
-    dense, size = platform.dense, 8 * platform.chunk(J.M, vector.shape[-1])
-    if dense is NumpyDense and library.compiled():
-        dense, data = NativeDense, jax.tree.map(np.ascontiguousarray, data)
-    return map_chunks(work, data, depth, size, dense)
+    batch = batch_of(platform, J, vector.shape[-1], len(vector))
+    if platform.native:
+        data = jax.tree.map(np.ascontiguousarray, data)
+    return over_batch(work, data, depth, derivative_schedules(batch)[0])
 
 
 def _free(vertex: Vertex, batch: int) -> Array:
     free, suspects = active_set(vertex, batch)
     if not anywhere(suspects):
         return free
-    assert isinstance(vertex.J, Blocks)
-    return untied(free, suspects, vertex._replace(J=vertex.J.whole()), batch)
+    return untied(free, suspects, vertex, batch)
 
 
 def _linear(system: Any, batch: int) -> Array:
@@ -168,7 +165,8 @@ class _OfZeros(Function):
     def backward(context: Any, gradient: Array) -> tuple[Any, ...]:
         M, A, *rest = context.saved_tensors
         J = Blocks(TorchDense(M), A).transposed()
-        return *[None] * (3 + len(rest)), context.operation(J, *rest, gradient)
+        with protected(M):
+            return *[None] * (3 + len(rest)), context.operation(J, *rest, gradient)
 
     @staticmethod
     def jvp(context: Any, *changes: Array) -> Array:

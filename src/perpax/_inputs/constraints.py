@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any
 
 import jax
-import numpy as np
 
 from perpax._arrays.kinds import Array
 from perpax._core.data import Data
@@ -25,15 +24,16 @@ def with_constraints(reader: Reader, M: Matrix, q: Array, sets: dict[str, Any]) 
     if not present:
         return data
     matrices, sides = zip(*present, strict=True)
+    names = "{}, {} and {}, {}".format(*map(reader.called, ("A", "b", "A_eq", "b_eq")))
     if reader.sparse:
         starts = [0, *itertools.accumulate(A.shape[0] for A in matrices)]
         A = Sparse.assembled((starts[-1], n), *zip(matrices, starts, (0, 0), strict=False))
     else:
-        A = _stack(reader, matrices, 2)
+        A = reader.stacked(matrices, 2, names)
     return replace(
         data,
         A=A,
-        b=_stack(reader, sides, 1),
+        b=reader.stacked(sides, 1, names),
         inequalities=0 if blocks[0] is None else blocks[0][1].shape[-1],
     )
 
@@ -60,16 +60,3 @@ def _is_nothing(a: Any) -> bool:
     if shape is None:
         return a is None or (isinstance(a, list | tuple) and not jax.tree.leaves(a))
     return 0 in tuple(shape) and len(shape) <= 2 and max(shape) <= 1
-
-
-def _stack(reader: Reader, parts: Any, own_axes: int) -> Array:
-    """Concatenate the rows of arrays whose batch axes broadcast."""
-    if len(parts) == 1:
-        return parts[0]
-    try:
-        batch = np.broadcast_shapes(*(tuple(a.shape[:-own_axes]) for a in parts))
-    except ValueError:
-        names = "{}, {} and {}, {}".format(*map(reader.called, ("A", "b", "A_eq", "b_eq")))
-        raise ValueError(f"the batch axes of {names} do not broadcast") from None
-    parts = [reader.xp.broadcast_to(a, batch + tuple(a.shape[-own_axes:])) for a in parts]
-    return reader.xp.concat(parts, axis=-own_axes)

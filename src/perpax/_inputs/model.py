@@ -41,7 +41,7 @@ class Model(NamedTuple):
     sparsity: Any
 
     @property
-    def runs_on_host(self) -> bool:
+    def has_jacobian(self) -> bool:
         return self.jac is not None or self.differences
 
     def read(self, reader: Reader, x0: Array, upper: Array | None) -> tuple[Matrix, Field]:

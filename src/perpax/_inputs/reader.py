@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import array_api_compat
@@ -19,6 +19,7 @@ from perpax._linalg.dense import Dense
 from perpax._linalg.matrix import Matrix
 from perpax._linalg.sparse import Sparse
 from perpax._linalg.tridiagonal import Bands, Tridiagonal
+from perpax._run.devices import sharded_alike
 
 _WORTH_COMPILING = 2**16  # zeros; fewer are sent from the host, or kept in the program
 
@@ -156,6 +157,19 @@ class Reader:
             self.vector(self.called("upper"), upper, n),
         )
         return (None, None) if plain and box[0].ndim == box[1].ndim == 1 else box
+
+    def stacked(self, parts: Sequence[Array], own_axes: int, names: str) -> Array:
+        """Concatenate vectors, or the rows of matrices, whose batch axes broadcast."""
+        if len(parts) == 1:
+            return parts[0]
+        try:
+            batch = np.broadcast_shapes(*(tuple(a.shape[:-own_axes]) for a in parts))
+        except ValueError:
+            raise ValueError(f"the batch axes of {names} do not broadcast") from None
+        parts = [self.xp.broadcast_to(a, batch + tuple(a.shape[-own_axes:])) for a in parts]
+        if self.xp is jnp:
+            parts = sharded_alike(parts)
+        return self.xp.concat(parts, axis=-own_axes)
 
     def zeros(self, *shape: int) -> Array:
         if self.xp is jnp and math.prod(shape) <= _WORTH_COMPILING:

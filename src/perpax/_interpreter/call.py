@@ -33,7 +33,7 @@ def in_lanes(
     """`work` for each problem of a batch of `shape`, or None if the interpreter cannot run it.
 
     So few problems as `alone_up_to` are each run by itself, with vectors along their own entries.
-    With `chosen`, as `revisit` takes it, only those problems are run. The leading
+    With `chosen`, as `solve_remaining` takes it, only those problems are run. The leading
     arrays of `data` are then the results so far, and the other problems keep them.
     """
     leaves, structure = jax.tree.flatten(data)

@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, Literal, Var
 
 from perpax._arrays.kinds import Array
-from perpax._arrays.ops import is_jax, is_traced
+from perpax._arrays.ops import is_jax, is_traced, varying_as
 from perpax._cache import digest
 from perpax._jaxprs.walk import called, evaluate, inner_programs, open_jaxpr
 
@@ -80,13 +80,7 @@ def apply(equation: Any, operands: list[Array]) -> list[Array]:
         k: None if k in ("sharding", "out_sharding") else v for k, v in equation.params.items()
     }
     with equation.ctx.manager, jax.sharding.use_abstract_mesh(mesh):
-        if mesh.manual_axes:  # under `shard_map`, all operands must vary over the same axes
-            own = [jax.typeof(a).manual_axis_type.varying for a in operands]
-            lacking = [tuple(frozenset().union(*own) - axes) for axes in own]
-            operands = [
-                jax.lax.pcast(a, axes, to="varying") if axes else a
-                for a, axes in zip(operands, lacking, strict=True)
-            ]
+        operands = [varying_as(a, *operands) for a in operands]
         result = primitive.bind(*operands, **primitive.get_bind_params(parameters))
     return list(result) if primitive.multiple_results else [result]
 

@@ -11,7 +11,7 @@ import scipy.linalg
 
 from perpax._arrays.control import take_leaf
 from perpax._arrays.kinds import Array, Mask, Vector
-from perpax._arrays.ops import arange, full, join, namespace, record, where
+from perpax._arrays.ops import arange, full, identity, join, namespace, record, where
 from perpax._linalg.matrix import Matrix, Solver
 
 _LOOPS_FROM = 24  # rows of a block; below it, a Python loop over a batch costs more than it saves
@@ -27,6 +27,11 @@ class Dense(Matrix):
     @classmethod
     def of(cls, values: Array) -> Self:
         return cls(values)
+
+    @staticmethod
+    def inverted(A: Array) -> Array:
+        """The inverse of each matrix of a batch, with NaN or inf if it is singular."""
+        return solve_or_nan(A, namespace(A).broadcast_to(identity(A), A.shape))
 
     @property
     def array(self) -> Array:

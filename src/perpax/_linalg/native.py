@@ -12,6 +12,7 @@ from perpax._arrays.kinds import Array
 from perpax._arrays.ops import arange, broadcast, cast, full, record
 from perpax._linalg.dense import Dense
 from perpax._linalg.matrix import Solver
+from perpax._linalg.xla import XlaCpuDense
 from perpax._native.call import Routine, call_routine
 
 _VECTOR_BYTES = 32
@@ -32,6 +33,8 @@ class NativeDense(Dense):
     """Problem b uses `values[index[b]]`, so selecting problems copies no matrix."""
 
     index: Array
+
+    inverted = staticmethod(XlaCpuDense.inverted)
 
     @classmethod
     def of(cls, values: Array) -> Self:

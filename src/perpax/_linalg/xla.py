@@ -33,6 +33,10 @@ class XlaDense(Dense):
 class XlaCpuDense(Dense):
     """LAPACK on a few problems at a time, skipping finished ones; elimination for tiny ones."""
 
+    @staticmethod
+    def inverted(A: Array) -> Array:
+        return in_groups(jnp.linalg.inv, A.shape[-1] ** 3, jnp.ones((len(A), 1), bool), A)
+
     def factor(self, d: Array, keep: Array, live: Array) -> Solver:
         batch, n = d.shape
         A = self.block(d, keep & live)

@@ -4,22 +4,32 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from perpax._arrays.control import is_unit, take, take_leaf, when_any
+from perpax._arrays.control import is_unit, take, take_leaf, unpacked, when_any
 from perpax._arrays.kinds import Array
-from perpax._arrays.ops import arange, is_jax, minimum, namespace
+from perpax._arrays.ops import is_jax, minimum, namespace, positions
 from perpax._core.status import Status
 from perpax._interpreter.call import in_lanes
 from perpax._linalg.dense import Dense
-from perpax._linalg.platform import Hints, Platform
 
 D = TypeVar("D")
 R = TypeVar("R")
+
+_PYTHON_WIDTH = 8  # chunks that Python steps through are this much wider, to spread its overhead
+
+
+class Schedule(NamedTuple):
+    """How to go through a batch. `route.py` chooses it."""
+
+    dense: type[Dense]  # the linear algebra of a chunk
+    interpret: bool  # whether to try the native interpreter first
+    size: int  # of a chunk, otherwise
+    alone_up_to: int = 0  # so few problems are interpreted one by one, and not in lanes
 
 
 def batch_shape(tree: Any, depth: int) -> tuple[int, ...]:
@@ -40,7 +50,7 @@ def map_chunks(
     size = -(-batch // count)  # even chunks, so that the last one repeats little
 
     def chunk(start: Array, size: int) -> R:
-        rows = start + arange(like, size, None if is_jax(like) else xp.int64)
+        rows = start + positions(like, size)
         return work(fetch(data, depth, rows, dense, whole=count == 1), size)
 
     if count == 1:
@@ -54,25 +64,22 @@ def map_chunks(
     return shaped
 
 
-def over_batch(
-    work: Callable[[D, int], R], data: D, depth: int, platform: Platform, hints: Hints
-) -> R:
+def over_batch(work: Callable[[D, int], R], data: D, depth: int, schedule: Schedule) -> R:
     """Apply `work(some problems, their number)` over a batch with `depth` leading axes."""
     shape = batch_shape(data, depth)
-    if hints.interpret:
-        found = in_lanes(lambda one: work(one, 1), data, shape, hints.alone_up_to)
+    if schedule.interpret:
+        found = in_lanes(lambda one: work(one, 1), data, shape, schedule.alone_up_to)
         if found is not None:
             return found
-    return map_chunks(work, data, depth, hints.size, platform.dense)
+    return map_chunks(work, data, depth, schedule.size, schedule.dense)
 
 
-def revisit(
+def solve_remaining(
     work: Callable[[R, D, int], R],
     results: R,
     left: Array,
     data: D,
-    platform: Platform,
-    hints: Hints,
+    schedule: Schedule,
 ) -> R:
     """Improve the results of the problems that are `left` by `work(results, chunk, its size)`.
 
@@ -80,18 +87,20 @@ def revisit(
     problems too, which `work` must leave alone.
     """
     shape, depth = left.shape[:-1], left.ndim - 1
-    if hints.interpret:
-        found = in_lanes(lambda one: work(*one, 1), (results, data), shape, hints.alone_up_to, left)
+    if schedule.interpret:
+        found = in_lanes(
+            lambda one: work(*one, 1), (results, data), shape, schedule.alone_up_to, left
+        )
         if found is not None:
             return found
     xp, batch = namespace(left), math.prod(shape)
-    size = min(hints.size, batch)
+    size = min(schedule.size, batch)
     left = xp.reshape(left if left.dtype == xp.bool else left >= int(Status.STALLED), (batch,))
     flat = jax.tree.map(lambda a: xp.reshape(a, (batch, *a.shape[depth:])), results)
 
     def improve(flat: R, rows: Array, whole: bool = False) -> R:
-        chunk = fetch(data, depth, rows, platform.dense, whole)
-        return work(flat if whole else take(flat, rows), chunk, len(rows))
+        chunk = fetch(data, depth, rows, schedule.dense, whole)
+        return work(flat if whole else take(flat, rows), chunk, rows.shape[0])
 
     def all_chunks(flat: R) -> Any:
         if size == batch:
@@ -107,11 +116,17 @@ def revisit(
 
     if is_jax(left):  # without the `cond`, XLA would move work out of the loop, and always do it
         flat = when_any(left, all_chunks, flat)
+    elif xp.any(left):
+        (order,), step = (
+            xp.nonzero(left),
+            1 if schedule.size == 1 else _PYTHON_WIDTH * schedule.size,
+        )
+        count = order.shape[0]
+        parts = [improve(flat, order[i : min(i + step, count)]) for i in range(0, count, step)]
+        improved = jax.tree.map(lambda *leaves: xp.concat(leaves), *parts)
+        flat = unpacked(left[:, None], improved, flat)
     else:
-        (order,), step = xp.nonzero(left), 8 * size  # Python's overhead wants wider chunks
-        for rows in (order[start : start + step] for start in range(0, len(order), step)):
-            for whole, part in zip(*map(jax.tree.leaves, (flat, improve(flat, rows))), strict=True):
-                whole[rows] = part
+        return results
     shaped: R = jax.tree.map(lambda a: xp.reshape(a, (*shape, *a.shape[1:])), flat)
     return shaped
 

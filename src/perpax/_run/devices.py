@@ -47,6 +47,14 @@ def split_alike(arrays: Sequence[Array], size: int) -> list[Array]:
     return [a if split is None or len(a) != size else resplit(a) for a in arrays]
 
 
+def sharded_alike(arrays: Sequence[Array]) -> list[Array]:
+    """To be concatenated, arrays must be split over explicit axes in one way."""
+    shardings = (jax.typeof(a).sharding for a in arrays)
+    split = next((sharding for sharding in shardings if any(sharding.spec)), None)
+    with own_mesh(arrays):
+        return [a if split is None else jax.reshard(a, split) for a in arrays]
+
+
 def on_own_parts(run: Callable[..., list[Array]], depth: int, result: Any) -> Callable[..., Any]:
     """`run` on each device's part, where the type of its first `result` says what that is."""
     mesh, names = result.sharding.mesh, [*result.sharding.spec][:depth]

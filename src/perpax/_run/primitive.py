@@ -19,15 +19,12 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
 from perpax._arrays.kinds import Array
-from perpax._arrays.ops import own_promotion
 from perpax._core.field import Field
-from perpax._linalg.native import NativeDense
-from perpax._linalg.platform import Platform
-from perpax._linalg.xla import XlaCpuDense, XlaDense
-from perpax._machine import usable_cores
-from perpax._native import library
+from perpax._linalg.xla import XlaDense
 from perpax._run.chunks import batch_shape
 from perpax._run.devices import on_own_parts, partitioned, result_type
+from perpax._run.platform import Platform
+from perpax._run.protections import protected
 
 D = TypeVar("D")
 R = TypeVar("R")
@@ -64,8 +61,10 @@ class _OnLeaves:
 
     def __call__(self, platform: Platform, depth: int, *leaves: Array) -> list[Array]:
         data = jax.tree.unflatten(self.structure, leaves)
-        with own_promotion(), jax.default_matmul_precision("highest"):
-            return jax.tree.leaves(self.function(platform, platform.own(data), depth))
+        with protected(leaves[0]):
+            return jax.tree.leaves(
+                self.function(platform, platform.with_sparse_algebra(data), depth)
+            )
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -90,16 +89,8 @@ def users_steps(equation: Any) -> Any:
     return jax.make_jaxpr(partial(function, Platform(XlaDense), 1))(*kinds)
 
 
-def _platform(cpu: bool, portable: bool = False) -> Platform:
-    if not cpu:
-        return Platform(XlaDense, accelerator=True)
-    if portable or library.unavailable():
-        return Platform(XlaCpuDense)
-    return Platform(NativeDense, cores=min(max(usable_cores(), 2), 16))
-
-
 def _run(*leaves: Array, function: Any, shapes: Any, depth: int) -> Any:
-    return function(_platform(jax.default_backend() == "cpu"), depth, *leaves)
+    return function(Platform.of_jax(jax.default_backend() == "cpu"), depth, *leaves)
 
 
 def _shapes(*leaves: Any, function: Any, shapes: Any, depth: int) -> list[Any]:
@@ -116,9 +107,8 @@ def _add_axis(leaves: Any, axes: Any, *, depth: int, **params: Any) -> tuple[Any
 
 
 def _lower(cpu: bool, ctx: Any, *leaves: Any, function: Any, shapes: Any, depth: int) -> Any:
-    # An exported program must run where perpax's native code is not installed.
     exported = ctx.module_context.lowering_parameters.for_export
-    platform = _platform(cpu, portable=exported)
+    platform = Platform.of_jax(cpu, exported)
     double = any(a.dtype == jnp.float64 for a in ctx.avals_in)
     # With no mesh of explicit axes, every array inside is a plain one.
     inputs, outputs = (

@@ -12,7 +12,8 @@ import torch
 
 from perpax._arrays.kinds import Array
 from perpax._arrays.ops import is_traced, to_numpy
-from perpax._linalg.platform import Platform
+from perpax._run.platform import Platform
+from perpax._run.protections import protected
 
 D = TypeVar("D")
 R = TypeVar("R")
@@ -26,7 +27,7 @@ def call_batched(function: Callable[[Platform, D, int], R], data: D, depth: int)
     def on_leaves(depth: int, leaves: Any) -> tuple[Array, ...]:
         place = leaves[0].device
         arrays = list(map(to_numpy, leaves)) if place.type == "cpu" else leaves
-        with np.errstate(all="ignore"), torch.autocast(place.type, enabled=False):
+        with protected(leaves[0]):
             result = function(Platform.of(arrays[0]), jax.tree.unflatten(structure, arrays), depth)
         found.append(jax.tree.structure(result))
         own = (np.array(a) if isinstance(a, np.ndarray) else a for a in jax.tree.leaves(result))

@@ -27,4 +27,6 @@ class Mehrotra(Method):
 
     def solve(self, problem: Problem, answer: Answer) -> Answer:
         problem = with_multipliers(problem)
-        return in_attempts(problem, try_start(problem, answer), interior_point, problem.widths.many)
+        return in_attempts(
+            problem, try_start(problem, answer), interior_point, problem.execution.many
+        )

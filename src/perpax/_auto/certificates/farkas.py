@@ -71,14 +71,16 @@ class _Search(Stage):
         mu, z = excess(game, inner.gap, inner.s), game.bounds.project(inner.z)
 
         v = self.scaled.rows * where(abs(z[:, n:]) > sqrt(mu), z[:, n:], 0.0)
-        polish = native.polished if native.runs(type(problem.M), False) else polished
+        polish = native.polished if problem.execution.native else polished
         v, proved = polish(problem.but(live=problem.live & (mu < by_precision(mu, *_RIPE))), v)
         has_ray = some(problem.primal_part(v) != 0) & problem.variational
 
         memory, over = _Round(with_F, inner), ~(mu > eps(mu) ** 1.5)
         if problem.primal < n:
             asking = problem.live & ~with_F
-            found = if_any(asking, lambda: self._is_in_K(problem, z[:, :n]), asking)
+            found = if_any(
+                asking, lambda: is_feasible(problem, self.scaled.restore(problem, z[:, :n])), asking
+            )
             if problem.nonlinear is None:
                 memory = if_any(found, lambda: self._round(problem.but(live=found), found), memory)
             over = where(found, problem.nonlinear is not None, over)
@@ -107,9 +109,9 @@ class _Search(Stage):
             variational=False,
         )
 
-    def _is_in_K(self, problem: Problem, z: Vector) -> Mask:
-        """By the usual test, on the caller's constraints, with F left out."""
-        linear = problem.but(nonlinear=None, w=None)
-        x = problem.primal_part(self.scaled.restore(problem, z))
-        slacks = where(problem.is_primal(), 0.0, linear.value(x))
-        return KktGauge().error(linear, x, slacks) <= problem.tol
+
+def is_feasible(problem: Problem, z: Vector) -> Mask:
+    """Whether the x of z meets the constraints, by the usual error test with F left out."""
+    linear, x = problem.but(nonlinear=None, w=None), problem.primal_part(z)
+    slacks = where(problem.is_primal(), 0.0, linear.value(x))
+    return KktGauge().error(linear, x, slacks) <= problem.tol
