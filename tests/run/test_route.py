@@ -81,3 +81,29 @@ def test_the_choice_is_a_function_of_plain_facts():
     assert route == choose(Facts(gpu)) and route.engine is Engine.ARRAYS
     assert not route.has_second_pass and route.execution.all_covers_first
     assert choose(Facts(gpu, in_two_calls=True)).has_second_pass
+
+
+class Renamed(px.Auto):
+    pass
+
+
+@pytest.mark.parametrize(
+    ("order", "options"),
+    [
+        ("F", {}),
+        ("C", {"tol": np.float64(1e-9), "max_iter": np.int64(9)}),
+        ("F", {"upper": np.float32(5), "x0": np.ones(4)[::2]}),
+        ("C", {"method": Renamed()}),
+    ],
+)
+def test_other_spellings_of_a_small_call_are_direct_too(order, options, caplog):
+    caplog.set_level(logging.INFO, "perpax")
+    found = px.solve_lcp(np.array([[2.0, 1], [0, 2]], order=order), np.array([-4.0, -2]), **options)
+    np.testing.assert_allclose(found.x, [1.5, 1])
+    assert "direct call" in caplog.text
+
+
+def test_a_direct_call_that_fails_prints_its_bounds():
+    rng = np.random.default_rng(0)
+    B, q = rng.standard_normal((30, 30)), 3 * rng.standard_normal(30)
+    assert "in [-1, 1]" in str(px.solve_lcp(B @ B.T / 30, q, lower=-1.0, upper=1.0, max_iter=2))

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import logging
 import math
+import operator
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,13 @@ from perpax._auto.auto import Auto
 from perpax._inputs.types import Options
 from perpax._machine import most_threads
 from perpax._native import library
-from perpax._native.call import Routine
-from perpax._results.solution import Solution
-from perpax._run.route import DIRECT_UP_TO, log
+from perpax._native.call import Routine, row_major
+from perpax._results.solution import ORIGINS, Origin, Solution
+from perpax._run.route import DIRECT_UP_TO, as_auto, log
 
 _STAGE = int(Routine.STAGE)
+_EXACT_IN_FLOAT32 = 2**24  # native code takes a limit as a float
+_NUMBERS = frozenset({float, int})
 _PLAIN = frozenset({np.ndarray, float, int, type(None)})
 
 
@@ -30,18 +33,22 @@ def solve_directly(
     method, tol, max_iter, smoothing, trace, stop = options
     if not (
         type(M) is type(q) is np.ndarray
-        and type(method) is Auto
+        and (type(method) is Auto or type(as_auto(method)) is Auto)
         and trace is False
         and stop in ("method", "error")
-        and type(smoothing) in (float, int)
-        and smoothing == 0
-        and (tol is None or type(tol) is float)
-        and (max_iter is None or (type(max_iter) is int and 0 <= max_iter < 2**24))
-        and _PLAIN.issuperset(map(type, (lower, upper, x0, *(constraints or ()))))
         and q.ndim
         and (compiled := library.compiled())
     ):
         return None
+    if not (
+        type(smoothing) in _NUMBERS
+        and smoothing == 0
+        and (tol is None or type(tol) is float)
+        and (max_iter is None or (type(max_iter) is int and 0 <= max_iter < _EXACT_IN_FLOAT32))
+        and _PLAIN.issuperset(map(type, (lower, upper, x0, *(constraints or ()))))
+    ):
+        return _once_more(M, q, lower, upper, x0, options, constraints)
+    bounds = lower, upper
     if np.ndarray not in (type(lower), type(upper)) and lower == 0 and upper in (None, math.inf):
         lower = upper = None
     else:
@@ -62,8 +69,9 @@ def solve_directly(
     inputs = (M, q, lower, upper, x0, A, b, tol, max_iter)
     outputs = (x, s, proof, residual, status, iterations)
     settings = (inequalities, 0, constraints is not None)
-    if compiled.call(_STAGE, most_threads(), settings, inputs, outputs):
-        return None
+    if left := compiled.call(_STAGE, most_threads(), settings, inputs, outputs):
+        is_refused = isinstance(left, str)
+        return _once_more(M, q, *bounds, x0, options, constraints) if is_refused else None
     if log.isEnabledFor(logging.INFO):
         text = "Solving %d of size %d as given, by a direct call of native code, because %s"
         log.info(text, status.size, n + m, "they are small NumPy arrays with the usual options")
@@ -83,7 +91,30 @@ def solve_directly(
         factorizations=iterations.copy(),
         records=None,
     )
+    if max_iter is not None and lower is not None:  # printing a failure names the bounds
+        ORIGINS[solution] = Origin(bounds=(lower, upper))
     return solution
+
+
+def _once_more(
+    M: Any, q: Any, lower: Any, upper: Any, x0: Any, options: Options, constraints: Any
+) -> Solution | None:
+    """With Python numbers for NumPy's and row-major arrays, if that changes anything."""
+    given = (M, q, lower, upper, x0, *options, *(constraints or ()))
+    plain = [_plain(value) for value in given]
+    if all(map(operator.is_, given, plain)):
+        return None
+    M, q, lower, upper, x0, *rest = plain
+    count = len(options)
+    return solve_directly(
+        M, q, lower, upper, x0, Options(*rest[:count]), constraints and rest[count:]
+    )
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.floating | np.integer):
+        return value.item()
+    return row_major(value) if type(value) is np.ndarray else value
 
 
 def _stacked(A: Any, b: Any, A_eq: Any, b_eq: Any) -> tuple[Any, Any, int, int] | None:
