@@ -12,6 +12,7 @@ from perpax._api.unroll import unroll
 from perpax._api.vi import solve_vi
 from perpax._core.status import Status
 from perpax._linalg.tridiagonal import Tridiagonal
+from perpax._native import library as _library
 from perpax._results.solution import Iterates, Solution, Trace
 from perpax._sweep.result import SweepResult
 from perpax._sweep.run import sweep
@@ -60,3 +61,4 @@ __all__ = [
 ]
 
 _moved.keep_old_modules(_sys.modules[__name__], methods)
+_library.register_handlers()

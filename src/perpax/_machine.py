@@ -28,11 +28,17 @@ def require(module: str, extra: str, feature: str) -> Any:
         ) from error
 
 
+def _is_inside(frame: Any, home: str) -> bool:
+    """Whether a frame is perpax's, or PyTorch's wrapper that keeps a solver from being compiled."""
+    module = frame.f_globals.get("__name__", "")
+    return frame.f_code.co_filename.startswith(home) or module == "torch._dynamo.eval_frame"
+
+
 def warn(text: str) -> None:
     """A warning that points at the caller's own line, however deep in perpax it arises."""
     frame: Any = sys._getframe()
     level, home = 1, str(Path(__file__).parent)
-    while frame.f_back and frame.f_code.co_filename.startswith(home):
+    while frame.f_back and _is_inside(frame, home):
         frame, level = frame.f_back, level + 1
     warnings.warn(text, stacklevel=level)
 

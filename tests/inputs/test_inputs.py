@@ -103,3 +103,31 @@ def test_results_stay_on_the_callers_device():
     device = xp.Device("device1")
     solution = px.solve_lcp(*(xp.asarray(a, device=device) for a in px.problems.lcp01()))
     assert solution.x.device == solution.status.device == device and solution.success
+
+
+def test_none_among_bounds_is_no_bound():
+    M, q = np.array([[2.0, 1], [1, 2]]), np.array([-4.0, 1])
+    np.testing.assert_allclose(px.solve_lcp(M, q, upper=[1, None]).x, [1, 0])
+    np.testing.assert_allclose(px.solve_qp(M, q, lb=np.array([None, -1])).x, [2.5, -1])
+
+
+def test_nullable_pandas_numbers():
+    pd = pytest.importorskip("pandas")
+    M, q = pd.DataFrame([[2.0, 1], [1, 2.5]]).convert_dtypes(), pd.Series([-4, 1], dtype="Int64")
+    np.testing.assert_allclose(px.solve_lcp(M, q, lower=0 * q).x, [2, 0])
+    q[1] = pd.NA
+    assert "q holds NaN or inf at index 1" in str(px.solve_lcp(M, q))
+
+
+def test_pandas_in_args_is_named_when_jax_cannot_trace_it():
+    c = pytest.importorskip("pandas").Series([-1.0, -2])
+    with pytest.raises(TypeError, match="`args` holds a pandas Series"):
+        px.solve_vi(lambda x, c: x + c, np.ones(2), args=(c,))
+    found = px.solve_vi(lambda x, c: x + c.to_numpy(), np.ones(2), args=(c,))
+    np.testing.assert_allclose(found.x, [1, 2])
+
+
+def test_the_float32_warning_points_at_the_call():
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="32-bit mode") as said:
+        px.solve_lcp(np.eye(2), jax.numpy.ones(2))
+    assert said[0].filename == __file__

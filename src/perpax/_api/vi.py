@@ -86,7 +86,7 @@ def solve_vi(
 
     def as_vector() -> Solution:
         slope = (lambda x: jac(x, *args)) if callable(jac) else None
-        model = Model(lambda x: F(x, *args), slope, differences, sparsity)
+        model = Model(lambda x: F(x, *args), slope, differences, sparsity, args)
         return _solve(model, x0, sets, args, options)
 
     def by_name() -> Solution:
@@ -96,7 +96,7 @@ def solve_vi(
             return layout.flat("F(x)", F(layout.tree(x), *args))
 
         slope = (lambda x: jac(layout.tree(x), *args)) if callable(jac) else None
-        model = Model(value, slope, differences, sparsity)
+        model = Model(value, slope, differences, sparsity, args)
         flat = {k: layout.flat(k, sets[k], 1) for k in ("A", "A_eq") if is_named(sets[k])}
         flat["lower"] = layout.bound("lower", lower, -math.inf, default=0.0)
         flat["upper"] = layout.bound("upper", upper, math.inf, default=math.inf)

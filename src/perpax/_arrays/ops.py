@@ -325,7 +325,8 @@ def either_sign(like: Array) -> Array:
 def to_numpy(a: Array) -> Array:
     """A copy on the host, for printing and saving."""
     if array_api_compat.is_torch_array(a):
-        return a.detach().cpu().numpy()
+        host = a.detach().cpu()
+        return (host.float() if str(a.dtype) == "torch.bfloat16" else host).numpy()
     if type(a).__module__.startswith("array_api_strict"):
         return np.from_dlpack(a.to_device(namespace(a).Device("CPU_DEVICE")))
     return np.asarray(a)

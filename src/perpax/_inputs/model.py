@@ -39,6 +39,7 @@ class Model(NamedTuple):
     jac: Callable[[Array], Any] | None
     differences: bool
     sparsity: Any
+    args: Any  # which F already has; they are here for error messages
 
     @property
     def has_jacobian(self) -> bool:
@@ -54,6 +55,17 @@ class Model(NamedTuple):
         if reader.sparse:
             return reader.rectangular("M", sp.coo_array((n, n))), field
         return Dense(reader.zeros(n, n)), field
+
+    def _why_untraceable(self) -> str:
+        text = (
+            "JAX cannot trace F. Write it with jax.numpy, and jnp.where in place of `if`; or "
+            'pass NumPy arrays and jac="differences"; or pass `jac` and NumPy arrays'
+        )
+        labelled = next((a for a in jax.tree.leaves(self.args) if hasattr(a, "iloc")), None)
+        if labelled is None:
+            return text
+        kind = type(labelled).__name__
+        return f"`args` holds a pandas {kind}, which may need .to_numpy(). {text}"
 
     def _value(self, reader: Reader, x: Array) -> Array:
         return _shaped("F", reader.array("F", self.F(x)), x, 1)
@@ -91,10 +103,7 @@ class Model(NamedTuple):
         except (*_UNTRACEABLE, TypeError) as error:
             if not isinstance(error, _UNTRACEABLE) and "item assignment" not in str(error):
                 raise
-            raise TypeError(
-                "JAX cannot trace F. Write it with jax.numpy, and jnp.where in place of `if`; or "
-                'pass NumPy arrays and jac="differences"; or pass `jac` and NumPy arrays'
-            ) from error
+            raise TypeError(self._why_untraceable()) from error
         own, jac, pattern = list(arrays), self.jac, None
 
         def F(x: Array) -> Array:

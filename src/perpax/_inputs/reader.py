@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -19,6 +18,7 @@ from perpax._linalg.dense import Dense
 from perpax._linalg.matrix import Matrix
 from perpax._linalg.sparse import Sparse
 from perpax._linalg.tridiagonal import Bands, Tridiagonal
+from perpax._machine import warn
 from perpax._run.devices import sharded_alike
 
 _WORTH_COMPILING = 2**16  # zeros; fewer are sent from the host, or kept in the program
@@ -31,7 +31,13 @@ def is_sparse(a: Any) -> bool:
 
 def unlabelled(a: Any) -> Any:
     """A pandas Series or DataFrame as NumPy. Anything else stays as it is."""
-    return a.to_numpy() if hasattr(a, "iloc") else a
+    if not hasattr(a, "iloc"):
+        return a
+    values = a.to_numpy()
+    # Columns of pandas' nullable types give objects, unless a float is asked for.
+    kinds = {getattr(dtype, "kind", "O") for dtype in (a.dtypes if a.ndim > 1 else [a.dtype])}
+    is_numeric = values.dtype == object and kinds <= set("biuf")
+    return a.to_numpy(float, na_value=math.nan) if is_numeric else values
 
 
 def as_array(name: str, value: Any) -> Array:
@@ -105,10 +111,9 @@ class Reader:
         bits = max(map(_bits, arrays), default=0)
         if self.xp is jnp and not jax.config.read("jax_enable_x64"):
             if wide := [name for name, a in named if _bits(a) == 64]:
-                warnings.warn(
+                warn(
                     f"{wide[0]} is float64 but JAX is in 32-bit mode, so it is cut to float32. "
-                    'Call jax.config.update("jax_enable_x64", True) to keep its precision.',
-                    stacklevel=4,
+                    'Call jax.config.update("jax_enable_x64", True) to keep its precision.'
                 )
             bits = 32
         elif foreign and self.xp is not jnp and not _has_float64(self.xp, self.device):
@@ -148,7 +153,7 @@ class Reader:
 
     def bounds(self, lower: Any, upper: Any, n: int) -> tuple[Array | None, Array | None]:
         """Both bounds, or None twice for 0 ≤ x. None stands for no bound."""
-        lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
+        lower, upper = without_none(lower, -math.inf), without_none(upper, math.inf)
         plain = _all_equal(lower, 0) and _all_equal(upper, math.inf)
         if plain and type(lower) in (int, float) and type(upper) is float:
             return None, None  # before any array is made, which JAX would compile
@@ -234,6 +239,16 @@ class Reader:
         return Bands(lower, diagonal, self.vector("M.upper", M.upper, max(n - 1, 0))), n
 
 
+def without_none(bound: Any, absent: float) -> Any:
+    """None is no bound, alone or as an entry of a list."""
+    if bound is None:
+        return absent
+    if isinstance(bound, np.ndarray) and bound.dtype == object:
+        bound = bound.tolist()
+    is_nested = isinstance(bound, list | tuple)
+    return [without_none(entry, absent) for entry in bound] if is_nested else bound
+
+
 def _require_real(name: str, a: Any) -> None:
     if "complex" in str(a.dtype):
         raise TypeError(f"{name} is complex; complementarity needs real numbers")
@@ -242,4 +257,4 @@ def _require_real(name: str, a: Any) -> None:
 
 
 def _all_equal(value: Any, number: float) -> bool:
-    return not is_differentiated(value) and bool(np.all(to_numpy(value) == number))
+    return not is_differentiated(value) and bool(np.all(to_numpy(unlabelled(value)) == number))

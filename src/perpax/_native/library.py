@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import importlib
 import logging
@@ -21,19 +22,41 @@ _NOT_BUILT = "not loaded: it was not built; install again with a C++17 compiler"
 
 @functools.cache
 def _load() -> tuple[Any, str]:
-    if os.environ.get("PERPAX_KERNEL", "").lower() in {"0", "off", "false", "no"}:
+    if _is_turned_off():
         return None, "turned off by PERPAX_KERNEL"
     if find_spec(_MODULE) is None:
         return None, _NOT_BUILT
     try:
-        module = importlib.import_module(_MODULE)
-        module.use_lapack(cython_lapack.__pyx_capi__ | cython_blas.__pyx_capi__)
-        module.limit_threads(most_threads())
-        # Those who define the constants import this file, so they are imported late.
-        module.use_constants(importlib.import_module("perpax._auto.constants").look_up)
+        return _module(), ""
     except (ImportError, OSError, AttributeError) as error:
         return None, _give_up(error)
-    return module, ""
+
+
+def register_handlers() -> None:
+    """Make the native code known to XLA on import, for a compiled program that is loaded from a
+    file.
+
+    JAX's public way defers this until its CPU backend starts, where a failure would end the user's
+    program. If this way fails, `unavailable` tries that one later, and warns.
+    """
+    if not _is_turned_off():
+        with contextlib.suppress(ImportError, OSError, AttributeError, TypeError, RuntimeError):
+            register = importlib.import_module("jaxlib._jax").register_custom_call_target
+            for name, handler in _module().handlers().items():
+                register(f"perpax_{name}", handler, "Host", api_version=1)
+
+
+def _is_turned_off() -> bool:
+    return os.environ.get("PERPAX_KERNEL", "").lower() in {"0", "off", "false", "no"}
+
+
+def _module() -> Any:
+    module = importlib.import_module(_MODULE)
+    module.use_lapack(cython_lapack.__pyx_capi__ | cython_blas.__pyx_capi__)
+    module.limit_threads(most_threads())
+    # The files that define the constants import this one, so they are imported late.
+    module.use_constants(importlib.import_module("perpax._auto.constants").look_up)
+    return module
 
 
 def _give_up(error: Exception) -> str:
