@@ -103,3 +103,17 @@ def test_a_matrix_that_the_batch_shares_and_that_is_then_overwritten(shared):
     loss = layer(P, q.requires_grad_(), G, h).sum()
     P.zero_(), G.zero_()
     np.testing.assert_allclose(torch.autograd.grad(loss, q)[0], expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("strategy", ["reverse-mode", "forward-mode"])
+def test_a_vectorised_jacobian(strategy):
+    J = torch.autograd.functional.jacobian(
+        lambda q: px.solve_lcp(M, q).x, M.new_tensor([-4, -5]), vectorize=True, strategy=strategy
+    )
+    np.testing.assert_allclose(J, -np.linalg.inv(M))
+
+
+def test_bounds_in_bfloat16():
+    one = torch.ones(2, dtype=torch.bfloat16)
+    x = px.solve_lcp(torch.eye(2), torch.tensor([-4.0, 4]), lower=-one, upper=one).x
+    np.testing.assert_allclose(x, [1, -1])

@@ -33,12 +33,26 @@ def call_batched(function: Callable[[Platform, D, int], R], data: D, depth: int)
         own = (np.array(a) if isinstance(a, np.ndarray) else a for a in jax.tree.leaves(result))
         return tuple(torch.as_tensor(a, device=place) for a in own)
 
-    leaves = [leaf.detach() for leaf in leaves]
-    outputs = (
-        _Call.apply(on_leaves, depth, *leaves) if is_traced(leaves) else on_leaves(depth, leaves)
-    )
+    outputs = _under_transformations(on_leaves, depth, leaves)
     result: R = jax.tree.unflatten(found[-1], outputs)
     return result
+
+
+def _under_transformations(function: Any, depth: int, leaves: list[Array]) -> tuple[Array, ...]:
+    is_batched = torch._C._functorch.is_legacy_batchedtensor
+    if not any(map(is_batched, leaves)):
+        leaves = [leaf.detach() for leaf in leaves]
+        return (
+            _Call.apply(function, depth, *leaves) if is_traced(leaves) else function(depth, leaves)
+        )
+    # `vectorize=True` and `is_grads_batched` use an older vmap, which has no hook for a function.
+    level = torch._C._vmapmode_decrement_nesting() + 1
+    try:
+        leaves = [torch._remove_batch_dim(a, level, 1, 0) for a in leaves]
+        outputs = _under_transformations(function, depth + 1, leaves)
+    finally:
+        torch._C._vmapmode_increment_nesting()
+    return tuple(torch._add_batch_dim(a, 0, level) for a in outputs)
 
 
 class Function(torch.autograd.Function):  # type: ignore[misc]
