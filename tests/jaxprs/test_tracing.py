@@ -144,3 +144,14 @@ def test_a_sharding_constraint_in_f():
     place = jax.NamedSharding(jax.sharding.Mesh(jax.devices()[:1], ("a",)), jax.P())
     found = px.solve_vi(lambda x: jax.lax.with_sharding_constraint(x - 2, place), np.ones(2))
     np.testing.assert_allclose(found.x, 2)
+
+
+def test_f_may_print_in_order(capsys):
+    def F(x):
+        jax.debug.print("at {}", x[0], ordered=True)
+        return x - 2
+
+    np.testing.assert_allclose(px.solve_vi(F, jnp.ones(2)).x, 2)
+    jax.effects_barrier()
+    lines = capsys.readouterr().out.splitlines()
+    assert lines[0] == "at 1.0" and "at 2.0" in lines

@@ -33,6 +33,7 @@ class Program:
     key: Hashable
     has_rules: bool
     on_mesh: bool  # whether it has inner programs, such as loops, that are tied to a mesh
+    ordered_effects: frozenset[Any]  # such as that of printing in order
     run: Callable[..., Any] = field(compare=False)
 
     def __call__(self, x: Array, *arrays: Array) -> Any:
@@ -64,11 +65,14 @@ def trace(function: Callable[[Array], Any], x: Any, arrays: list[Array]) -> tupl
     key = (operations, tuple(outputs), tuple(packs.items()), _describe(fixed, names), structure)
     inner = any(inner_programs(e) for e, _ in steps)
     on_mesh = inner and any(v.aval.sharding.mesh.explicit_axes for e, _ in steps for v in e.outvars)
+    ordered = frozenset(e for e in closed.effects if "Ordered" in type(e).__name__)
     if any(name.startswith("custom_vjp") for name in names):
-        return Program(key, True, on_mesh, _with_forward_mode(run)), shapes
+        return Program(key, True, on_mesh, ordered, _with_forward_mode(run)), shapes
     if any(name.startswith("custom_jvp") for name in names):
-        return Program(key, True, on_mesh, run), shapes
-    return Program(key, False, on_mesh, jax.jit(run)), shapes  # a solve uses it in many places
+        return Program(key, True, on_mesh, ordered, run), shapes
+    return Program(
+        key, False, on_mesh, ordered, jax.jit(run)
+    ), shapes  # a solve uses it in many places
 
 
 def apply(equation: Any, operands: list[Array]) -> list[Array]:

@@ -20,6 +20,7 @@ from jax.interpreters import batching, mlir
 
 from perpax._arrays.kinds import Array
 from perpax._core.field import Field
+from perpax._jaxprs.tracing import Program
 from perpax._linalg.xla import XlaDense
 from perpax._run.chunks import batch_shape
 from perpax._run.devices import on_own_parts, partitioned, result_type
@@ -43,10 +44,11 @@ def call_batched(function: Callable[[Platform, D, int], R], data: D, result: R) 
     outputs, output_structure = jax.tree.flatten(result)
     shapes = tuple((out.shape[1:], out.dtype) for out in outputs)
     nodes = jax.tree.leaves(data, is_leaf=lambda node: isinstance(node, Field))
-    whole = any(
-        getattr(node.function, "on_mesh", False) for node in nodes if isinstance(node, Field)
-    )
-    values = _bind(_OnLeaves(function, structure, whole), shapes, *leaves)
+    fields = [node.function for node in nodes if isinstance(node, Field)]
+    programs = [function for function in fields if isinstance(function, Program)]
+    whole = any(program.on_mesh for program in programs)
+    effects = frozenset[Any]().union(*(program.ordered_effects for program in programs))
+    values = _bind(_OnLeaves(function, structure, whole, effects), shapes, *leaves)
     returned: R = jax.tree.unflatten(output_structure, values)
     return returned
 
@@ -58,6 +60,7 @@ class _OnLeaves:
     function: Callable[..., Any]
     structure: Any
     whole: bool  # whether it cannot run on a part of the batch, apart from the caller's mesh
+    effects: frozenset[Any]  # those of the caller's functions that JAX must keep in order
 
     def __call__(self, platform: Platform, depth: int, *leaves: Array) -> list[Array]:
         data = jax.tree.unflatten(self.structure, leaves)
@@ -93,8 +96,8 @@ def _run(*leaves: Array, function: Any, shapes: Any, depth: int) -> Any:
     return function(Platform.of_jax(jax.default_backend() == "cpu"), depth, *leaves)
 
 
-def _shapes(*leaves: Any, function: Any, shapes: Any, depth: int) -> list[Any]:
-    return [result_type(leaves, depth, shape, dtype) for shape, dtype in shapes]
+def _shapes(*leaves: Any, function: Any, shapes: Any, depth: int) -> Any:
+    return [result_type(leaves, depth, shape, dtype) for shape, dtype in shapes], function.effects
 
 
 def _add_axis(leaves: Any, axes: Any, *, depth: int, **params: Any) -> tuple[Any, list[int]]:
@@ -136,12 +139,15 @@ def _lower(cpu: bool, ctx: Any, *leaves: Any, function: Any, shapes: Any, depth:
                 if splits and devices > 1 and not exported
                 else run
             )
-            return mlir.lower_fun(lowered)(ctx.replace(avals_in=inputs, avals_out=outputs), *leaves)
+            inner = ctx.replace(avals_in=inputs, avals_out=outputs)
+            values = mlir.lower_fun(lowered)(inner, *leaves)
+            ctx.set_tokens_out(inner.tokens_out)
+            return values
 
 
 prim_requires_devices_during_lowering.add(_primitive)
 _primitive.def_impl(_run)
-_primitive.def_abstract_eval(_shapes)
+_primitive.def_effectful_abstract_eval(_shapes)
 batching.primitive_batchers[_primitive] = _add_axis
 mlir.register_lowering(_primitive, partial(_lower, False))
 mlir.register_lowering(_primitive, partial(_lower, True), platform="cpu")
