@@ -196,11 +196,15 @@ def check_another_build(build, folder, **environment):
         for source, target in zip(SOURCES, objects, strict=True)
     ]
     assert {job.wait() for job in jobs} == {0}
-    subprocess.run([*command, "-shared", *objects, "-o", folder / "_compiled.so"], check=True)
+    package = shutil.copytree(
+        Path(px.__file__).parent, folder / "perpax", ignore=shutil.ignore_patterns("*.so")
+    )
+    subprocess.run(
+        [*command, "-shared", *objects, "-o", package / "_native/_compiled.so"], check=True
+    )
     code = f"""
-import jax, perpax._native
+import jax, perpax
 jax.config.update("jax_enable_x64", True)
-perpax._native.__path__.insert(0, {str(folder)!r})
 from tests.interpreter.test_interpreter import check_functions
 from tests.linalg.test_sparse import check_sparse
 from tests.native.test_native import check_kernel, check_rough_input, kernel
@@ -211,7 +215,7 @@ for dtype in ("float64", "float32"):
     M = jax.numpy.array([[[0, 1], [-1, 0]], [[1, 0], [0, 0]]] * 5, dtype)
     perpax.solve_qp(0 * M, -M[0, 0], M, M[:, 0]).x.block_until_ready()  # every later stage
 """
-    python("-c", code, **environment)
+    python("-c", code, PYTHONPATH=str(folder), **environment)
 
 
 @needs_kernel
@@ -260,3 +264,17 @@ with ThreadPoolExecutor(4) as pool:
     assert all(same)
 """
     python("-c", code, timeout=400)
+
+
+@needs_kernel
+def test_a_saved_executable_runs_after_a_mere_import(tmp_path):
+    start = f"""
+import pickle, jax, jax.numpy as jnp, perpax as px
+from pathlib import Path
+from jax.experimental import serialize_executable as saving
+file, q = Path({str(tmp_path / "program")!r}), jnp.array([-4.0, 1])
+"""
+    save = "f = jax.jit(lambda q: px.solve_lcp(2 * jnp.eye(2), q).x).lower(q).compile()\n"
+    python("-c", start + save + "file.write_bytes(pickle.dumps(saving.serialize(f)))")
+    load = "print(saving.deserialize_and_load(*pickle.loads(file.read_bytes()))(q))"
+    assert python("-c", start + load).strip() == "[2. 0.]"

@@ -87,3 +87,8 @@ def test_the_twin_agrees_with_and_without_a_limit(name, monkeypatch):
         np.testing.assert_array_equal(twin.status, expected.status)
         np.testing.assert_array_equal(twin.iterations, expected.iterations)
         np.testing.assert_allclose(twin.residual, expected.residual, rtol=1e-6, atol=1e-8)
+
+
+def test_a_trace_does_not_change_which_equilibrium_is_found():
+    plain, traced = trials.games(), trials.games(trace=True)
+    assert np.mean(abs(plain.x - traced.x).max(axis=1) < 1e-6) >= 0.97

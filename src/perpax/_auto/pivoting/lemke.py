@@ -99,6 +99,10 @@ class _Lemke(Stage):
         x = problem.bounds.project(where(arrived, exact.point(), x))
         s = problem.value(x)
 
+        # A degenerate path may pass through a solution. It goes on, as it does when not watched.
+        error = problem.error(x, s)
+        error = where(path.ended, error, maximum(error, 2 * problem.tol))
+
         proof, proved = self._certificate(problem, path, problem.live & path.ended & path.simplex)
         is_ray = problem.variational and problem.primal == problem.n
         stop = {
@@ -111,7 +115,7 @@ class _Lemke(Stage):
             path._replace(tableau=tableau),
             stop=stop,
             certificate=proof,
-            error=problem.error(x, s),
+            error=error,
             iterations=count,
             factorizations=count,
         )
