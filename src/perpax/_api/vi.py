@@ -85,17 +85,16 @@ def solve_vi(
     options = Options(method, tol, max_iter, smoothing, trace, stop)
 
     def as_vector() -> Solution:
-        slope = (lambda x: jac(x, *args)) if callable(jac) else None
-        model = Model(lambda x: F(x, *args), slope, differences, sparsity, args)
+        model = Model(F, jac if callable(jac) else None, differences, sparsity, args)
         return _solve(model, x0, sets, args, options)
 
     def by_name() -> Solution:
         layout = Layout(x0)
 
-        def value(x: Array) -> Array:
+        def value(x: Array, *args: Any) -> Array:
             return layout.flat("F(x)", F(layout.tree(x), *args))
 
-        slope = (lambda x: jac(layout.tree(x), *args)) if callable(jac) else None
+        slope = (lambda x, *args: jac(layout.tree(x), *args)) if callable(jac) else None
         model = Model(value, slope, differences, sparsity, args)
         flat = {k: layout.flat(k, sets[k], 1) for k in ("A", "A_eq") if is_named(sets[k])}
         flat["lower"] = layout.bound("lower", lower, -math.inf, default=0.0)
@@ -157,7 +156,9 @@ def _solve(
 
     if any(map(is_jax, jax.tree.leaves((given, others)))):
         return solve(*prepare(use_jax=True))
-    if runs_on_host(model.has_jacobian, model.F, Reader({"x0": x0}).array("x0", x0)):
+    if runs_on_host(
+        model.has_jacobian, lambda x: model.F(x, *args), Reader({"x0": x0}).array("x0", x0)
+    ):
         return solve(*prepare(use_jax=False))
     if not model.has_jacobian and Reader(given).xp is not np:
         raise TypeError(

@@ -68,6 +68,18 @@ def is_traced(tree: object) -> bool:
     )
 
 
+def is_vmapped(tree: object) -> bool:
+    """Whether `torch.func.vmap` maps some of its tensors."""
+    torch = sys.modules.get("torch")
+
+    def is_mapped(a: Any) -> bool:
+        functorch = sys.modules["torch"]._C._functorch
+        wrapped = functorch.is_functorch_wrapped_tensor(a)
+        return wrapped and (functorch.is_batchedtensor(a) or is_mapped(functorch.get_unwrapped(a)))
+
+    return any(torch and torch.is_tensor(a) and is_mapped(a) for a in jax.tree.leaves(tree))
+
+
 def is_differentiated(a: Any) -> bool:
     """Whether a derivative in `a` may be wanted."""
     if is_traced(a) or not array_api_compat.is_torch_array(a):

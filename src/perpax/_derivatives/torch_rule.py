@@ -41,7 +41,7 @@ from perpax._run.chunks import fetch, over_batch
 from perpax._run.platform import Platform
 from perpax._run.protections import protected
 from perpax._run.request import Request
-from perpax._run.route import batch_of, derivative_schedules, needs_tensors
+from perpax._run.route import TorchRoute, batch_of, derivative_schedules, torch_route
 from perpax._run.torch_calls import FirstOrder, Function, call_batched
 
 
@@ -53,9 +53,10 @@ def solve_as_layer(platform: Platform, request: Request, depth: int) -> Answer:
 
 
 def _solve(platform: Platform, depth: int, request: Request) -> Answer:
-    if not needs_tensors(request):
-        return call_batched(solve_batch, request, depth)
-    with torch.no_grad():  # the caller's functions expect tensors, and may close over others
+    route = torch_route(request)
+    with torch.no_grad():
+        if route is not TorchRoute.IN_PLACE:
+            return call_batched(solve_batch, request, depth, route is TorchRoute.NUMPY)
         answer: Answer = jax.tree.map(torch.Tensor.detach, solve_batch(platform, request, depth))
     return answer
 

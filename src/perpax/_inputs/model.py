@@ -7,13 +7,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import array_api_compat
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
 from perpax._arrays.kinds import Array
-from perpax._arrays.ops import by_precision, irregular, is_jax, is_traced
+from perpax._arrays.ops import by_precision, irregular, is_jax, is_traced, is_vmapped
 from perpax._core.field import Field
 from perpax._inputs.jacobian import by_colours, by_differences, found_pattern, given_pattern
 from perpax._inputs.reader import Reader, as_array, is_sparse
@@ -33,13 +34,13 @@ _UNTRACEABLE = (
 
 
 class Model(NamedTuple):
-    """Functions of one vector."""
+    """F(x, *args) and its Jacobian, for one vector x."""
 
-    F: Callable[[Array], Any]
-    jac: Callable[[Array], Any] | None
+    F: Callable[..., Any]
+    jac: Callable[..., Any] | None
     differences: bool
     sparsity: Any
-    args: Any  # which F already has; they are here for error messages
+    args: tuple[Any, ...]
 
     @property
     def has_jacobian(self) -> bool:
@@ -68,7 +69,11 @@ class Model(NamedTuple):
         return f"`args` holds a pandas {kind}, which may need .to_numpy(). {text}"
 
     def _value(self, reader: Reader, x: Array) -> Array:
-        return _shaped("F", reader.array("F", self.F(x)), x, 1)
+        return _shaped("F", reader.array("F", self.F(x, *self.args)), x, 1)
+
+    def _given_jacobian(self, x: Array) -> Any:
+        assert self.jac is not None
+        return self.jac(x, *self.args)
 
     def _matrix(self, reader: Reader, x: Array, J: Any) -> Any:
         reader.sparse |= is_sparse(J)
@@ -79,22 +84,41 @@ class Model(NamedTuple):
         return J
 
     def _on_host(self, reader: Reader, x0: Array, upper: Array | None) -> Field:
-        jac = self.jac
+        if self.sparsity is True:
+            raise ValueError('with jac="differences", give the pattern itself as `sparsity`')
+        pattern = None if self.sparsity is None else given_pattern(self.sparsity, x0.shape[-1])
+        # What `torch.func` has wrapped travels with the data, where a `vmap` can batch it.
+        leaves, structure = jax.tree.flatten(self.args)
+        wrapped = {i: a for i, a in enumerate(leaves) if is_traced(a)}
 
-        def F(x: Array) -> Array:
-            return _copy(self._value(reader, x))
+        def given(arrays: tuple[Array, ...]) -> Model:
+            if not arrays:
+                return self
+            replaced = dict(enumerate(leaves)) | dict(zip(wrapped, arrays, strict=True))
+            return self._replace(args=jax.tree.unflatten(structure, replaced.values()))
 
-        if jac is None:
-            if self.sparsity is True:
-                raise ValueError('with jac="differences", give the pattern itself as `sparsity`')
-            pattern = None if self.sparsity is None else given_pattern(self.sparsity, x0.shape[-1])
-            jac = by_differences(F, upper, pattern)
-        field = Field((), F, lambda x: jax.tree.map(_copy, self._matrix(reader, x, jac(x))))
+        def value(x: Array, *arrays: Array) -> Array:
+            return _copy(given(arrays)._value(reader, x))
+
+        def jacobian(x: Array, *arrays: Array) -> Any:
+            if self.jac is None:
+                J = by_differences(lambda x: value(x, *arrays), upper, pattern)(x)
+            else:
+                J = given(arrays)._given_jacobian(x)
+            return jax.tree.map(_copy, self._matrix(reader, x, J))
+
+        arrays = tuple(wrapped.values())
         if math.prod(x0.shape[:-1]):  # a first call checks the shapes, and finds a sparse Jacobian
             with np.errstate(all="ignore"):
-                first = x0[(0,) * (x0.ndim - 1) + (...,)][None, :]
-                field.value(first), field.derivative(first)
-        return field
+                first = x0[(0,) * (x0.ndim - 1) + (...,)]
+                if is_vmapped(value(first, *arrays)) and not is_vmapped((x0, arrays)):
+                    raise TypeError("F closes over a tensor that vmap maps; pass it in `args`")
+                jacobian(first, *arrays)
+        if not array_api_compat.is_torch_array(x0):
+            return Field(arrays, value, jacobian)
+        from perpax._core.torch_field import TorchField
+
+        return TorchField(arrays, value, jacobian, set())
 
     def _on_jax(self, reader: Reader, x0: Array, upper: Array | None) -> Field:
         x, arrays = jax.ShapeDtypeStruct(x0.shape[-1:], x0.dtype), list[Array]()
@@ -104,7 +128,8 @@ class Model(NamedTuple):
             if not isinstance(error, _UNTRACEABLE) and "item assignment" not in str(error):
                 raise
             raise TypeError(self._why_untraceable()) from error
-        own, jac, pattern = list(arrays), self.jac, None
+        own, pattern = list(arrays), None
+        jac = None if self.jac is None else self._given_jacobian
 
         def F(x: Array) -> Array:
             return program(x, *own)

@@ -13,7 +13,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from perpax._arrays.kinds import Array
-from perpax._arrays.ops import device, is_differentiated, is_traced, namespace, to_numpy, where
+from perpax._arrays.ops import (
+    device,
+    is_differentiated,
+    is_jax,
+    is_traced,
+    namespace,
+    to_numpy,
+    where,
+)
 from perpax._linalg.dense import Dense
 from perpax._linalg.matrix import Matrix
 from perpax._linalg.sparse import Sparse
@@ -103,6 +111,8 @@ class Reader:
             if not (isinstance(a, np.ndarray | np.generic) or sp.issparse(a))
         ]
         self.xp: Any = jnp if use_jax else namespace(foreign[0]) if foreign else np
+        if use_jax and foreign and not any(map(is_jax, foreign)):
+            raise TypeError("this call runs on JAX, so its arrays must be JAX's or NumPy's")
         if any(namespace(a) is not self.xp for a in foreign):
             raise TypeError("the arguments come from different array libraries; use one")
         if self.sparse and self.xp is not np and self.xp is not jnp:

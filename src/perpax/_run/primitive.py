@@ -21,6 +21,7 @@ from jax.interpreters import batching, mlir
 from perpax._arrays.kinds import Array
 from perpax._core.field import Field
 from perpax._jaxprs.tracing import Program
+from perpax._linalg.sparse import Sparse
 from perpax._linalg.xla import XlaDense
 from perpax._run.chunks import batch_shape
 from perpax._run.devices import on_own_parts, partitioned, result_type
@@ -43,12 +44,13 @@ def call_batched(function: Callable[[Platform, D, int], R], data: D, result: R) 
     leaves, structure = jax.tree.flatten(data)
     outputs, output_structure = jax.tree.flatten(result)
     shapes = tuple((out.shape[1:], out.dtype) for out in outputs)
-    nodes = jax.tree.leaves(data, is_leaf=lambda node: isinstance(node, Field))
+    nodes = jax.tree.leaves(data, is_leaf=lambda node: isinstance(node, Field | Sparse))
+    sparse = any(isinstance(node, Sparse) for node in nodes)
     fields = [node.function for node in nodes if isinstance(node, Field)]
     programs = [function for function in fields if isinstance(function, Program)]
     whole = any(program.on_mesh for program in programs)
     effects = frozenset[Any]().union(*(program.ordered_effects for program in programs))
-    values = _bind(_OnLeaves(function, structure, whole, effects), shapes, *leaves)
+    values = _bind(_OnLeaves(function, structure, whole, effects, sparse), shapes, *leaves)
     returned: R = jax.tree.unflatten(output_structure, values)
     return returned
 
@@ -61,6 +63,7 @@ class _OnLeaves:
     structure: Any
     whole: bool  # whether it cannot run on a part of the batch, apart from the caller's mesh
     effects: frozenset[Any]  # those of the caller's functions that JAX must keep in order
+    sparse: bool
 
     def __call__(self, platform: Platform, depth: int, *leaves: Array) -> list[Array]:
         data = jax.tree.unflatten(self.structure, leaves)
@@ -112,6 +115,10 @@ def _add_axis(leaves: Any, axes: Any, *, depth: int, **params: Any) -> tuple[Any
 def _lower(cpu: bool, ctx: Any, *leaves: Any, function: Any, shapes: Any, depth: int) -> Any:
     exported = ctx.module_context.lowering_parameters.for_export
     platform = Platform.of_jax(cpu, exported)
+    if exported and function.sparse:
+        raise NotImplementedError(
+            "a sparse solve cannot be exported, as it is factored on the host"
+        )
     double = any(a.dtype == jnp.float64 for a in ctx.avals_in)
     # With no mesh of explicit axes, every array inside is a plain one.
     inputs, outputs = (

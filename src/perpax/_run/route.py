@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from perpax._arrays.kinds import Array
-from perpax._arrays.ops import is_traced
+from perpax._arrays.ops import is_traced, is_vmapped
 from perpax._auto.auto import Auto, FirstStage
 from perpax._auto.first_stage import PIVOTS_FIRST_UP_TO, PIVOTS_UP_TO
 from perpax._core.data import Data
@@ -325,11 +325,19 @@ def has_custom_rules(data: Data) -> bool:
     return data.field is not None and getattr(data.field.function, "has_rules", False)
 
 
-def needs_tensors(request: Request) -> bool:
-    """Whether a PyTorch solve runs the caller's own code, and so cannot go through NumPy."""
+class TorchRoute(Enum):
+    NUMPY = "on NumPy's views of tensors that are on a CPU, where native code can take them"
+    TENSORS = "on tensors, as a method of one's own expects"
+    IN_PLACE = "inside `torch.func.grad` or `jvp`, whose tensors the caller's code may close over"
+
+
+def torch_route(request: Request) -> TorchRoute:
     method = request.method
     built_in = type(method).__module__.startswith("perpax.") and not method._functions()
-    return request.data.field is not None or not built_in
+    calls_user = request.data.field is not None or not built_in
+    if calls_user and is_traced(request.data.q + 0) and not is_vmapped(request):
+        return TorchRoute.IN_PLACE
+    return TorchRoute.NUMPY if built_in else TorchRoute.TENSORS
 
 
 def runs_on_host(has_jacobian: bool, F: Callable[[Array], Any], x0: Array) -> bool:

@@ -19,14 +19,16 @@ D = TypeVar("D")
 R = TypeVar("R")
 
 
-def call_batched(function: Callable[[Platform, D, int], R], data: D, depth: int) -> R:
+def call_batched(
+    function: Callable[[Platform, D, int], R], data: D, depth: int, on_numpy: bool = True
+) -> R:
     """`function(platform, data, depth)`, as for JAX in `primitive.py`. It has no derivative."""
     leaves, structure = jax.tree.flatten(data)
     found = []
 
     def on_leaves(depth: int, leaves: Any) -> tuple[Array, ...]:
         place = leaves[0].device
-        arrays = list(map(to_numpy, leaves)) if place.type == "cpu" else leaves
+        arrays = list(map(to_numpy, leaves)) if on_numpy and place.type == "cpu" else leaves
         with protected(leaves[0]):
             result = function(Platform.of(arrays[0]), jax.tree.unflatten(structure, arrays), depth)
         found.append(jax.tree.structure(result))
