@@ -217,31 +217,8 @@ def take_along(a: Array, index: Array, axis: int) -> Array:
     return namespace(a).take_along_axis(a, index, axis=axis)
 
 
-def _is_short(a: Array) -> bool:
-    """Whether to hide a reduction from XLA's CPU library, which is slow on many short rows.
-
-    That library takes plain sums and maxima. Spelled differently, they fuse with their neighbours.
-    """
-    return is_traced_for("xla", a) and 0 < a.shape[-1] <= 128 and a.dtype.kind == "f"
-
-
-def _fold(a: Array, start: float, combine: Callable[[Array, Array], Array]) -> Array:
-    first, axis = np.array(start, a.dtype), (a.ndim - 1,)
-    if a.shape[-1] <= 32:
-        return jax.lax.reduce(a, first, combine, axis)[..., None]
-    # XLA splits a longer reduction into several operations to compile, unless it has two operands
-    # whose results are both used.
-    even = jnp.pad(a, [(0, 0)] * axis[0] + [(0, a.shape[-1] % 2)], constant_values=first)
-    halves = tuple(jnp.split(even, 2, -1))
-    ends = jax.lax.reduce(halves, (first, first), lambda u, v: tuple(map(combine, u, v)), axis)
-    return combine(*ends)[..., None]
-
-
 def total(a: Vector) -> PerProblem:
     """The sum of each problem's vector."""
-    if _is_short(a):
-        bits = np.finfo(a.dtype)
-        return _fold(a, 0, lambda a, b: jax.lax.reduce_precision(a + b, bits.nexp, bits.nmant))
     return namespace(a).sum(a, axis=-1, keepdims=True)
 
 
@@ -264,15 +241,13 @@ def greatest(a: Vector) -> PerProblem:
     """The largest entry of each problem's vector."""
     if a.shape[-1] == 0:
         return per_problem(a, -math.inf)
-    if _is_short(a):
-        return _fold(a, -math.inf, lambda a, b: jax.lax.select((a > b) | (a != a), a, b))
     return namespace(a).max(a, axis=-1, keepdims=True)
 
 
 def least(a: Vector) -> PerProblem:
     """The smallest entry of each problem's vector."""
-    if _is_short(a) or not a.shape[-1]:
-        return -greatest(-a)
+    if a.shape[-1] == 0:
+        return per_problem(a, math.inf)
     return namespace(a).min(a, axis=-1, keepdims=True)
 
 
@@ -283,15 +258,11 @@ def max_norm(a: Vector) -> PerProblem:
 
 def every(mask: Mask) -> Mask:
     """For each problem, whether all of its entries hold."""
-    if is_traced_for("xla", mask) and 32 < mask.shape[-1] <= 128:
-        return _fold(mask, True, jax.lax.bitwise_and)
     return namespace(mask).all(mask, axis=-1, keepdims=True)
 
 
 def some(mask: Mask) -> Mask:
     """For each problem, whether any of its entries holds."""
-    if is_traced_for("xla", mask) and 32 < mask.shape[-1] <= 128:
-        return _fold(mask, False, jax.lax.bitwise_or)
     return namespace(mask).any(mask, axis=-1, keepdims=True)
 
 
