@@ -22,11 +22,12 @@ from perpax._arrays.ops import (
     sqrt,
     where,
 )
-from perpax._core.bounds import Box, Orthant
+from perpax._core.bounds import Bounds, Box, Orthant
 from perpax._core.problem import Problem
 from perpax._linalg.matrix import Matrix
 
 _LOGARITHM_SWEEPS, _SUM_SWEEPS = 30, 6  # scales need only be right within a small factor
+_TALL = 4  # constraints for each variable
 _IDLE = 1e6, 1e3  # in float64 and float32: how many times the driving force makes a row idle
 
 
@@ -59,8 +60,9 @@ def equilibrate(
     *,
     symmetric: bool,
     start: tuple[Array, Array] | None = None,
+    target: Vector | float = 1.0,
 ) -> tuple[Vector, Vector]:
-    """Scales that bring the row and column sums of |M| + diag(floor) near one."""
+    """Scales that bring the row and column sums of |M| + diag(floor) near `target`."""
 
     def balance(scales: tuple[Array, Array]) -> tuple[Vector, Vector]:
         rows, columns = scales
@@ -68,7 +70,8 @@ def equilibrate(
         down = columns * (M.times(rows, live, absolute=True, transposed=True) + floor * rows)
         if symmetric:
             across = down = maximum(across, down)
-        return rows / sqrt(positive_or(across, 1.0)), columns / sqrt(positive_or(down, 1.0))
+        across, down = (positive_or(sums / target, 1.0) for sums in (across, down))
+        return rows / sqrt(across), columns / sqrt(down)
 
     one = full(floor, floor.shape, 1)
     if start is None:
@@ -108,9 +111,21 @@ class Scaled(NamedTuple):
             )
         if nonlinear is not None:  # the Jacobian at the start may be zero, or nearly so
             rows, columns = start or (1, 1)
-            slope = max_norm(problem.primal_part(rows * force)) / maximum(max_norm(x0 / columns), 1)
+            drive = max_norm(bounds.residual(x0, rows * force, 1.0))
+            is_idle = bounds.holds(x0) & (
+                abs(rows * force) > by_precision(x0, *_IDLE) * positive_or(drive, math.inf)
+            )
+            size = max_norm(problem.primal_part(where(is_idle, 0.0, rows * force)))
+            slope = size / maximum(max_norm(x0 / columns), 1)
             floor = problem.primal_part(slope / (rows * columns) + zero)
-        rows, columns = equilibrate(M, floor, live, symmetric=problem.variational, start=start)
+        rows, columns = equilibrate(
+            M,
+            floor,
+            live,
+            symmetric=problem.variational,
+            start=start,
+            target=_sums_to_aim_for(problem),
+        )
 
         rows, columns = _with_unit_force(problem, x0, force, rows, columns, trims)
         if nonlinear is not None:
@@ -119,7 +134,7 @@ class Scaled(NamedTuple):
         scaled = problem.but(
             M=problem.M.scaled(rows, columns),
             q=rows * problem.q,
-            bounds=bounds.scaled(columns),
+            bounds=_without_far_bounds(bounds.scaled(columns), trims & (w is None)),
             w=None if w is None else w * rows / columns,
             nonlinear=nonlinear,
             x0=x0 / columns,
@@ -134,6 +149,15 @@ class Scaled(NamedTuple):
         if isinstance(box, Box) and isinstance(bounds, Box):
             x = where(z <= box.lower, bounds.lower, where(z >= box.upper, bounds.upper, x))
         return bounds.project(x)
+
+
+def _sums_to_aim_for(problem: Problem) -> Vector | float:
+    """With far more constraints than variables, rows and columns of A cannot all have one sum. Each
+    sweep that tried would shrink M further, until the Newton matrix's shift drowned it."""
+    ratio = (problem.n - problem.primal) / (_TALL * max(problem.primal, 1))
+    return (
+        1.0 if ratio <= 1 else where(problem.is_primal(), _TALL * ratio, full(problem.q, (1, 1), 1))
+    )
 
 
 def _with_unit_force(
@@ -151,3 +175,12 @@ def _with_unit_force(
     scale = positive_or(max_norm(where(idle, 0.0, size)), 1.0)
     shrink = where(idle, scale / size, 1.0)
     return rows * shrink / scale, columns * scale * maximum(shrink, eps(size))
+
+
+def _without_far_bounds(bounds: Bounds, trims: Mask) -> Bounds:
+    """Where `trims`, a bound far beyond the scaled problem's unit is taken to be infinite."""
+    if isinstance(bounds, Orthant):
+        return bounds
+    far = where(trims, by_precision(bounds.lower, *_IDLE), full(bounds.lower, (1, 1), math.inf))
+    lower, upper = bounds.lower, bounds.upper
+    return Box(where(lower < -far, -math.inf, lower), where(upper > far, math.inf, upper))

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from perpax._arrays.control import if_any, repeat, while_any
+from perpax._arrays.control import if_any, while_any
 from perpax._arrays.kinds import Array
 from perpax._arrays.ops import (
     by_precision,
@@ -21,7 +21,7 @@ from perpax._arrays.ops import (
     some,
     where,
 )
-from perpax._core.scaling import equilibrate
+from perpax._derivatives.singular import singular_solver
 from perpax._derivatives.ties import Vertex, active_set, untied
 from perpax._linalg.matrix import Matrix, Solver
 from perpax._run.chunks import batch_shape, over_batch, solve_remaining
@@ -29,10 +29,10 @@ from perpax._run.platform import Platform
 from perpax._run.primitive import call_batched
 from perpax._run.route import batch_of, derivative_schedules
 
-# Pairs are for float64 and float32.
-_SINGULAR = 1e12, 1e6  # a solution that cancels this much is mostly rounding
-_SHIFT = 1e-5, 1e-2  # δ, in balanced units; rounding over δ² is what leaks from the null space
-_REFINEMENTS = 12  # each leaves a share 2δ/λ of the error along an eigenvalue λ
+_SINGULAR = (
+    1e12,
+    1e6,
+)  # in float64 and float32: a solution that cancels this much is mostly rounding
 
 
 def solve_linear(J: Matrix, d: Array, keep: Array, rhs: Array) -> Array:
@@ -120,7 +120,7 @@ def _regular_chunk(operands: Any, batch: int) -> tuple[Array, Array]:
 
 def _singular_chunk(_: Array, operands: Any, batch: int) -> Array:
     J, d, keep, sides = _widened(operands, batch)
-    return _for_each(_filtered(J, d, keep, some(keep)), sides)
+    return _for_each(singular_solver(J, d, keep, some(keep)), sides)
 
 
 def _widened(operands: Any, batch: int) -> Any:
@@ -143,7 +143,7 @@ def _for_each(solve: Solver, sides: Array) -> Array:
 def solve_once(J: Matrix, d: Array, keep: Array, b: Array) -> Array:
     """The same on any library, for a batch with one right side each."""
     solve, singular = _regular(J, d, keep)
-    return if_any(singular, lambda: _filtered(J, d, keep, singular)(b), solve(b))
+    return if_any(singular, lambda: singular_solver(J, d, keep, singular)(b), solve(b))
 
 
 def _regular(J: Matrix, d: Array, keep: Array) -> tuple[Solver, Array]:
@@ -163,21 +163,3 @@ def _regular(J: Matrix, d: Array, keep: Array) -> tuple[Solver, Array]:
         return where(keep, where(unknown, math.nan, finite_or(solve(b), 0)), 0)
 
     return guarded, singular & ~unknown
-
-
-def _filtered(J: Matrix, d: Array, keep: Array, live: Array) -> Any:
-    """A solver that leaves out the null space, for a solution that is not unique.
-
-    With R = (A + δI)⁻¹, the product RAR is nearly A⁻¹ on the range of A and zero on its null space.
-    """
-    scale, _ = equilibrate(J, abs(d), live, symmetric=True)
-    shifted = J.factor(d + by_precision(d, *_SHIFT) * scale**-2, keep, live)
-
-    def product(x: Array) -> Array:
-        return J.times(x, live) + d * x
-
-    def solve(b: Array) -> Array:
-        x = repeat(_REFINEMENTS, lambda x: x + shifted(product(shifted(b - product(x)))), 0 * d)
-        return where(keep, finite_or(x, 0), 0)
-
-    return solve

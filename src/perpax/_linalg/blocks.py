@@ -15,10 +15,12 @@ from perpax._arrays.control import if_any
 from perpax._arrays.indexing import largest, scattered
 from perpax._arrays.kinds import Array, Mask, Vector
 from perpax._arrays.ops import (
+    arange,
     broadcast,
     full,
     is_jax,
     join,
+    maximum,
     namespace,
     pick,
     positive_or,
@@ -82,6 +84,13 @@ class Blocks(Matrix):
         if absolute:
             return join(corner + top, bottom)
         return join(corner - top, bottom) if transposed else join(corner + top, -bottom)
+
+    def balanced_sums(self, kept: Vector) -> Vector | float:
+        if self.A is None:
+            return 1.0
+        n = self.A.shape[-1]
+        rows_for_each_column = maximum(total(kept[:, n:]) / n, 1)
+        return where(arange(kept, kept.shape[-1]) < n, rows_for_each_column, 1.0)
 
     def factor(self, d: Vector, keep: Mask, live: Mask) -> Solver:
         if self.A is None or self.A.shape[1] <= working_rows(self.A.shape[2]):

@@ -30,6 +30,10 @@ class Matrix(ABC):
     def diagonal(self) -> Vector:
         raise NotImplementedError
 
+    def balanced_sums(self, kept: Vector) -> Vector | float:
+        """The row sums that scaling can give the block in which `kept` is one."""
+        return 1.0
+
     def scaled(self, rows: Vector, columns: Vector) -> Matrix:
         """diag(rows) M diag(columns)."""
         raise NotImplementedError

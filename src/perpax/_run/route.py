@@ -182,7 +182,7 @@ def derivative_schedules(batch: Batch) -> tuple[Schedule, Schedule]:
         first = first._replace(dense=dense, size=8 * first.size)
     repays = batch.size <= DERIVATIVE_LANES_UP_TO or batch.count == 1
     first = first._replace(interpret=first.interpret and repays)
-    return first, second._replace(size=_execution(batch).many)
+    return first, second._replace(size=1 if batch.one_at_a_time else _execution(batch).many)
 
 
 def _schedule(batch: Batch, is_rare: bool = False) -> Schedule:
