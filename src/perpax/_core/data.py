@@ -7,7 +7,19 @@ from dataclasses import replace
 from typing import Any
 
 from perpax._arrays.kinds import Array
-from perpax._arrays.ops import arange, broadcast, full, join, record, static, where
+from perpax._arrays.ops import (
+    anywhere,
+    arange,
+    broadcast,
+    cast,
+    full,
+    is_jax,
+    is_traced,
+    join,
+    record,
+    static,
+    where,
+)
 from perpax._core.bounds import Box, Orthant
 from perpax._core.field import Field
 from perpax._core.loop import Answer
@@ -15,6 +27,7 @@ from perpax._core.problem import Execution, Nonlinear, Problem
 from perpax._linalg.blocks import Blocks
 from perpax._linalg.dense import Dense
 from perpax._linalg.matrix import Matrix
+from perpax._linalg.sparse import Sparse
 
 
 @record
@@ -57,10 +70,10 @@ class Data:
         upper: Array = self.upper
         n = q.shape[-1]
         if self.b is not None:
-            # A row with b = +inf never binds: fix its multiplier at zero.
+            # A row with b = +inf never binds: clear it, and fix its multiplier at zero.
             inequality = arange(q, self.b.shape[-1]) < self.inequalities
             absent = inequality & (self.b == math.inf)
-            M, q = M.bordered(self.A), join(q, where(absent, 0.0, self.b))
+            M, q = M.bordered(_without_rows(self.A, absent)), join(q, where(absent, 0.0, self.b))
             zero = full(q, absent.shape, 0)
             lower = join(
                 full(q, (1, n), 0) if lower is None else lower, where(inequality, zero, -math.inf)
@@ -83,3 +96,12 @@ class Data:
             execution=execution or Execution(batch, batch, batch),
             **unset,
         )
+
+
+def _without_rows(A: Any, absent: Array) -> Any:
+    """With zeros in those rows, so that they have no say in any scale. A NaN stays what it is."""
+    if not (is_jax(absent) or is_traced(absent) or anywhere(absent)):
+        return A
+    if isinstance(A, Sparse):
+        return A.without_rows(absent)
+    return A * cast(~absent, A)[..., None]

@@ -91,6 +91,16 @@ class Sparse(Matrix):
     def mapped(self, function: Callable[[Array], Array]) -> Sparse:
         return replace(self, values=function(self.values))
 
+    def without_rows(self, absent: Array) -> Sparse:
+        """With zeros in those rows. On NumPy, what all problems lack leaves the pattern too."""
+        values = self.values * ~_at(absent, self.rows)
+        if is_jax(values):
+            return replace(self, values=values)
+        kept = ~(absent.all(axis=0)[self.rows[0]] & (values == 0).all(axis=0))
+        return replace(
+            self, values=values[:, kept], rows=self.rows[:, kept], columns=self.columns[:, kept]
+        )
+
     def transposed(self) -> Sparse:
         return Sparse(self.values, self.columns, self.rows, self.shape[::-1], self.native)
 

@@ -141,7 +141,8 @@ struct Problem : Vectors<T> {
       At(to + std::min(i, count - kWidth)) = At(from + std::min(i, count - kWidth));
   }
 
-  // M becomes [[M, A'], [-A, 0]]. A row with b = +inf never binds: its multiplier is fixed at zero.
+  // M becomes [[M, A'], [-A, 0]]. A row with b = +inf never binds, so it is cleared, and its
+  // multiplier is fixed at zero.
   void AddConstraints(int64_t problem, int own) {
     const T *A = Input(Stage::A, problem), *b = Input(Stage::b, problem);
     const int m = n - own;
@@ -157,6 +158,8 @@ struct Problem : Vectors<T> {
       const bool inequality = k < stage.inequalities, absent = inequality && b[k] == kInf;
       q[own + k] = absent ? 0 : b[k];
       lower[own + k] = inequality ? 0 : -kInf, upper[own + k] = absent ? 0 : kInf;
+      // Multiplying leaves a NaN, which makes the input invalid.
+      for (int j = 0; absent && j < own; ++j) bordered_[size_t(j) * n + own + k] = row[j] *= 0;
     }
     M = bordered_;
   }
