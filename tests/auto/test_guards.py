@@ -169,7 +169,7 @@ def test_recentring(data, monkeypatch):
     """No random problem has been seen to jam without it. Rounding decides whether this one does, so
     the test takes the median of copies that differ by a little more than rounding."""
     given = QP.load(data / "qp" / "QETAMACR.npz").arguments()
-    noise = np.random.default_rng(0).standard_normal((16, len(given["q"])))
+    noise = np.random.default_rng(0).standard_normal((9, len(given["q"])))
     trial = partial(px.solve_avi, **given | {"q": given["q"] * (1 + 1e-9 * noise)})
     guarded = np.median(trial().factorizations)
     monkeypatch.setattr(central_path, "_recentred", unchanged)

@@ -61,6 +61,18 @@ GUARDS = [
         lambda x: x[[0, 1, 1]] + [-1, 1, 0], lambda x: (1 + 1e-7) * np.eye(3)[[0, 1, 1]], 3))),
     (Rows, "ceiling", lambda self: inf + self.terms, rejects(
         [1e9, 1e9, 0], M=OPPOSED, q=[-1, -1, 1e12])),
+    # x + y ≤ 0 and x + y ≥ 1, at bounds that lie far away.
+    (rows, "LIMIT_FACTOR", (inf, inf), rejects(
+        [-1e20, 1e20, 0, 0], M=0 * two, q=[1, -1], A=[[1, 1], [-1, -1]], b=[0, -1],
+        lower=[-1e20] * 2, upper=[1e20] * 2)),
+    # x + y = 1 is all that is asked for, so the bounds have no multipliers.
+    (rows, "PRESSURE", -1, rejects(
+        [-1e20, 1e20, 0], M=np.ones((2, 2)), q=[-1, -1], A=[[1, 1]], b=[5],
+        lower=[-1e20] * 2, upper=[1e20] * 2)),
+    (accuracy, "_where_undefined_on_the_bounds", zero, rejects([1e-17, 1e-27, 1], **model(
+        lambda x: np.array([x[2] - x[1] / x[0], 9 - x[1] / x[0], x[1] - x[0]]),
+        lambda x: np.outer([1, 1, 0], [x[1] / x[0]**2, -1 / x[0], 0])
+        + np.array([[0, 0, 1], [0, 0, 0], [-1, 1, 0]]), 3))),
     (rows, "IDLE", 2, rejects([1e9, 1e9, 0], M=OPPOSED, q=[-1, -1, 1e12])),
     (rows, "HIDDEN_ERROR", (inf, inf), rejects([1e12 + 1, 1e12, 0], M=OPPOSED, q=[-1, 1, 1])),
     (rows, "NEIGHBOUR_SHARE", 0, accepts([1, 1.0001e-13], M=[[1, 1], [0, 1]], q=[-1, -1e-13])),

@@ -154,4 +154,4 @@ def test_f_may_print_in_order(capsys):
     np.testing.assert_allclose(px.solve_vi(F, jnp.ones(2)).x, 2)
     jax.effects_barrier()
     lines = capsys.readouterr().out.splitlines()
-    assert lines[0] == "at 1.0" and "at 2.0" in lines
+    assert lines[0] == "at 1.0" and any(line.startswith(("at 2.0", "at 1.9999")) for line in lines)

@@ -110,9 +110,7 @@ for _ in range(20):
 @needs_kernel
 def test_too_large_a_problem_is_refused_with_the_limit():
     with pytest.raises(ValueError, match="at most 46,000 unknowns and constraints"):
-        px.solve_avi(
-            np.eye(1), np.ones(1), A=np.ones((46_000, 1)), b=np.ones(46_000), smoothing=0.1
-        )
+        px.solve_avi(np.eye(1), np.ones(1), A_eq=np.ones((46_000, 1)), b_eq=np.ones(46_000))
 
 
 @needs_kernel

@@ -33,6 +33,7 @@ from perpax._arrays.ops import (
     positive_or,
     reciprocal,
     record,
+    some,
     sqrt,
     where,
 )
@@ -46,6 +47,7 @@ WEIGHT_SHARE = 1e-2, 1.0  # of the force √(‖M‖w), which is all there is to
 PRODUCT_DEMAND = 1e3, 1.0  # how much stricter xs = w may be than x and s, before rounding decides
 TERMS_SHARE = 1e-5, 1e-2  # an equation cannot hold better than tol times this share of its terms
 UNSEEN_SHARE = 1e-4, 3e-2  # of how much F varies nearby
+NEAR_BOUND = 100  # times the tolerance
 PROBE = 0.1  # how far "nearby" is, relative to |x| + 1
 
 
@@ -112,6 +114,8 @@ class KktGauge:
         scale = maximum(where(primal, force, 1.0), _reachable_scale(rows))
         whole = _as_a_whole(problem, rows.x, rows.s, stiffness * scale, scale)
         error = maximum(whole, rows.error(has_data, floor, scale))
+        if problem.nonlinear is not None:
+            error = maximum(error, _where_undefined_on_the_bounds(problem, rows, x, s))
         return error if problem.primal == problem.n else maximum(error, _duality_gap(rows, force))
 
 
@@ -154,7 +158,7 @@ def _across_the_box(problem: Problem, scale: Vector) -> Vector:
 
 def _reachable_scale(rows: Rows) -> Vector:
     """An absolute tolerance grows with the terms of its row, where rounding allows no better."""
-    return minimum(by_precision(rows.x, *TERMS_SHARE) * rows.terms, rows.ceiling())
+    return minimum(by_precision(rows.x, *TERMS_SHARE) * rows.terms, rows.ceiling() + abs(rows.q))
 
 
 def _rows_of(linear: Problem, x: Vector, s: Vector, q: Vector) -> Rows:
@@ -181,6 +185,27 @@ def _snapped_to_bounds(linear: Problem, x: Vector, s: Vector) -> tuple[Vector, V
     moved, after = where(held, bound, x), s - linear.times(where(held, x - bound, 0.0))
     miss, miss_after = (abs(linear.bounds.residual(moved, v, 1.0)) for v in (s, after))
     return moved, where(miss >= miss_after, s, after)
+
+
+def _where_undefined_on_the_bounds(
+    problem: Problem, rows: Rows, x: Vector, s: Vector
+) -> PerProblem:
+    """The other tests take a variable that is near its bound to be on it. That is wrong if F is NaN
+    there, as it is when all prices vanish and only their ratios matter. Each row must then hold
+    relative to its own terms, however small they are."""
+    lower, upper = problem.bounds.limits(x)
+    near_lower, near_upper = (gap <= NEAR_BOUND * problem.tol for gap in (x - lower, upper - x))
+    on_bounds = where(near_lower, lower, where(near_upper, upper, x))
+    moves = problem.live & some(on_bounds != x)
+
+    def error() -> PerProblem:
+        there = problem.but(live=moves).value(on_bounds)
+        miss = where(where(s > 0, near_lower, near_upper), 0.0, s)
+        terms = positive_or(rows.problem.times(abs(x), absolute=True) + abs(rows.q), 1.0)
+        is_tiny = terms <= NEAR_BOUND * problem.tol * rows.row_sums
+        return where(some(there != there), worst(where(is_tiny, miss / terms, 0.0)), 0.0)
+
+    return if_any(moves, error, per_problem(x, 0))
 
 
 def _without_infinite_slopes(linear: Problem) -> Problem:

@@ -14,6 +14,7 @@ from perpax._arrays.ops import (
     by_precision,
     eps,
     finite_or,
+    full,
     isfinite,
     max_norm,
     maximum,
@@ -28,7 +29,9 @@ from perpax._core.problem import Problem
 
 # Pairs are for float64 and float32.
 IDLE = 0.9  # a row whose s keeps more than this share of its q has no say in how large x is
-CEILING = 100  # an x this many times larger than the data explain is running off to infinity
+CEILING = 100, 5  # an x this many times larger than the data explain is running off to infinity
+LIMIT_FACTOR = 10, 1  # see `Rows._explained`
+PRESSURE = 100  # units of rounding in its row, below which the multiplier of a bound is noise
 NEIGHBOUR_SHARE = 1e-3  # of the size of the rows whose rounding errors reach a row
 LEAST_UNIT = 1e-280, 1e-30  # a row with no terms at all must not divide by zero
 LEFTOVER = 1e-15  # an entry of q this far below the others is rounding from the model's set-up
@@ -47,7 +50,7 @@ class Rows(NamedTuple):
     q: Vector
     row_sums: Vector
     terms: Vector  # |M||x|
-    explained: PerProblem  # how large an x the active rows and bounds account for
+    explained: Array  # how large an x the data account for, in each problem
 
     @staticmethod
     def at(problem: Problem, x: Vector, s: Vector, q: Vector, row_sums: Vector) -> Rows:
@@ -55,9 +58,27 @@ class Rows(NamedTuple):
         given = where(abs(s) <= IDLE * abs(q), abs(q), 0.0)
         if problem.w is not None:
             given = _with_weights(problem.w, given, minimum(abs(q) + abs(s), terms))
-        held = where(problem.bounds.holds(x), abs(x), 0.0)
-        explained = max_norm(maximum(given * reciprocal(row_sums), held))
-        return Rows(problem, x, s, q, row_sums, terms, explained)
+        rows = Rows(problem, x, s, q, row_sums, terms, explained=None)
+        return rows._replace(explained=rows._explained(given * reciprocal(row_sums)))
+
+    def _explained(self, sizes: Vector) -> PerProblem:
+        """The largest x that the data account for, given the size that each active row implies.
+
+        A limit is a bound or a constraint that x = 0 meets. It may lie at 1e20, where rounding
+        hides everything else. So limits count only up to a multiple of what the other bounds and
+        constraints demand, if they demand anything, and only where x presses against them.
+        """
+        problem, is_constraint = self.problem, ~self.problem.is_primal()
+        demands = self._push() * reciprocal(self.row_sums)
+        is_limit = is_constraint & (demands == 0)
+        nearest = abs(problem.bounds.project(full(sizes, sizes.shape, 0)))
+        demanded = max_norm(where(is_constraint, demands, nearest))
+        presses = problem.bounds.holds(self.x) & (abs(self.s) > PRESSURE * eps(sizes) * self.terms)
+        limits = max_norm(where(is_limit, sizes, where(presses, abs(self.x), 0.0)))
+        most = by_precision(sizes, *LIMIT_FACTOR) * positive_or(demanded, math.inf)
+        return maximum(
+            max_norm(where(is_limit, 0.0, maximum(sizes, nearest))), minimum(limits, most)
+        )
 
     def error(self, has_data: Mask, floor: Vector | float, scale: Vector) -> PerProblem:
         """`floor` is added to each row's unit. `scale` is that of the test as a whole."""
@@ -83,7 +104,7 @@ class Rows(NamedTuple):
 
     def ceiling(self) -> Vector:
         """Terms count only so far. Otherwise an infeasible problem passes once x is huge."""
-        return CEILING * self.row_sums * self.explained
+        return by_precision(self.x, *CEILING) * self.row_sums * self.explained
 
     def has_data(self) -> Mask:
         """The rows whose q is more than a leftover, beside those that push x away from zero."""

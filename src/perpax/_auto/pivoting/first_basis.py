@@ -11,10 +11,11 @@ from perpax._arrays.ops import (
     arg_greatest,
     by_precision,
     every,
-    finite_or,
     greatest,
+    isfinite,
     join,
     max_norm,
+    maximum,
     pick,
     some,
     where,
@@ -28,15 +29,17 @@ from perpax._linalg.dense import Dense
 _DIAGONAL_SHARE = 1e-2, 1e-1  # of its column's largest entry: threshold pivoting, as in sparse LU
 _EQUATION_SHARE = 1e-8, 1e-3  # the same, below which an equation's entry is only rounding
 _ZERO_COLUMN = 1e-10, 1e-5  # a column with nothing larger belongs to a redundant variable
+_FAR_BOUND = 1e3, 1e2  # times the x that the data suggest
 
 
-def first_tableau(problem: Problem, x: Vector, weights: Vector) -> Tableau:
-    """The tableau at x, the allowed point that is nearest to zero."""
+def first_tableau(problem: Problem, x: Vector, weights: Vector, number: PerProblem) -> Tableau:
+    """The tableau at x, the allowed point that is nearest to zero, for cover `number`."""
     assert isinstance(problem.M, Dense)
     tableau = Tableau.of(problem.M.array, problem.q, x)
     if isinstance(problem.bounds, Orthant):
         return tableau
     tableau = _with_inner_variables(problem, tableau, weights)
+    tableau = _with_redundant_on_bounds(problem, tableau, weights, number)
     return tableau.refined(problem, tableau.corner)
 
 
@@ -45,7 +48,7 @@ def _with_inner_variables(problem: Problem, tableau: Tableau, weights: Vector) -
 
     For an affine VI with a definite M, what remains is an LCP in the multipliers. An x whose
     diagonal entry is too small enters together with another. One whose column has vanished is
-    redundant: it goes to a bound if it has one, and is otherwise left alone.
+    redundant, and stays nonbasic.
     """
     n, bounds = problem.n, problem.bounds
     index, movable = arange(tableau.basic, n), bounds.movable(tableau.corner)
@@ -68,10 +71,27 @@ def _with_inner_variables(problem: Problem, tableau: Tableau, weights: Vector) -
 
     waiting = problem.live & ~bounds.holds(tableau.corner)
     start = (tableau, waiting, 0 * tableau.basic[:, :1], problem.live & False)
-    tableau = while_any(lambda state: some(state[1]), pivot, start)[0]
-    lower, upper = bounds.limits(tableau.corner)
-    nearer = finite_or(where(-lower <= upper, lower, upper), 0.0)
-    return tableau._replace(corner=where(waiting & ~tableau.is_basic(), nearer, tableau.corner))
+    return while_any(lambda state: some(state[1]), pivot, start)[0]
+
+
+def _with_redundant_on_bounds(
+    problem: Problem, tableau: Tableau, weights: Vector, number: PerProblem
+) -> Tableau:
+    """The path can move a redundant variable only from a bound, so it goes to its nearer one.
+
+    At a far bound, rounding would swamp all other data. There it stays where it is, as a free
+    variable does, except with every second cover, in case the solution does lie so far out.
+    """
+    n, x, (lower, upper) = problem.n, tableau.corner, problem.bounds.limits(tableau.corner)
+    is_redundant = problem.live & ~problem.bounds.holds(x) & ~tableau.is_basic()
+    nearer = where(-lower <= upper, lower, upper)
+    pushes = where(problem.q < 0, upper > 0, lower < 0)
+    force = max_norm(
+        maximum(where(pushes, abs(problem.q), 0.0) * weights[:, n:-1], abs(x) * weights[:, :n])
+    )
+    is_near = abs(nearer) * weights[:, :n] <= by_precision(x, *_FAR_BOUND) * force
+    moves = is_redundant & isfinite(nearer) & (is_near | (number % 2 == 1))
+    return tableau._replace(corner=where(moves, nearer, x))
 
 
 def _equations_first(size: Vector, is_equation: Mask) -> Vector:

@@ -44,7 +44,7 @@ _ITERATIONS_IN_N = 8  # an iteration is n/8 pivots, which cost about as much as 
 _GOLDEN = 0.618  # its multiples spread evenly, so each attempt at a game drops another strategy
 # Pairs are for float64 and float32.
 _LEAST_PIVOT = 1e-11, 1e-5  # relative to its column's largest entry, in balanced units
-_PIVOTING_MARGIN = 1.0, 1e-2  # the share of the tolerance to aim for; in float32 that is loose
+_PIVOTING_MARGIN = 0.99, 1e-2  # the share of the tolerance to aim for; in float32 that is loose
 
 
 def pivot(problem: Problem, answer: Answer, covers: range) -> Answer:
@@ -81,7 +81,7 @@ class _Lemke(Stage):
 
     def init(self, problem: Problem) -> Iterate:
         x, zero = problem.bounds.project(0 * problem.q), per_problem(problem.q, 0)
-        tableau = first_tableau(problem, x, self.weights)
+        tableau = first_tableau(problem, x, self.weights, self.number)
         t = tableau.t + 0 * tableau.basic[:, :1]
         path = _Path(tableau, t, t, zero, zero, zero > 0, zero == 0, zero + _ITERATIONS_PER_COVER)
         return Iterate(x, problem.q, path)
@@ -99,9 +99,10 @@ class _Lemke(Stage):
         x = problem.bounds.project(where(arrived, exact.point(), x))
         s = problem.value(x)
 
-        # A degenerate path may pass through a solution. It goes on, as it does when not watched.
+        # A degenerate path may pass through a solution. It goes on, as it does when not watched,
+        # and settles for that point only if it is stopped.
         error = problem.error(x, s)
-        error = where(path.ended, error, maximum(error, 2 * problem.tol))
+        error = where(path.ended, error, maximum(error, problem.tol))
 
         proof, proved = self._certificate(problem, path, problem.live & path.ended & path.simplex)
         is_ray = problem.variational and problem.primal == problem.n

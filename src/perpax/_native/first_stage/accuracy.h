@@ -108,7 +108,7 @@ class Judge : Vectors<T> {
     for (int i = 0; i < p_.padded(); i += kWidth) {
       const Mask primal = Base::Lanes() < T(p_.primal - i);
       const V sums = At(p_.row_sums + i),
-              grown = Min(kTermsShare<T> * At(terms + i), sums * length);
+              grown = Min(kTermsShare<T> * At(terms + i), sums * length + Abs(At(p_.q + i)));
       const V stiffness = primal ? Max(sums / force_, All(1)) : (sums > 0 ? sums : All(1)) / force_;
       const V scale = At(scale_ + i) = Max(primal ? All(force_) : All(1), grown);
       worst = Worse(worst, p_.Residual(At(x + i), At(s + i) / scale, stiffness, i));
@@ -131,15 +131,32 @@ class Judge : Vectors<T> {
     return Worse(V{}, All(Base::Sum(gap) / scale))[0];
   }
 
-  // How large an x the active rows and bounds explain.
+  // The largest x that the data account for, as `Rows._explained`.
   V Explained() const {
-    V length{};
+    V sizes{}, limits{}, demanded{};
     for (int i = 0; i < p_.padded(); i += kWidth) {
-      const V given = Abs(At(p_.q + i)), here = At(x + i);
-      length = Max(length, Max(Only(Abs(At(s + i)) <= kIdle<T> * given, given * At(p_.rows + i)),
-                               Only(Held(i), Abs(here))));
+      const V q = At(p_.q + i), slack = Abs(At(s + i)), implied = Abs(q) * At(p_.rows + i);
+      const V size = Only(slack <= kIdle<T> * Abs(q), implied);
+      if (p_.plain) {
+        sizes = Max(sizes, size);
+        continue;
+      }
+      const Mask is_constraint = Base::Lanes() >= T(p_.primal - i);
+      const V demand = Only(Pushes(i), implied), nearest = Abs(At(p_.origin + i));
+      const Mask is_limit = is_constraint & (demand == 0);
+      const Mask presses = Held(i) & (slack > kPressure<T> * kEps * At(terms + i));
+      demanded = Max(demanded, is_constraint ? demand : nearest);
+      limits = Max(limits, is_limit ? size : Only(presses, Abs(At(x + i))));
+      sizes = Max(sizes, Only(~is_limit, Max(size, nearest)));
     }
-    return Greatest(length);
+    if (p_.plain) return Greatest(sizes);
+    const T most = kLimitFactor<T> * PositiveOr(Greatest(demanded)[0], kInf);
+    return Greatest(Max(sizes, Min(limits, All(most))));
+  }
+
+  // Whether q moves x away from zero.
+  PERPAX_INLINE Mask Pushes(int i) const {
+    return At(p_.q + i) < 0 ? At(p_.upper + i) > 0 : At(p_.lower + i) < 0;
   }
 
   template <bool kExact>
@@ -165,7 +182,7 @@ class Judge : Vectors<T> {
     V pushed{}, push{}, any{};
     for (int i = 0; i < p_.padded(); i += kWidth) {
       const V rows = At(p_.rows + i), q = At(p_.q + i), size = Abs(q) * rows;
-      const Mask pushes = q < 0 ? At(p_.upper + i) > 0 : At(p_.lower + i) < 0;
+      const Mask pushes = Pushes(i);
       At(u_ + i) = Only(~Held(i), rows * (rows * At(size_ + i)));
       pushed = Max(pushed, Only(pushes, size)), push = Max(push, Only(pushes, Abs(q)));
       any = Max(any, size);

@@ -21,7 +21,7 @@
   X(kRounds) X(kIterationsPerCover) X(kIterationsInN) X(kGolden) X(kLeastPivot)                   \
   X(kPivotingMargin) X(kSingleExponent) X(kBasisRoundings) X(kDiagonalShare) X(kEquationShare)    \
   X(kZeroColumn) X(kLeastPrice) X(kRayNoise)                                                      \
-  X(kProofRoundings) X(kMostCorrections) X(kProofMargin) X(kNearlyZero)
+  X(kLimitFactor) X(kPressure) X(kFarBound) X(kProofRoundings) X(kMostCorrections) X(kProofMargin) X(kNearlyZero)
 // clang-format on
 
 namespace perpax {

@@ -296,9 +296,8 @@ class Pivoting : Vectors<T> {
       }
       if (!(largest > kZeroColumn<T> * tab.label_weights[entering] && largest < kInf)) {
         if (entering != first) return false;
-        const T nearer = -p_.lower[first] <= p_.upper[first] ? p_.lower[first] : p_.upper[first];
         waiting[first] = 0, entering = next();
-        tab.corner[first] = std::abs(nearer) < kInf ? nearer : 0;
+        tab.corner[first] = PlaceOfRedundant(first);
         tab.Place(n_ + first, first);
         if ((first = entering) >= 0) tab.Form(first);
         continue;
@@ -313,6 +312,21 @@ class Pivoting : Vectors<T> {
       entering = direct ? first : r;
     }
     return true;
+  }
+
+  // Its nearer bound or, if that is far, zero. See `_with_redundant_on_bounds`.
+  T PlaceOfRedundant(int j) const {
+    const T nearer = -p_.lower[j] <= p_.upper[j] ? p_.lower[j] : p_.upper[j];
+    if (std::abs(nearer) == kInf) return 0;
+    const T* weights = tableau_.label_weights;
+    T force = 0;
+    for (int i = 0; i < n_; ++i) {
+      const bool pushes = p_.q[i] < 0 ? p_.upper[i] > 0 : p_.lower[i] < 0;
+      force = std::max({force, pushes * std::abs(p_.q[i]) * weights[n_ + i],
+                        std::abs(p_.origin[i]) * weights[i]});
+    }
+    const bool is_near = std::abs(nearer) * weights[j] <= kFarBound<T> * force;
+    return is_near || number_ % 2 == 1 ? nearer : 0;
   }
 
   bool IsGame() const {
