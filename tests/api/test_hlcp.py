@@ -94,3 +94,23 @@ def test_horizontal_failures(backend):
     assert found.status == px.Status.INFEASIBLE and min(*z @ Q, *z @ R) >= -1e-12 > b @ z
     with pytest.raises(ValueError, match="square and of one size"):
         px.solve_hlcp(two, np.eye(3), [1, 1])
+
+
+@pytest.mark.parametrize("exchanged", [False, True])
+def test_csizmadias_matrix_beside_the_identity(exchanged):
+    M, q = px.problems.csizmadia(120)
+    pair = (np.eye(120), -M) if exchanged else (-M, np.eye(120))
+    assert_horizontal(*pair, q, px.solve_hlcp(*pair, q))
+
+
+def test_small_problems_in_integers():
+    """The reduction turns their exact zeros into rounding errors."""
+    rng, (count, n) = np.random.default_rng(0), (600, 4)
+    B, T = rng.integers(-2, 3, (count, n, 2)) * 1.0, rng.integers(-3, 4, (count, n, n)) * 1.0
+    v = rng.integers(-3, 4, (count, n)) * (rng.random((count, n)) < 0.7)
+    Q, R = T @ B @ B.mT, -T
+    b = (Q @ np.maximum(v, 0)[..., None] + R @ np.maximum(-v, 0)[..., None])[..., 0]
+    regular = abs(np.linalg.det(T)) > 0.5
+    assert_horizontal(
+        Q[regular], R[regular], b[regular], px.solve_hlcp(Q[regular], R[regular], b[regular])
+    )

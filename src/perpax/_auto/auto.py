@@ -79,7 +79,10 @@ def _attempt(problem: Problem, attempt: Attempt, answer: Answer) -> Answer:
             pivots(problem) and isinstance(problem.bounds, Orthant)
         ):
             answer = farkas.refute(
-                _to_refute(left(answer, 3), attempt, answer), attempt.scaled, answer
+                _to_refute(left(answer, 3), attempt, answer),
+                attempt.scaled,
+                attempt.number == 0,
+                answer,
             )
         if pivots(problem):
             resort = native.last_resort if problem.runs_natively else last_resort

@@ -27,8 +27,9 @@ from perpax._arrays.ops import (
     where,
 )
 from perpax._auto import native
-from perpax._auto.certificates.proof import polished
+from perpax._auto.certificates.proof import polished, without_noise
 from perpax._auto.interior.central_path import Point, advance, excess, start
+from perpax._auto.interior.safeguards import is_gradient
 from perpax._auto.interior.strategies import PLAIN
 from perpax._core.accuracy import KktGauge
 from perpax._core.bounds import Box
@@ -39,15 +40,21 @@ from perpax._core.scaling import Scaled
 from perpax._core.status import Status
 
 _MOST_STEPS = 150
-_RIPE = 1e-12, 1e-5  # the μ below which the game's point is worth checking, in each precision
+# Pairs are for float64 and float32.
+_NOISE_SHARE = 1e-4, 1e-2  # along a direction of small curvature, entries tend to zero slowly
+_CHECKED_BELOW = 1e-12, 1e-5  # the μ from which the game's point is tried as a certificate
 
 
 def applies(problem: Problem) -> bool:
     return problem.nonlinear is None or problem.primal < problem.n
 
 
-def refute(problem: Problem, scaled: Scaled, answer: Answer) -> Answer:
-    return iterate(_Search(scaled), problem, answer, limit=_MOST_STEPS)
+def refute(problem: Problem, scaled: Scaled, is_first: Mask, answer: Answer) -> Answer:
+    """For a convex QP, a proof that involves F is a ray in x alone. That is a far better
+    conditioned search, so the first one for a symmetric M looks for nothing else.
+    """
+    rays_only = is_first & (is_gradient(problem) if problem.primal < problem.n else False)
+    return iterate(_Search(scaled, rays_only), problem, answer, limit=_MOST_STEPS)
 
 
 class _Round(NamedTuple):
@@ -59,6 +66,7 @@ class _Search(Stage):
     """F is asked about only once a point of K has been seen, as `UNBOUNDED` says there is one."""
 
     scaled: Scaled
+    rays_only: Mask
 
     def init(self, problem: Problem) -> Iterate:
         with_F = problem.live & (problem.primal == problem.n)
@@ -70,9 +78,14 @@ class _Search(Stage):
         inner = advance(game, inner, PLAIN)
         mu, z = excess(game, inner.gap, inner.s), game.bounds.project(inner.z)
 
-        v = self.scaled.rows * where(abs(z[:, n:]) > sqrt(mu), z[:, n:], 0.0)
+        balanced = where(abs(z[:, n:]) > sqrt(mu), z[:, n:], 0.0)
+        v = without_noise(
+            problem, self.scaled.rows * balanced, abs(balanced), by_precision(z, *_NOISE_SHARE)
+        )
         polish = native.polished if problem.execution.native else polished
-        v, proved = polish(problem.but(live=problem.live & (mu < by_precision(mu, *_RIPE))), v)
+        v, proved = polish(
+            problem.but(live=problem.live & (mu < by_precision(mu, *_CHECKED_BELOW))), v
+        )
         has_ray = some(problem.primal_part(v) != 0) & problem.variational
 
         memory, over = _Round(with_F, inner), ~(mu > eps(mu) ** 1.5)
@@ -95,7 +108,8 @@ class _Search(Stage):
     def _game(self, problem: Problem, with_F: Mask) -> Problem:
         scaled = self.scaled.problem
         lower, upper = scaled.bounds.limits(scaled.q)
-        reach = cast(with_F | ~problem.is_primal(), scaled.q)
+        primal = problem.is_primal()
+        reach = cast((primal & with_F) | (~primal & ~(with_F & self.rays_only)), scaled.q)
         signs = Box(where(isfinite(lower), 0.0, -reach), where(isfinite(upper), 0.0, reach))
         return scaled.but(
             M=scaled.M.saddle(),

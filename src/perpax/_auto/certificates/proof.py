@@ -38,13 +38,27 @@ _NEARLY_ZERO = 1e-9, 1e-3  # an entry of Mᵀv this small is meant to be zero
 def is_certificate(problem: Problem, v: Vector, slope: Vector, size: Vector, leeway: float) -> Mask:
     """Whether v is a proof, if `slope` = Mᵀv may be off by `leeway` times `size` = |M|ᵀ|v|."""
     lower, upper = problem.bounds.limits(v)
-    corner = where(slope > 0, upper, lower)
-    bounded = every(isfinite(corner) | (abs(slope) <= leeway * size))
-    corner = finite_or(corner, problem.bounds.project(0 * v))
+    # A slope within rounding of zero counts as zero, whether its bound is far or infinite.
+    is_flat = abs(slope) <= leeway * size
+    corner = where(is_flat, problem.bounds.project(0 * v), where(slope > 0, upper, lower))
+    bounded = every(isfinite(corner))
+    corner = finite_or(corner, 0.0)
     terms = dot(abs(v), abs(problem.q)) + dot(abs(slope), abs(corner))
     rounding = 10 * eps(v) * dot(size, abs(corner))
     margin = by_precision(v, *_PROOF_MARGIN) * terms + rounding + _leftovers(problem, v)
     return bounded & (dot(v, problem.q) + dot(slope, corner) < -margin)
+
+
+def without_noise(problem: Problem, v: Vector, sizes: Vector, share: float) -> Vector:
+    """v without the entries whose `sizes` are below a `share` of the largest, if that is nearly a
+    proof, and otherwise v.
+
+    `polished` makes relative changes, so it cannot remove an entry that should be zero.
+    """
+    cut = where(sizes > share * max_norm(sizes), v, 0.0)
+    slope = problem.times(cut, transposed=True)
+    size = problem.times(abs(cut), transposed=True, absolute=True)
+    return where(is_certificate(problem, cut, slope, size, by_precision(v, *_NEARLY_ZERO)), cut, v)
 
 
 def _leftovers(problem: Problem, v: Vector) -> PerProblem | float:

@@ -68,9 +68,9 @@ class Certificate : Vectors<T> {
   bool Holds(T leeway) const {
     T value = 0, total = 0, side = 0;
     for (int i = 0; i < p_.n; ++i) {
-      T corner = slope_[i] > 0 ? p_.upper[i] : p_.lower[i];
-      if (std::abs(corner) == kInf && !(std::abs(slope_[i]) <= leeway * size_[i])) return false;
-      if (std::abs(corner) == kInf) corner = p_.origin[i];
+      const bool is_flat = std::abs(slope_[i]) <= leeway * size_[i];
+      const T corner = is_flat ? p_.origin[i] : slope_[i] > 0 ? p_.upper[i] : p_.lower[i];
+      if (std::abs(corner) == kInf) return false;
       const T own = y[i] * p_.q[i], of_x = slope_[i] * corner;
       value += own + of_x + kProofMargin<T> * (std::abs(own) + std::abs(of_x)) +
                10 * kEps * size_[i] * std::abs(corner);

@@ -14,6 +14,7 @@ from perpax._arrays.ops import (
     by_precision,
     cast,
     finite_or,
+    full,
     isfinite,
     maximum,
     namespace,
@@ -24,7 +25,7 @@ from perpax._arrays.ops import (
 )
 from perpax._auto.auto import Auto
 from perpax._auto.certificates.farkas import is_feasible
-from perpax._auto.certificates.proof import polished
+from perpax._auto.certificates.proof import polished, without_noise
 from perpax._core.loop import LOOSEST, Answer
 from perpax._core.problem import Execution, Problem
 from perpax._core.status import Status
@@ -40,6 +41,7 @@ Solve: TypeAlias = Callable[[Request, int], Answer]
 # An interior-point method stops as soon as the reduced problem meets `tol`, where the caller's own
 # may miss it by this factor, in float64 and float32. `Auto` goes on, and has no such allowance.
 _REDUCTION_LOSS = 100, 5
+_NOISE_SHARE = 1e-10, 1e-4  # what rounding in a reduction makes of the zeros of a certificate
 
 
 def continued(solve: Solve, request: Request, earlier: Answer) -> Answer:
@@ -123,7 +125,8 @@ def _certificate(problem: Problem, claimed: Answer, x: Array) -> tuple[Array, Ma
         lower, upper = problem.bounds.limits(x)
         v = claimed.certificate
         v = where(isfinite(where(v > 0, upper, lower)), 0.0, v)
-        v, proves = polished(asked, v)
+        sizes = abs(v) * asked.times(full(v, v.shape, 1), absolute=True)
+        v, proves = polished(asked, without_noise(asked, v, sizes, by_precision(v, *_NOISE_SHARE)))
         if problem.primal < problem.n:  # `UNBOUNDED` also says that the constraints can be met
             proves = proves & ((claimed.status != int(Status.UNBOUNDED)) | is_feasible(asked, x))
         return v, proves
