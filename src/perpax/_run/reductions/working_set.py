@@ -18,11 +18,13 @@ from perpax._arrays.control import while_any
 from perpax._arrays.indexing import largest, scattered
 from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
 from perpax._arrays.ops import (
+    arange,
     by_precision,
     clip,
     eps,
     finite_or,
     full,
+    irregular,
     join,
     least,
     max_norm,
@@ -137,7 +139,9 @@ def _exchanged(whole: _Rows, rows: Array, x: Vector, y: Vector, is_ray: Mask) ->
     ranks = maximum(pick(distance, rows), -_INVALID_RANK)
     ranks = where(ranks >= -pick(allowed, rows), _TIGHT_RANK, ranks)
     ranks = where((y > 0) & ~is_ray, _ACTIVE_RANK, ranks)
-    return pick(join(rows, new), largest(join(ranks, new_ranks), count)), some(violated)
+    pool, ranks = join(rows, new), join(ranks, new_ranks)
+    ranks = where(whole.are_copies(pool), minimum(ranks, -2 * _INVALID_RANK), ranks)
+    return pick(pool, largest(ranks, count)), some(violated)
 
 
 class _Rows:
@@ -162,6 +166,16 @@ class _Rows:
         allowed = _TOL_SHARE * tol * minimum(terms, 1) + _ROUNDINGS * eps(x) * terms
         distance = (Dense(self.A).times(x, live) - b) / self.sums
         return where(distance < _INVALID_RANK, distance, _INVALID_RANK), allowed / self.sums
+
+    def are_copies(self, rows: Array) -> Mask:
+        """Which of these rows repeat an earlier one, up to a factor. They crowd others out."""
+        sums = rows_of(self.sums[..., None], rows)[..., 0]
+        A, b = rows_of(self.A, rows), rows_of(self.b[..., None], rows)[..., 0] / sums
+        direction = total(A * irregular(A)[:, None, :])[..., 0] / sums
+        index, close = arange(A, rows.shape[-1]), _ROUNDINGS * eps(A)
+        parallel = abs(direction[:, :, None] - direction[:, None, :]) <= close
+        level = abs(b[:, :, None] - b[:, None, :]) <= close * abs(b[:, :, None])
+        return some(parallel & level & (index[:, None] > index))[..., 0]
 
     def part(self, rows: Array, box: PerProblem) -> Data:
         """The problem with these inequalities alone, and with |x| ≤ box."""
