@@ -11,7 +11,7 @@ import contextvars
 import dataclasses
 import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, Literal, TypeAlias, TypeVar, dataclass_transform
 
 import array_api_compat

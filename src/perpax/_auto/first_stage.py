@@ -20,7 +20,6 @@ from perpax._linalg.dense import Dense
 
 PIVOTS_FIRST_UP_TO = 1000  # up to this size, pivoting beats the interior-point method
 PIVOTS_UP_TO = 2500
-ENUMERATES_UP_TO = 16
 # Up to this size, native code first eliminates free variables and pivots on the multipliers alone.
 # That is the first basis of `pivot`, without the cost of updating the rows of x.
 ELIMINATES_UP_TO = 1000
@@ -81,9 +80,7 @@ def _suits_blocks(problem: Problem) -> Mask:
 
 
 def last_resort(problem: Problem, answer: Answer) -> Answer:
-    """The other covering vectors and, for a tiny problem, every active set."""
+    """The other covering vectors and then active sets in turn."""
     if covers := _covers(problem)[1]:
         answer = pivot(problem, answer, covers)
-    if problem.n <= ENUMERATES_UP_TO:
-        answer = enumerate_sets(problem.but(live=answer.undecided(problem)), answer)
-    return answer
+    return enumerate_sets(problem.but(live=answer.undecided(problem)), answer)

@@ -6,6 +6,8 @@ active set. It is the quickest way on an easy problem, and gives a hard one up w
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 from perpax._arrays.control import if_any
 from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
 from perpax._arrays.ops import (
@@ -35,7 +37,7 @@ from perpax._core.problem import Problem
 from perpax._core.search import halve_until
 from perpax._core.status import Status
 
-_MOST_STEPS = 15
+_MOST_DAMPED_STEPS, _MOST_PLAIN_STEPS = 15, 30
 _MARGIN = 0.1  # the share of the tolerance to aim for; one more Newton step is cheap
 _AMPLE = 1000  # iterations, more than the affine first stage ever takes
 _MOST_HALVINGS = 4  # a step that needs more is far from Newton's, and the later stages do better
@@ -47,17 +49,33 @@ _USABLE = 1e-6, 1e-2  # the error at which the tangent's solution still makes a 
 
 
 def josephy(problem: Problem, answer: Answer) -> Answer:
-    found = iterate(_Josephy(), problem, answer, limit=_MOST_STEPS, margin=_MARGIN)
-    return verified(problem, found)
+    limit = _MOST_DAMPED_STEPS + _MOST_PLAIN_STEPS
+    return verified(problem, iterate(_Josephy(), problem, answer, limit=limit, margin=_MARGIN))
+
+
+class _PlainPath(NamedTuple):
+    """Undamped Newton steps that touch no bound often converge, though the residual rises at first.
+
+    So where the line search first shortens such a step, its end is kept. If the damped steps fail,
+    the iteration goes back there, and takes whole steps for as long as they stay inside.
+    """
+
+    is_followed: Mask  # whether every step so far was such a one
+    is_forced: Mask  # whether the iteration has gone back, and has no line search
+    has_fork: Mask
+    fork: Vector
+    value_at_fork: Vector
+    steps: PerProblem
 
 
 class _Josephy(Stage):
     def init(self, problem: Problem) -> Iterate:
-        x = problem.bounds.project(problem.x0)
-        return Iterate(x, problem.value(x), error=UNKNOWN)
+        x, zero = problem.bounds.project(problem.x0), per_problem(problem.q, 0)
+        s = problem.value(x)
+        return Iterate(x, s, _PlainPath(zero == 0, zero > 0, zero > 0, x, s, zero), error=UNKNOWN)
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
-        x, s, bounds = point.x, point.s, problem.bounds
+        x, s, path, bounds = point.x, point.s, point.memory, problem.bounds
         tangent = problem.linearised(x)
         tangent = tangent.but(q=s - tangent.times(x))
         target, found, factored = _solve_affine(tangent, x)
@@ -75,18 +93,32 @@ class _Josephy(Stage):
             return there, problem.value(there)
 
         def shorter() -> tuple[Array, ...]:
-            half, searching = where(usable, per_problem(x, 1 / 2), 0.0), too_long & usable
+            searching = too_long & usable & ~path.is_forced
+            half = where(searching, per_problem(x, 1 / 2), 0.0)
             alpha = halve_until(lambda a: falls(a, *moved(a)), half, searching, _MOST_HALVINGS - 1)
             point = select(alpha > 0, moved(alpha), (x, s))
             return alpha, *point, _estimated_error(tangent, *point)
 
         usable = problem.live & found & ~_heads_for_a_saddle(tangent, target - x)
-        whole = per_problem(x, 1), target, problem.value(target)
-        error = _estimated_error(tangent, *whole[1:])
-        too_long = problem.live & ~(usable & (falls(*whole) | (error <= problem.tol)))
-        alpha, x, s, error = if_any(too_long, shorter, (*whole, error))
-        stop = {Status.STALLED: alpha == 0}
-        return Iterate(x, s, None, alpha, stop, error=error, factorizations=factored)
+        one, value = per_problem(x, 1), problem.value(target)
+        error = _estimated_error(tangent, target, value)
+        touches = problem.is_primal() & bounds.movable(x) & bounds.holds(target)
+        is_plain = path.is_followed & usable & every(isfinite(value) & ~touches)
+        is_good = where(path.is_forced, is_plain, usable & falls(one, target, value))
+        too_long = problem.live & ~(is_good | (usable & (error <= problem.tol)))
+        alpha, x, s, error = if_any(too_long, shorter, (one, target, value, error))
+
+        forks = is_plain & too_long
+        fork = select(forks, (target, value), (path.fork, path.value_at_fork))
+        follows, steps = is_plain & ~too_long, path.steps + 1
+        ends = (alpha == 0) | (~follows & (steps >= _MOST_DAMPED_STEPS))
+        goes_back = ends & (path.has_fork | forks) & ~path.is_forced & ~(error <= problem.tol)
+        x, s, error = select(goes_back, (*fork, per_problem(x, UNKNOWN)), (x, s, error))
+        path = _PlainPath(
+            follows | goes_back, path.is_forced | goes_back, path.has_fork | forks, *fork, steps
+        )
+        stop = {Status.STALLED: ends & ~goes_back}
+        return Iterate(x, s, path, alpha, stop, error=error, factorizations=factored)
 
 
 def _solve_affine(tangent: Problem, x: Vector) -> tuple[Vector, Mask, PerProblem]:

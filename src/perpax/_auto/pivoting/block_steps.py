@@ -19,6 +19,7 @@ from perpax._arrays.ops import (
     per_problem,
     positive_or,
     select,
+    some,
     static,
     where,
 )
@@ -69,6 +70,10 @@ class _BlockSteps(Stage):
     """Once a step fails to lower the residual, later ones are damped, less as the residual falls.
 
     That is Levenberg and Marquardt's rule. It gets past singular blocks and most cycles.
+
+    From a start that touches no bound, the first step is Newton's plain one, which counts only if
+    it stays within the bounds. In a square system, such as an economic model, the sign of an
+    equation says nothing of its variable, and so gives a wrong guess.
     """
 
     stiffness: Vector
@@ -89,25 +94,35 @@ class _BlockSteps(Stage):
         damped = ~self.positive & (not warm)
         residual, pressure = self._residual(problem, x, s), pressure_at_start(problem, x, s)
         stop = {Status.STALLED: self.positive & ~(residual < _LEAST_DECREASE) & self.wary}
+        plain = problem.live & False
+        if warm:
+            is_variable = problem.is_primal() & bounds.movable(x)
+            held = is_variable & ~bounds.guess(x, pressure, self.stiffness)[0]
+            plain = some(held) & ~some(is_variable & bounds.holds(x))
         return Iterate(
             x,
             pressure,
-            (residual, damped),
+            (residual, damped, plain),
             stop=stop,
             error=_error(problem, x, s, warm | _is_close(residual)),
         )
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
-        bounds, (last, damped) = problem.bounds, point.memory
+        bounds, (last, damped, plain) = problem.bounds, point.memory
         d = self._damping(last, damped, warm=problem.x0 is not None) * self.stiffness
-        inside, corner = bounds.guess(point.x, point.s, self.stiffness)
+        inside, corner = bounds.guess(
+            point.x, where(plain & problem.is_primal(), 0.0, point.s), self.stiffness
+        )
         rhs = d * bounds.project(point.x) - problem.value(corner)
         x = corner + problem.M.solve(d, inside, problem.live, rhs)
         s = problem.value(x)
         residual = self._residual(problem, x, s)
-        taken = damped | (residual < _SINGULAR_GROWTH * last)
+        taken = where(
+            plain, every(x == bounds.project(x)), damped | (residual < _SINGULAR_GROWTH * last)
+        )
         x, s, residual = select(taken, (x, s, residual), (point.x, point.s, last))
-        memory = residual, damped | ~taken | (residual > _CYCLE_GROWTH * last)
+        failed = ~plain & (~taken | (residual > _CYCLE_GROWTH * last))
+        memory = residual, damped | failed, plain & False
         error = _error(problem, x, None, _is_close(residual))
         return Iterate(x, s, memory, cast(taken, x), error=error, factorizations=1)
 

@@ -1,16 +1,18 @@
 """Trying every active set, which settles tiny problems whatever their matrix.
 
+For a larger one, only the set with no bound in it is tried. That is one linear solve.
 The twin is in `_native/first_stage/block_steps.h`.
 """
 
 from __future__ import annotations
 
-from perpax._arrays.ops import full, isfinite, namespace, per_problem, where
+from perpax._arrays.ops import full, isfinite, namespace, where
 from perpax._core.loop import UNKNOWN, Answer, Iterate, iterate
 from perpax._core.method import Stage
 from perpax._core.problem import Problem
 from perpax._core.status import Status
 
+_ENUMERATES_UP_TO = 16  # unknowns
 _MOST_SETS = 1024
 
 
@@ -25,14 +27,9 @@ class _Enumeration(Stage):
         q, xp = problem.q, namespace(problem.q)
         radix = 1 + problem.bounds.add(problem.bounds.both(full(q, q.shape, 1)))
         place = xp.cumulative_prod(radix, axis=-1)
-        sets = place[:, -1:]
-        return Iterate(
-            0 * q,
-            q,
-            (radix, place / radix, sets),
-            stop={Status.STALLED: sets > _MOST_SETS},
-            error=per_problem(q, UNKNOWN),
-        )
+        are_few = (place[:, -1:] <= _MOST_SETS) & (problem.n <= _ENUMERATES_UP_TO)
+        memory = radix, place / radix, where(are_few, place[:, -1:], 1.0)
+        return Iterate(0 * q, q, memory, error=UNKNOWN)
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
         radix, place, left = point.memory

@@ -58,6 +58,18 @@ class BlockSteps : Vectors<T> {
     if (!p_.warm() && last < kWorthMeasuring<T> && judge_.Offer(x_, kBlockMargin<T>)) return;
     if (p_.warm() && !p_.knows_multipliers()) PressureAtStart();
 
+    if (p_.warm() && !judge_.spent() && PlainStepMayHelp()) {
+      ++judge_.iterations;
+      --limit;
+      Step(kLeastDamping<T>, /*plain=*/true);
+      if (IsWithinBounds(next_x_)) {
+        std::swap(x_, next_x_);
+        std::swap(s_, next_s_);
+        last = Residual(x_, s_);
+        if (last < kWorthMeasuring<T> && judge_.Offer(x_, kBlockMargin<T>)) return;
+      }
+    }
+
     bool damped = !positive && !p_.warm();
     for (; limit > 0 && !judge_.spent(); --limit) {
       ++judge_.iterations;
@@ -84,8 +96,10 @@ class BlockSteps : Vectors<T> {
       return p_.lower[i] < p_.upper[i] ? 1 + (p_.lower[i] > -kInf) + (p_.upper[i] < kInf) : 1;
     };
     int64_t sets = 1;
-    for (int i = 0; i < p_.n; ++i) sets *= radix(i), d_[i] = 0;
-    for (int64_t set = sets > kMostSets<T> ? -1 : sets - 1; set >= 0 && !judge_.spent(); --set) {
+    for (int i = 0; i < p_.n && sets <= kMostSets<T>; ++i) sets *= radix(i);
+    if (sets > kMostSets<T> || p_.n > kEnumeratesUpTo<T>) sets = 1;
+    std::fill_n(d_, p_.n, T{0});
+    for (int64_t set = sets - 1; set >= 0 && !judge_.spent(); --set) {
       for (int i = 0, rest = set; i < p_.n; rest /= radix(i++)) {
         const int digit = rest % radix(i);
         inside_[i] = digit == 0 && p_.lower[i] < p_.upper[i];
@@ -188,11 +202,31 @@ class BlockSteps : Vectors<T> {
     return true;
   }
 
-  void Step(T damping) {
+  // Whether the start touches no bound, although the usual guess would put a variable on one.
+  bool PlainStepMayHelp() const {
+    bool held = false;
+    for (int i = 0; i < p_.primal; ++i) {
+      const T below = x_[i] - p_.lower[i], above = p_.upper[i] - x_[i];
+      if (p_.lower[i] == p_.upper[i]) continue;
+      if (below <= 0 || above <= 0) return false;
+      held |= stiffness_[i] * below <= s_[i] || stiffness_[i] * above <= -s_[i];
+    }
+    return held;
+  }
+
+  bool IsWithinBounds(const T* x) const {
+    for (int i = 0; i < p_.n; ++i)
+      if (!(p_.lower[i] <= x[i] && x[i] <= p_.upper[i])) return false;
+    return true;
+  }
+
+  // A `plain` step guesses that no variable goes to a bound.
+  void Step(T damping, bool plain = false) {
     for (int i = 0; i < p_.n; ++i) {
       const T k = stiffness_[i], lower = p_.lower[i], upper = p_.upper[i];
-      const bool low = (k * (x_[i] - lower) <= s_[i]) | (lower == upper),
-                 high = k * (x_[i] - upper) >= s_[i];
+      const T s = plain && i < p_.primal ? 0 : s_[i];
+      const bool low = (k * (x_[i] - lower) <= s) | (lower == upper);
+      const bool high = k * (x_[i] - upper) >= s;
       inside_[i] = !(low | high), next_x_[i] = low ? lower : high ? upper : 0;
     }
     ValueAtCorner(next_x_, rhs_);

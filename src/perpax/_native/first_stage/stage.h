@@ -79,7 +79,7 @@ class Solver {
     const int first = p_.n <= kPivotsFirstUpTo<T> ? kFirstCovers<T> : 0;
     if (p_.n <= kPivotsUpTo<T> && !judge_.spent())
       pivoting_.Run(first, p_.n <= kAllTriesUpTo<T> ? Cover<T>::Count() : first + kFirstCovers<T>);
-    if (p_.n <= kEnumeratesUpTo<T> && Verdict() == kStalled) blocks_.Enumerate();
+    if (Verdict() == kStalled) blocks_.Enumerate();
   }
 
   const Stage& stage_;
