@@ -33,10 +33,10 @@ class Conveyor : Vectors<T> {
     if (frames() == 1) return RunInPlace();
     SetUp(running_), SetUp(leaving_);
     for (int l = 0; l < kLanes; ++l) Admit(l);
-    for (T* f = running_.at; Machine::Any(Machine::Truths(f, header_.mask));) {
+    for (T* f = running_.at; Base::Any(Machine::Truths(f, header_.mask));) {
       interpreter_.Run(Program::kTest, f);
       const Mask ended = Machine::Truths(f, header_.mask) & ~Machine::Truths(f, header_.goes_on);
-      if (!Machine::Any(ended)) interpreter_.Run(Program::kBody, f);
+      if (!Base::Any(ended)) interpreter_.Run(Program::kBody, f);
       for (int l = 0; l < kLanes; ++l)
         if (ended[l]) Retire(l), Admit(l);
     }
@@ -58,7 +58,7 @@ class Conveyor : Vectors<T> {
     for (T* f = arriving_.at; Prepare(); Finish(arriving_)) {
       for (; has_loop(); interpreter_.Run(Program::kBody, f)) {
         interpreter_.Run(Program::kTest, f);
-        if (!Machine::Any(Machine::Truths(f, header_.goes_on))) break;
+        if (!Base::Any(Machine::Truths(f, header_.goes_on))) break;
       }
     }
   }
@@ -159,6 +159,8 @@ class Conveyor : Vectors<T> {
     for (int64_t e = 0; e < size; ++e) {
       if (view.type == 'i')
         view.as<int32_t>()[start + e] = Machine::Truths(from, e)[l];
+      else if (view.type == 'l')
+        view.as<int64_t>()[start + e] = Machine::Truths(from, e)[l];
       else if (view.type == '?')
         view.as<bool>()[start + e] = Machine::Truths(from, e)[l];
       else

@@ -3,6 +3,8 @@
 
 #include "layouts.h"
 #include "program.h"
+#include "solves.h"
+#include "special.h"
 
 namespace perpax {
 namespace {
@@ -30,25 +32,26 @@ class Interpreter : Vectors<T> {
     break;
         PERPAX_ENTRYWISE(PERPAX_CASE)
 #undef PERPAX_CASE
-#define PERPAX_CASE(name, call)                             \
-  case k_##name:                                            \
-    ByLane(*i, f, [](T a, T b) -> T { return std::call; }); \
+#define PERPAX_CASE(name, call)       \
+  case k_##name:                      \
+    ByLane(*i, f, [](T a, T b) -> T { \
+      using namespace std;            \
+      return call;                    \
+    });                               \
     break;
         PERPAX_BY_LANE(PERPAX_CASE)
 #undef PERPAX_CASE
-#define PERPAX_CASE(name, formula)                                      \
-  case k_reduce_##name:                                                 \
-    Reduce(*i, f, [](V a, V b) PERPAX_ALWAYS { return (V)(formula); }); \
+#define PERPAX_CASE(name, formula)             \
+  case k_##name:                               \
+    Reduce(*i, f, [](V a, V b) PERPAX_ALWAYS { \
+      const Mask A = (Mask)a, B = (Mask)b;     \
+      return (V)(formula);                     \
+    });                                        \
     break;
-        PERPAX_CASE(sum, a + b)
-        PERPAX_CASE(prod, a * b)
-        PERPAX_CASE(max, MaxOrNan(a, b))
-        PERPAX_CASE(min, MinOrNan(a, b))
-        PERPAX_CASE(and, (Mask)a & (Mask)b)
-        PERPAX_CASE(or, (Mask)a | (Mask)b)
+        PERPAX_REDUCTIONS(PERPAX_CASE)
 #undef PERPAX_CASE
         case k_jump_if_none:
-          if (Any(Truths(f, i->in[0].at))) break;
+          if (Base::Any(Truths(f, i->in[0].at))) break;
           [[fallthrough]];
         case k_jump:
           i += i->extra;
@@ -63,13 +66,6 @@ class Interpreter : Vectors<T> {
     return (Mask)Layout::Get(f, address);
   }
 
-  static PERPAX_INLINE bool Any(Mask mask) {
-    Bits any = 0;
-#pragma GCC unroll 8
-    for (int l = 0; l < kLanes; ++l) any |= mask[l];
-    return any;
-  }
-
  private:
   // All bits set is a NaN.
   static PERPAX_INLINE V MaxOrNan(V a, V b) { return (V)((Mask)Max(a, b) | (a != a)); }
@@ -77,9 +73,17 @@ class Interpreter : Vectors<T> {
   static PERPAX_INLINE V Root(V a) {
     return Build([&](int l) { return std::sqrt(a[l]); }, Each{});
   }
+  // As in XLA, it saturates, and NaN gives zero.
   static PERPAX_INLINE Mask Truncated(V a) {
-    constexpr T kLargest = ByPrecision(INT_MAX, INT_MAX - 127);
-    return __builtin_convertvector(Only(a == a, Max(Min(a, All(kLargest)), All(INT_MIN))), Mask);
+    using Limits = std::numeric_limits<Bits>;
+    const Mask too_large = a >= -T(Limits::min());
+    const V within = Only((a == a) & ~too_large, Max(a, All(T(Limits::min()))));
+    return __builtin_convertvector(within, Mask) | (too_large & Limits::max());
+  }
+  // As in XLA, dividing by 0 gives -1, and dividing by -1 wraps around.
+  static PERPAX_INLINE Mask Quotient(Mask a, Mask b) {
+    const Mask quotient = a / ((b == 0) | (b == -1) ? Mask{} + 1 : b);
+    return (b == -1 ? (Mask)(-Unsigned(a)) : quotient) | (b == 0);
   }
 
   static __attribute__((noinline)) void ByLane(const Instruction& i, T* f, T (*call)(T, T)) {
@@ -140,6 +144,16 @@ class Interpreter : Vectors<T> {
           entry = i.operation == k_put ? c[e] : entry + c[e];
         }
         return;
+      case k_store:  // the `extra` values c at the offsets b, in place, for the lanes of the mask a
+        for (int e = 0; e < i.extra; ++e)
+          for (int l = 0; l < kLanes; ++l)
+            if (Truths(a, 0)[l]) out[Truths(b, e)[l] * kLanes + l] = c[e * kLanes + l];
+        return;
+      case k_lu:
+        return Solves<T, Layout>::Lu(i.extra, a, out);
+      case k_lower_solve:
+      case k_unit_lower_solve:
+        return Solves<T, Layout>::Lower(i, f, i.operation == k_unit_lower_solve);
       case k_factor:
         return layout_.Factor(i.extra, a, b, c, out);
       case k_substitute:

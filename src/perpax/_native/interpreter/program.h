@@ -13,7 +13,8 @@
   X(lt, 2, a < b) X(le, 2, a <= b) X(eq, 2, a == b) X(ne, 2, a != b)                             \
   X(is_finite, 1, Abs(a) < kInf)                                                                 \
   X(int_add, 2, Unsigned(A) + Unsigned(B)) X(int_sub, 2, Unsigned(A) - Unsigned(B))              \
-  X(int_mul, 2, Unsigned(A) * Unsigned(B)) X(int_div, 2, A / (B > 0 ? B : Mask{} + 1))           \
+  X(int_mul, 2, Unsigned(A) * Unsigned(B)) X(int_div, 2, Quotient(A, B))                         \
+  X(unsigned_div, 2, (Mask)(Unsigned(A) / Unsigned(B | (B == 0))) | (B == 0))                    \
   X(int_lt, 2, A < B) X(int_le, 2, A <= B) X(int_eq, 2, A == B) X(int_ne, 2, A != B)             \
   X(to_float, 1, __builtin_convertvector(A, V)) X(to_int, 1, Truncated(a))
 
@@ -22,15 +23,25 @@
   X(floor, floor(a)) X(ceil, ceil(a)) X(rem, fmod(a, b)) X(pow, pow(a, b)) X(cbrt, cbrt(a))      \
   X(exp, exp(a)) X(expm1, expm1(a)) X(log, log(a)) X(log1p, log1p(a)) X(erf, erf(a))             \
   X(sin, sin(a)) X(cos, cos(a)) X(tan, tan(a)) X(tanh, tanh(a)) X(atan, atan(a))                 \
-  X(atan2, atan2(a, b))
+  X(atan2, atan2(a, b)) X(asin, asin(a)) X(acos, acos(a)) X(sinh, sinh(a)) X(cosh, cosh(a))      \
+  X(asinh, asinh(a)) X(acosh, acosh(a)) X(atanh, atanh(a)) X(exp2, exp2(a)) X(log2, log2(a))     \
+  X(erfc, erfc(a)) X(lgamma, LogGamma(a)) X(digamma, Digamma(a))                                 \
+  X(round_away, round(a)) X(round_to_even, nearbyint(a))
+
+// Each combines the entries of a row two at a time.
+#define PERPAX_REDUCTIONS(X)                                                                     \
+  X(reduce_sum, a + b) X(reduce_prod, a * b) X(reduce_and, A & B) X(reduce_or, A | B)            \
+  X(reduce_max, MaxOrNan(a, b)) X(reduce_min, MinOrNan(a, b))                                    \
+  X(reduce_int_sum, Unsigned(A) + Unsigned(B)) X(reduce_int_prod, Unsigned(A) * Unsigned(B))     \
+  X(reduce_int_max, A > B ? A : B) X(reduce_int_min, A < B ? A : B)
 
 #define PERPAX_OTHERS(X)                                                                         \
-  X(reduce_sum) X(reduce_prod) X(reduce_max) X(reduce_min) X(reduce_and) X(reduce_or) X(argmax)  \
-  X(dot) X(collect) X(take) X(put) X(put_add) X(factor) X(substitute) X(stage)                   \
-  X(jump) X(jump_if_none)
+  X(argmax) X(dot) X(collect) X(take) X(put) X(put_add) X(store) X(lu) X(lower_solve)            \
+  X(unit_lower_solve) X(factor) X(substitute) X(stage) X(jump) X(jump_if_none)
 // clang-format on
 
-#define PERPAX_OPERATIONS(X) PERPAX_ENTRYWISE(X) PERPAX_BY_LANE(X) PERPAX_OTHERS(X)
+#define PERPAX_OPERATIONS(X) \
+  PERPAX_ENTRYWISE(X) PERPAX_BY_LANE(X) PERPAX_REDUCTIONS(X) PERPAX_OTHERS(X)
 
 namespace perpax {
 

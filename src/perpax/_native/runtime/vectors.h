@@ -67,6 +67,13 @@ struct Vectors {
     return v;
   }
 
+  static PERPAX_INLINE bool Any(Mask mask) {
+    Bits any = 0;
+#pragma GCC unroll 16
+    for (int l = 0; l < kWidth; ++l) any |= mask[l];
+    return any;
+  }
+
   static PERPAX_INLINE T Sum(V v) {
     T sum = 0;
     for (int l = 0; l < kWidth; ++l) sum += v[l];
