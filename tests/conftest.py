@@ -15,7 +15,10 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import jax
 import pytest
 
+from perpax._interpreter import call
+
 jax.config.update("jax_enable_x64", True)
+call.RAISES_ERRORS = True
 
 ROOT = Path(__file__).parent.parent
 

@@ -28,6 +28,8 @@ _CONSTANTS = -(2**30)  # where constants lie until their number is known
 class Unsupported(Exception):
     """The function needs something that the interpreter lacks, so XLA has to compile it."""
 
+    line = ""  # of the caller's code, where that is known
+
 
 @functools.cache
 def operations() -> dict[str, int]:
@@ -36,8 +38,9 @@ def operations() -> dict[str, int]:
 
 class Value(NamedTuple):
     at: Addresses
-    kind: str  # "f", "i" or "b"
+    kind: str  # "f" for a float, "b" for a truth value, "i" or "u" for an integer; see `numbers.py`
     level: int  # of the innermost scope in which it changes
+    span: tuple[int, int] = (0, 0)  # for an integer, the least and the greatest that it can be
 
 
 class Instruction(NamedTuple):
@@ -143,6 +146,13 @@ class Assembly:
             rows, columns = matrices[0].shape
             self.scopes[-1].code.append(Instruction(name, target.at, rows, columns, matrices))
 
+    def store(self, target: Value, offsets: Value, source: Value, mask: Value) -> None:
+        """Overwrite the entries of a variable at these offsets, in the lanes of `mask`."""
+        if source.at.size:
+            operands = [self.contiguous(a).at for a in (mask, offsets, source)]
+            written = Instruction("store", target.at, 1, target.at.size, operands, source.at.size)
+            self.scopes[-1].code.append(written)
+
     def leave_if_none(self, mask: Value) -> None:
         nothing = np.empty(0, np.int32)
         self.scopes[-1].code.append(
@@ -159,7 +169,8 @@ class Assembly:
         """`a` as one row, whose entries follow each other in the frame."""
         flat = a.at.reshape(1, -1)
         if flat.size > 1 and (np.diff(flat) != 1).any():
-            return self.emit("collect", flat.shape, a.kind, (1, flat.size), (), table=[a])
+            copy = self.emit("collect", flat.shape, a.kind, (1, flat.size), (), table=[a])
+            return copy._replace(span=a.span)
         return a._replace(at=flat)
 
     def strided(self, a: Value, shape: tuple[int, int]) -> Value:
@@ -195,7 +206,8 @@ def _strides(matrix: Addresses) -> tuple[int, int, int]:
 def _has_strides(matrix: Addresses) -> bool:
     first, down, across = _strides(matrix)
     rows, columns = (np.arange(length) for length in matrix.shape)
-    same_side = not matrix.size or (first < 0) == (matrix.item(-1) < 0)
+    # Constants and variables move apart when their addresses become final.
+    same_side = not matrix.size or matrix.max() < 0 or matrix.min() >= 0
     return same_side and bool((matrix == first + down * rows[:, None] + across * columns).all())
 
 

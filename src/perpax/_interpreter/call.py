@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, TypeVar
 
 import jax
@@ -12,14 +13,19 @@ import numpy as np
 from perpax._arrays.control import is_unit
 from perpax._arrays.kinds import Array
 from perpax._arrays.ops import traced_for
+from perpax._interpreter import rules  # noqa: F401  importing them fills the table
 from perpax._interpreter.assembly import FRAME, Unsupported, encoded
+from perpax._interpreter.matrix import LaneDense
 from perpax._interpreter.translation import Translation
-from perpax._linalg.lanes import LaneDense
+from perpax._jaxprs.walk import with_own_lines
 
 D = TypeVar("D")
 R = TypeVar("R")
 
 _LANES_UP_TO = 2**21  # entries of a frame, which in lanes are 64 MB
+_ALWAYS = 2**62
+_DECLINED = "XLA compiles this solve, as the native interpreter does not take %s%s"
+RAISES_ERRORS = False  # the tests set it, so that a fault of the translator cannot hide there
 _log = logging.getLogger("perpax")
 
 
@@ -45,40 +51,57 @@ def in_lanes(
             jax.tree.map(lambda a: LaneDense(a.values) if is_unit(a) else a, given, is_leaf=is_unit)
         )
 
-    kinds = [jax.ShapeDtypeStruct((1, *a.shape[depth:]), a.dtype) for a in leaves]
-    with traced_for("lanes"):
-        program, results = jax.make_jaxpr(one, return_shape=True)(*kinds)
     dtype = next(a.dtype for a in leaves if jax.numpy.issubdtype(a.dtype, np.floating))
+    lines = with_own_lines() if _log.isEnabledFor(logging.INFO) else nullcontext()
     try:
-        attributes = _translated(program, dtype)
+        with traced_for("lanes"), lines:
+            kinds = [jax.ShapeDtypeStruct((1, *a.shape[depth:]), a.dtype) for a in leaves]
+            program, results = jax.make_jaxpr(one, return_shape=True)(*kinds)
+            attributes = _translated(program, dtype)
     except Unsupported as lack:
-        _log.info("XLA compiles this solve, as the native interpreter does not take %s", lack)
+        _log.info(_DECLINED, lack, f", at {lack.line}" if lack.line else "")
+        return None
+    except Exception as error:  # if it is the caller's own error, XLA's trace raises it again
+        if RAISES_ERRORS:
+            raise
+        _log.info(_DECLINED, f"a function on which it raised {error!r}", "")
         return None
 
-    outputs = [jax.ShapeDtypeStruct(shape + a.shape[1:], a.dtype) for a in program.out_avals]
+    outputs = [
+        jax.ShapeDtypeStruct(shape + a.shape[1:], _as_stored(a.dtype, dtype))
+        for a in program.out_avals
+    ]
     kept = {} if chosen is None else {i: i for i in range(len(outputs))}
     call: Any = jax.ffi.ffi_call("perpax_program", outputs, input_output_aliases=kept)
     values = call(
-        *leaves,
+        *(a.astype(_as_stored(a.dtype, dtype)) for a in leaves),
         *([] if chosen is None else [chosen]),
         **attributes,
         depth=np.int64(depth),
-        alone_up_to=np.int64(2**62 if attributes["header"][FRAME] > _LANES_UP_TO else alone_up_to),
+        alone_up_to=np.int64(
+            _ALWAYS if attributes["header"][FRAME] > _LANES_UP_TO else alone_up_to
+        ),
         wide=np.bool_(dtype == np.float64),
         chooses=np.bool_(chosen is not None),
     )
+    values = [a.astype(aval.dtype) for a, aval in zip(values, program.out_avals, strict=True)]
     found: R = jax.tree.unflatten(jax.tree.structure(results), values)
     return found
 
 
+def _as_stored(dtype: Any, floats: Any) -> Any:
+    """Native code reads and writes truth values, int32, and numbers that fill a lane."""
+    if dtype in (np.bool_, np.int32):
+        return dtype
+    return floats if dtype.kind == "f" else np.dtype(f"i{floats.itemsize}")
+
+
 def _translated(program: Any, dtype: Any) -> dict[str, Any]:
     if program.effects:
-        raise Unsupported("side effects")
-    if any(a.dtype not in (dtype, np.int32, bool) for a in program.out_avals):
-        raise Unsupported("the type of a result")
-    if any(a.dtype not in (dtype, np.int32, np.int64, bool) for a in program.in_avals):
-        raise Unsupported("the type of an argument")
-    translation = Translation(dtype)
-    out = translation.out
-    inputs = [out.variable(a.shape, translation.kind(a)) for a in program.in_avals]
-    return encoded(out, inputs, list(map(out.contiguous, translation.run(program, inputs))))
+        raise Unsupported("side effects, such as printing")
+    to = Translation(dtype)
+    for aval in (*program.in_avals, *program.out_avals):
+        if to.kind_of(aval) and aval.dtype.itemsize > dtype.itemsize:
+            raise Unsupported(f"an array of {aval.dtype} in a solve in {dtype}")
+    inputs = list(map(to.variable, program.in_avals))
+    return encoded(to.out, inputs, list(map(to.out.contiguous, to.run(program, inputs))))

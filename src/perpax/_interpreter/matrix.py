@@ -2,19 +2,31 @@
 
 from __future__ import annotations
 
+from typing import Any, NoReturn
+
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
+from jax.interpreters import ad, batching
 
 from perpax._arrays.kinds import Array, Mask, Vector
 from perpax._arrays.ops import broadcast, cast, record, where
+from perpax._interpreter.assembly import Unsupported
 from perpax._linalg.dense import Dense
 from perpax._linalg.matrix import Solver
 
-# They have a shape and nothing else: `_interpreter/translation.py` gives them their meaning.
+# They have a shape and nothing else: `rules/algebra.py` gives them their meaning.
 _factor, _substitute = Primitive("perpax_factor"), Primitive("perpax_substitute")
 _factor.def_abstract_eval(lambda M, d, keep, length: jax.core.ShapedArray((1, length), d.dtype))
 _substitute.def_abstract_eval(lambda factors, rhs: rhs)
+
+
+def _decline(*_: Any, **__: Any) -> NoReturn:
+    raise Unsupported("`vmap` or `jvp` of a Newton solve")
+
+
+for _primitive in (_factor, _substitute):
+    batching.primitive_batchers[_primitive] = ad.primitive_jvps[_primitive] = _decline
 
 
 @record

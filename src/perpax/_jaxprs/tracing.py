@@ -14,12 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Literal, Var
 
 from perpax._arrays.kinds import Array
 from perpax._arrays.ops import is_jax, is_traced, varying_as
 from perpax._cache import digest
-from perpax._jaxprs.walk import called, evaluate, inner_programs, open_jaxpr
+from perpax._jaxprs.walk import called, calls_jax_itself, evaluate, inner_programs, open_jaxpr
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,8 @@ def apply(equation: Any, operands: list[Array]) -> list[Array]:
     parameters = {
         k: None if k in ("sharding", "out_sharding") else v for k, v in equation.params.items()
     }
-    with equation.ctx.manager, jax.sharding.use_abstract_mesh(mesh):
+    line = source_info_util.user_context(equation.source_info.traceback)
+    with equation.ctx.manager, jax.sharding.use_abstract_mesh(mesh), line:
         operands = [varying_as(a, *operands) for a in operands]
         result = primitive.bind(*operands, **primitive.get_bind_params(parameters))
     return list(result) if primitive.multiple_results else [result]
@@ -131,7 +133,12 @@ class _Listing:
 
     def _equation(self, equation: Any, operands: list[Any]) -> list[Any]:
         if equation.primitive.name == "jit":  # other calls carry rules for derivatives
-            return self.add(called(equation), operands)
+            first = len(self.steps)
+            results = self.add(called(equation), operands)
+            if calls_jax_itself(equation):
+                line = {"source_info": equation.source_info}
+                self.steps[first:] = [(e.replace(**line), at) for e, at in self.steps[first:]]
+            return results
         if equation.primitive.name == "pvary":  # `apply` puts back those that are needed
             return operands
         self.steps.append((detached(equation), operands))

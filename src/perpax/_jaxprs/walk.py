@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
+import sys
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+from jax.extend import source_info_util
 from jax.extend.core import Literal
 
 V = TypeVar("V")
@@ -66,3 +70,31 @@ def all_programs(program: Any) -> Iterator[Any]:
 
 def all_equations(program: Any) -> Iterator[Any]:
     return (equation for part in all_programs(program) for equation in open_jaxpr(part).eqns)
+
+
+def source_line(equation: Any) -> str:
+    """The file and line, outside JAX, that made this equation."""
+    return source_info_util.summarize(equation.source_info)
+
+
+def calls_jax_itself(equation: Any) -> bool:
+    """Whether it calls a function such as `jnp.sort`. JAX traces each of those once, so the lines
+    of the equations inside are those of whoever called it first.
+    """
+    if equation.primitive.name != "jit":
+        return False
+    return str(Path(jax.__file__).parent) in open_jaxpr(called(equation)).debug_info.func_src_info
+
+
+@contextlib.contextmanager
+def with_own_lines() -> Iterator[None]:
+    """While JAX lowers a primitive, it gives all that is traced the line of that primitive.
+
+    Within this context, each equation has its own line again. JAX has no public way to do that.
+    """
+    state = getattr(sys.modules.get("jax._src.source_info_util"), "_source_info_context", None)
+    with contextlib.ExitStack() as stack:
+        if state is not None:
+            stack.callback(setattr, state, "context", state.context)
+            state.context = source_info_util.new_source_info()
+        yield
