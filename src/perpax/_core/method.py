@@ -61,6 +61,9 @@ class Method:
         by_own_rule = self.stop_rule is not None and not problem.by_error
         return (settle if by_own_rule else verified)(problem, answer)
 
+    def _is_built_in(self) -> bool:
+        return type(self).__module__.startswith("perpax.")
+
     def _functions(self) -> dict[str, Callable[..., Any]]:
         return {name: value for name, value in vars(self).items() if callable(value)}
 

@@ -22,7 +22,7 @@ _NOT_BUILT = "not loaded: it was not built; install again with a C++17 compiler"
 
 @functools.cache
 def _load() -> tuple[Any, str]:
-    if _is_turned_off():
+    if is_turned_off():
         return None, "turned off by PERPAX_KERNEL"
     if find_spec(_MODULE) is None:
         return None, _NOT_BUILT
@@ -39,15 +39,15 @@ def register_handlers() -> None:
     JAX's public way defers this until its CPU backend starts, where a failure would end the user's
     program. If this way fails, `unavailable` tries that one later, and warns.
     """
-    if not _is_turned_off():
+    if not is_turned_off():
         with contextlib.suppress(ImportError, OSError, AttributeError, TypeError, RuntimeError):
             register = importlib.import_module("jaxlib._jax").register_custom_call_target
             for name, handler in _module().handlers().items():
                 register(f"perpax_{name}", handler, "Host", api_version=1)
 
 
-def _is_turned_off() -> bool:
-    return os.environ.get("PERPAX_KERNEL", "").lower() in {"0", "off", "false", "no"}
+def is_turned_off(variable: str = "PERPAX_KERNEL") -> bool:
+    return os.environ.get(variable, "").lower() in {"0", "off", "false", "no"}
 
 
 def _module() -> Any:

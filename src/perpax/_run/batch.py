@@ -22,11 +22,31 @@ from perpax._run.posing import posed, with_faults
 from perpax._run.reductions import horizontal, working_set
 from perpax._run.reductions.common import Solve, as_sparse, continued, verified
 from perpax._run.request import Request
-from perpax._run.route import Engine, Form, Route, choose, facts_of, log, report, retries_as_sparse
+from perpax._run.route import (
+    Engine,
+    Form,
+    Route,
+    after_failed_trace,
+    choose,
+    facts_of,
+    log,
+    report,
+    retries_as_sparse,
+)
 
 
 def solve_batch(platform: Platform, request: Request, depth: int) -> Answer:
     """Solve the problems along the `depth` leading axes of every array."""
+    try:
+        return _along_route(platform, request, depth)
+    except (NotImplementedError, ValueError) as error:
+        if (plain := after_failed_trace(platform, request)) is None:
+            raise
+        log.info("Solving in plain JAX, because native algebra raised %r", error)
+    return _along_route(plain, plain.with_sparse_algebra(request), depth)
+
+
+def _along_route(platform: Platform, request: Request, depth: int) -> Answer:
     facts = facts_of(platform, request, depth)
     route = choose(facts)
     if log.isEnabledFor(logging.INFO):

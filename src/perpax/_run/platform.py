@@ -29,6 +29,7 @@ class Platform:
     dense: type[Dense]  # its dense linear algebra
     accelerator: bool = False
     native: bool = False  # whether it can call the native code
+    interprets: bool = False  # and its interpreter
     cores: int = 2  # to size chunks for; more only if its linear algebra spreads a batch over them
 
     @staticmethod
@@ -41,13 +42,15 @@ class Platform:
         return Platform(Dense)
 
     @staticmethod
-    def of_jax(cpu: bool, exported: bool = False) -> Platform:
-        """An exported program must run where the native code is not installed."""
+    def of_jax(cpu: bool, plain: bool = False) -> Platform:
+        """With `plain`, it uses no native code, as an exported program must not."""
         if not cpu:
             return Platform(XlaDense, accelerator=True)
-        if exported or library.unavailable():
+        if plain or library.unavailable():
             return Platform(XlaCpuDense)
-        return Platform(NativeDense, native=True, cores=min(max(usable_cores(), 2), _MOST_CORES))
+        interprets = not library.is_turned_off("PERPAX_INTERPRETER")
+        cores = min(max(usable_cores(), 2), _MOST_CORES)
+        return Platform(NativeDense, native=True, interprets=interprets, cores=cores)
 
     @property
     def is_jax(self) -> bool:

@@ -90,7 +90,7 @@ def users_steps(equation: Any) -> Any:
         jax.ShapeDtypeStruct((1, *a.aval.shape[depth:]), a.aval.dtype) for a in equation.invars
     ]
     method = getattr(jax.tree.unflatten(function.structure, kinds), "method", None)
-    if method is None or type(method).__module__.startswith("perpax."):
+    if method is None or method._is_built_in():
         return None
     return jax.make_jaxpr(partial(function, Platform(XlaDense), 1))(*kinds)
 

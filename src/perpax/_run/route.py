@@ -168,6 +168,8 @@ def _engine(facts: Facts, first: Schedule) -> tuple[Engine, str]:
         return Engine.INTERPRETER, "XLA is slow to compile and to run small steps"
     if not batch.platform.is_jax:
         return Engine.ARRAYS, "the native interpreter needs a function that JAX has traced"
+    if not batch.platform.interprets:
+        return Engine.ARRAYS, "PERPAX_INTERPRETER turns the native interpreter off"
     return Engine.ARRAYS, "XLA and LAPACK are quicker at this size"
 
 
@@ -190,7 +192,7 @@ def _schedule(batch: Batch, is_rare: bool = False) -> Schedule:
     platform = batch.platform
     narrow = is_rare and not (platform.accelerator or batch.one_at_a_time)
     size = _execution(batch).rare if narrow else _chunk_size(batch)
-    if not (platform.dense is NativeDense and batch.dense and batch.size):
+    if not (platform.interprets and batch.dense and batch.size):
         return Schedule(platform.dense, False, size)
     in_lanes = not is_rare and lanes_for(batch.count, batch.size, batch.dtype) > 1
     interpret = in_lanes or batch.size <= INTERPRETS_ALONE_UP_TO
@@ -320,6 +322,13 @@ def runs_in_two_calls(request: Request) -> bool:
     return not is_traced(values) and all(getattr(a, "is_fully_addressable", True) for a in values)
 
 
+def after_failed_trace(platform: Platform, request: Request) -> Platform | None:
+    """Native algebra has no rules for `vmap` or `jvp`, which a method of one's own may apply to its
+    Newton solves. Plain JAX has them."""
+    may_transform = platform.is_jax and platform.native and not request.method._is_built_in()
+    return Platform.of_jax(cpu=True, plain=True) if may_transform else None
+
+
 def has_custom_rules(data: Data) -> bool:
     """Whether F must be traced afresh. A compiled call would keep the rules that it first met."""
     return data.field is not None and getattr(data.field.function, "has_rules", False)
@@ -332,8 +341,7 @@ class TorchRoute(Enum):
 
 
 def torch_route(request: Request) -> TorchRoute:
-    method = request.method
-    built_in = type(method).__module__.startswith("perpax.") and not method._functions()
+    built_in = request.method._is_built_in() and not request.method._functions()
     calls_user = request.data.field is not None or not built_in
     if calls_user and is_traced(request.data.q + 0) and not is_vmapped(request):
         return TorchRoute.IN_PLACE
