@@ -1,5 +1,6 @@
 """The native interpreter computes what XLA does, whichever lane a problem lands in."""
 
+import inspect
 import logging
 
 import jax
@@ -7,10 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.scipy.special import gammaln
+from jax.scipy.stats import norm
 
 import perpax as px
+from perpax._interpreter import call
 from perpax._interpreter.call import in_lanes
+from perpax._interpreter.table import RULES
+from perpax.methods import Iterate, Newton, max_step, mean, minimum
 from tests.helpers import assert_solved, family, host, needs_kernel
+from tests.interpreter.programs import check_programs
 
 pytestmark = needs_kernel
 
@@ -114,18 +121,19 @@ def test_no_problem_depends_on_its_neighbours():
         jax.tree.map(lambda a, b, rows=rows: np.testing.assert_array_equal(a[rows], b), whole, part)
 
 
-class Sorting(px.WideNeighborhood):
+class Unusual(px.WideNeighborhood):
     def step(self, problem, point):
         new = super().step(problem, point)
-        return new._replace(kappa=jnp.sort(new.x)[:, -1:])
+        return new._replace(kappa=lax.top_k(new.x, 1)[0])
 
 
 def test_xla_runs_what_the_interpreter_cannot(caplog):
     """The batch is wide enough for XLA to regroup it."""
     caplog.set_level(logging.INFO, "perpax")
     M, q = family("sufficient", 6, 300)
-    found = px.solve_lcp(jnp.array(M), q, method=Sorting())
-    assert "does not take sort" in caplog.text
+    found = px.solve_lcp(jnp.array(M), q, method=Unusual())
+    line = inspect.getsourcelines(Unusual.step)[1] + 2
+    assert f"does not take top_k, at {__file__}:{line}" in caplog.text
     expected = px.solve_lcp(jnp.array(M), q, method=px.WideNeighborhood())
     assert np.mean(found.iterations == expected.iterations) > 0.98
     np.testing.assert_allclose(found.x, expected.x, atol=1e-5)
@@ -137,3 +145,125 @@ def test_later_stages_touch_only_what_is_left():
     found, expected = host(px.solve_lcp(jnp.array(M), q)), px.solve_lcp(M, q)
     assert (found.status == px.Status.INVALID_INPUT).sum() == 8
     jax.tree.map(np.testing.assert_array_equal, found, expected)
+
+
+@pytest.mark.parametrize("seeds", [range(10), pytest.param(range(10, 150), marks=pytest.mark.slow)])
+def test_random_programs(seeds):
+    assert np.mean(check_programs(seeds)) >= 0.5
+
+
+KNOTS = np.linspace(-3, 9, 20)
+MODELS = {
+    "scan": lambda x: lax.scan(lambda total, v: (total / 2 + v,) * 2, 0.0, x)[1],
+    "fori_loop": lambda x: lax.fori_loop(0, 40, lambda _, v: v + 0.01 * jnp.sin(v), x),
+    "interp": lambda x: jnp.interp(x, KNOTS, KNOTS**3 / 20 + KNOTS),
+    "special functions": lambda x: x + norm.cdf(x) + gammaln(x + 2) + jnp.sinh(x),
+    "solve": lambda x: jnp.linalg.solve(jnp.diag(1 + 1 / (1 + x)) + 0.1, x),
+    "set": lambda x: x.at[jnp.array([2, 0])].set(x[::-2] ** 3 + x[::-2]),
+    "shares": lambda x: x - (n := jnp.array([14, 14, 3]) * 10**8) / n.sum(),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_what_models_are_made_of_is_interpreted(name, caplog):
+    caplog.set_level(logging.INFO, "perpax")
+    found = px.solve_vi(lambda x: MODELS[name](x) - 2, jnp.ones(3))
+    assert found.success and abs(jnp.minimum(found.x, MODELS[name](found.x) - 2)).max() < 1e-7
+    assert "does not take" not in caplog.text
+
+
+def test_the_log_names_the_line_of_f(caplog):
+    def F(x):
+        return x - jnp.fft.fft(x).real[0] / 8 - 1
+
+    caplog.set_level(logging.INFO, "perpax")
+    jax.jit(lambda x: px.solve_vi(F, x, method=px.CompositeNewton())).lower(jnp.ones(2))
+    assert f"{__file__}:{F.__code__.co_firstlineno + 1}" in caplog.text
+
+
+def lowered(caplog):
+    caplog.set_level(logging.INFO, "perpax")
+    solve = jax.jit(lambda q: px.solve_lcp(jnp.eye(2), q, method=px.WideNeighborhood(theta=0.31)))
+    return solve.lower(jnp.ones(2)).as_text()
+
+
+def test_a_parameter_that_is_not_listed_is_declined(caplog, monkeypatch):
+    monkeypatch.setitem(
+        RULES, "convert_element_type", RULES["convert_element_type"]._replace(ignores=())
+    )
+    jax.clear_caches()
+    assert (
+        "perpax_program" not in lowered(caplog) and "convert_element_type with this" in caplog.text
+    )
+    jax.clear_caches()
+
+
+def test_a_fault_of_the_translator_is_logged_for_users_and_raised_in_tests(caplog, monkeypatch):
+    monkeypatch.setitem(RULES, "add", RULES["add"]._replace(translate=lambda *_: [][0]))
+    jax.clear_caches()
+    with pytest.raises(IndexError):
+        lowered(caplog)
+    monkeypatch.setattr(call, "RAISES_ERRORS", False)
+    assert "perpax_program" not in lowered(caplog) and "IndexError" in caplog.text
+    jax.clear_caches()
+
+
+def test_a_setting_turns_off_the_interpreter_alone(caplog, monkeypatch):
+    monkeypatch.setenv("PERPAX_INTERPRETER", "0")
+    jax.clear_caches()
+    text = lowered(caplog)
+    assert (
+        "perpax_program" not in text
+        and "perpax_call" in text
+        and "PERPAX_INTERPRETER" in caplog.text
+    )
+    jax.clear_caches()
+
+
+def test_check_method_compares_the_engines(monkeypatch):
+    monkeypatch.setitem(
+        RULES,
+        "reduce_sum",
+        RULES["reduce_sum"]._replace(
+            translate=lambda to, _, a, axes: a._replace(at=a.at.take(0, axes[0]) if axes else a.at)
+        ),
+    )
+    jax.clear_caches()
+    with pytest.raises(ValueError, match="other results in the native interpreter"):
+        px.check_method(Transforming(how="plain"))
+    jax.clear_caches()
+
+
+class Transforming(px.Method):
+    """The direction is linear in its target, so `vmap` and `jvp` can give the same one."""
+
+    how: str = "vmap"
+
+    def init(self, problem):
+        return Iterate(10 + 0 * problem.q, 10 + 0 * problem.q)
+
+    def step(self, problem, point):
+        x, s = point.x, point.s
+        newton, r = Newton(problem, x, s), problem.value(x) - s
+
+        def direction(sigma):
+            return newton(r, sigma * mean(x * s) - x * s)
+
+        if self.how == "vmap":
+            dx, ds = (d.mean(0) for d in jax.vmap(direction)(jnp.array([0.05, 0.15])))
+        elif self.how == "jvp":
+            dx, ds = map(jnp.add, *jax.jvp(direction, (0.0,), (0.1,)))
+        else:
+            dx, ds = direction(0.1)
+        alpha = minimum(0.95 * max_step(x, s, dx, ds), 1)
+        return Iterate(x + alpha * dx, s + alpha * ds)
+
+
+@pytest.mark.parametrize("how", ["vmap", "jvp"])
+def test_a_method_may_transform_its_newton_solves(how):
+    M, q = family("monotone", 5, 3)
+    found = px.solve_lcp(jnp.array(M), q, method=Transforming(how=how))
+    assert_solved(M, q, found)
+    np.testing.assert_array_equal(
+        found.iterations, px.solve_lcp(M, q, method=Transforming(how="plain")).iterations
+    )

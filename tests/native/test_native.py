@@ -110,7 +110,9 @@ for _ in range(20):
 @needs_kernel
 def test_too_large_a_problem_is_refused_with_the_limit():
     with pytest.raises(ValueError, match="at most 46,000 unknowns and constraints"):
-        px.solve_avi(np.eye(1), np.ones(1), A_eq=np.ones((46_000, 1)), b_eq=np.ones(46_000))
+        px.solve_avi(
+            np.ones((2, 1, 1)), np.ones(1), A_eq=np.ones((46_000, 1)), b_eq=np.ones(46_000)
+        )
 
 
 @needs_kernel
@@ -212,8 +214,14 @@ for dtype in ("float64", "float32"):
     check_functions(dtype, False), check_functions(dtype, True)
     M = jax.numpy.array([[[0, 1], [-1, 0]], [[1, 0], [0, 0]]] * 5, dtype)
     perpax.solve_qp(0 * M, -M[0, 0], M, M[:, 0]).x.block_until_ready()  # every later stage
+from tests.interpreter.programs import check_programs
+from tests.interpreter.test_primitives import EXAMPLES, check_primitive
+check_programs(range(40))
+for name in EXAMPLES:
+    check_primitive(name, ["float64", "int64"], ["float64"])
+    check_primitive(name, ["float32", "uint32"], ["float32"])
 """
-    python("-c", code, PYTHONPATH=str(folder), **environment)
+    python("-c", code, timeout=900, PYTHONPATH=str(folder), **environment)
 
 
 @needs_kernel
