@@ -69,6 +69,9 @@ GUARDS = [
     (rows, "PRESSURE", -1, rejects(
         [-1e20, 1e20, 0], M=np.ones((2, 2)), q=[-1, -1], A=[[1, 1]], b=[5],
         lower=[-1e20] * 2, upper=[1e20] * 2)),
+    # Here x₁ ≤ 1e20 holds with equality, but its multiplier is far below the rounding in Mx.
+    (rows, "PRESSURE", 0, rejects(
+        [1e20, 1e20, 0, 1], M=OPPOSED, q=[1, 1, 1], A=[[1, 0, 0]], b=[1e20])),
     (accuracy, "_where_undefined_on_the_bounds", zero, rejects([1e-17, 1e-27, 1], **model(
         lambda x: np.array([x[2] - x[1] / x[0], 9 - x[1] / x[0], x[1] - x[0]]),
         lambda x: np.outer([1, 1, 0], [x[1] / x[0]**2, -1 / x[0], 0])

@@ -31,7 +31,7 @@ from perpax._core.problem import Problem
 IDLE = 0.9  # a row whose s keeps more than this share of its q has no say in how large x is
 CEILING = 100, 5  # an x this many times larger than the data explain is running off to infinity
 LIMIT_FACTOR = 10, 1  # see `Rows._explained`
-PRESSURE = 100  # units of rounding in its row, below which the multiplier of a bound is noise
+PRESSURE = 100  # units of rounding in its row, below which the multiplier of a limit is noise
 NEIGHBOUR_SHARE = 1e-3  # of the size of the rows whose rounding errors reach a row
 LEAST_UNIT = 1e-280, 1e-30  # a row with no terms at all must not divide by zero
 LEFTOVER = 1e-15  # an entry of q this far below the others is rounding from the model's set-up
@@ -73,8 +73,10 @@ class Rows(NamedTuple):
         is_limit = is_constraint & (demands == 0)
         nearest = abs(problem.bounds.project(full(sizes, sizes.shape, 0)))
         demanded = max_norm(where(is_constraint, demands, nearest))
-        presses = problem.bounds.holds(self.x) & (abs(self.s) > PRESSURE * eps(sizes) * self.terms)
-        limits = max_norm(where(is_limit, sizes, where(presses, abs(self.x), 0.0)))
+        noise = PRESSURE * eps(sizes) * self.terms
+        at_bounds = where(problem.bounds.holds(self.x) & (abs(self.s) > noise), abs(self.x), 0.0)
+        presses = abs(self.x) * self.row_sums > max_norm(problem.primal_part(noise))
+        limits = max_norm(where(is_limit, where(presses, sizes, 0.0), at_bounds))
         most = by_precision(sizes, *LIMIT_FACTOR) * positive_or(demanded, math.inf)
         return maximum(
             max_norm(where(is_limit, 0.0, maximum(sizes, nearest))), minimum(limits, most)
