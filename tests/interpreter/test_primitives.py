@@ -135,6 +135,7 @@ EXAMPLES = {
         lambda x, y, A, i: jnp.polyval(x[:3], y),
         lambda x, y, A, i: lax.polynomial(x, [*A]),
     ],
+    "one_minus_square": [lambda x, y, A, i: jax.jvp(jnp.tanh, (x,), (y,))],
     "clamp": [lambda x, y, A, i: (lax.clamp(y, x, A[0]), lax.clamp(y[0], x, y[1]))],
     "select_n": [lambda x, y, A, i: (lax.select(i > 0, x, y), lax.select_n(i % 3, x, y, A[0]))],
     "convert_element_type": [
@@ -207,9 +208,10 @@ OF_THE_SOLVERS = {
     "ffi_call",
 }  # every interpreted solve has them
 OF_SOME_VERSIONS = {"call_hi_primitive", "lt_to", "le_to", "log2", "polynomial", "closed_call"}
+OF_SOME_VERSIONS |= {"one_minus_square"}
 # Their results are rounded, so the order of operations shows in the last digits.
 ROUNDED = {*_UNARY.split()[:24], "rsqrt", "logistic", "log2", "pow", "atan2", "div", "integer_pow"}
-ROUNDED |= {"lu", "triangular_solve", "custom_linear_solve"}
+ROUNDED |= {"one_minus_square", "lu", "triangular_solve", "custom_linear_solve"}
 
 
 def test_every_rule_has_an_example():

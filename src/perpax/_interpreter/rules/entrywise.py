@@ -117,6 +117,12 @@ def _square(to: Translation, _: Any, a: Value) -> Value:
     return to.apply("mul", a, a)
 
 
+@rule("one_minus_square", FLOATS)
+def _one_minus_square(to: Translation, _: Any, a: Value) -> Value:
+    one = to.like(a, 1)
+    return to.apply("mul", to.apply("add", one, a), to.apply("sub", one, a))
+
+
 @rule("rsqrt", FLOATS, _DEFAULT_ACCURACY)
 def _rsqrt(to: Translation, _: Any, a: Value) -> Value:
     return to.apply("div", to.like(a, 1), to.apply("sqrt", a))
