@@ -91,6 +91,7 @@ def _unrolled(request: Request, depth: int, steps: int) -> Iterates:
 
 
 def _iterates(request: Request, steps: int) -> Iterates:
+    assert isinstance(request.data.M, Dense)
     data = replace(request.data, M=_Differentiable(request.data.M.values))
     problem, method = posed(replace(request, data=data), 1)[0], request.method
 

@@ -10,7 +10,7 @@ from perpax._arrays.kinds import Array, Vector
 from perpax._arrays.ops import arange, full, is_jax, namespace, total, where
 
 
-def largest(scores: Vector, count: int) -> Array:
+def largest(scores: Array, count: int) -> Array:
     """The positions of each problem's `count` largest scores, in any order."""
     if is_jax(scores):
         return jax.lax.top_k(scores, count)[1]

@@ -50,7 +50,7 @@ class _Search(NamedTuple):
     x: Vector
     miss: PerProblem  # the size of its residual
     falls: Mask  # whether the last step of refinement lowered that
-    count: PerProblem
+    tries: PerProblem
 
 
 class _System:
@@ -83,11 +83,11 @@ def singular_solver(J: Matrix, d: Vector, keep: Mask, live: Mask) -> Solver:
             return (
                 live
                 & (best.miss > by_precision(d, *_ROUNDINGS) * eps(d) * A.size(b))
-                & (best.count <= _SHIFTS)
+                & (best.tries <= _SHIFTS)
             )
 
         def with_next_shift(best: _Search) -> _Search:
-            on, count = is_inexact(best), best.count + 1
+            on, count = is_inexact(best), best.tries + 1
             shift = first_shift * by_precision(d, *_SHIFT_RATIO) ** minimum(count, _SHIFTS)
             found = _refined(A, b, shift, count <= _SHIFTS, on)
             better = on & (found.miss < _CLEARLY_LESS * best.miss)
@@ -116,7 +116,7 @@ def _refined(A: _System, b: Vector, shift: PerProblem, filters: Mask, live: Mask
         x = last.x + where(filters, R(A.times(step)), step)
         miss = A.size(b - A.times(x))
         falls = last.falls & (miss < _PROGRESS * last.miss)
-        return _Search(*select(falls, (x, miss), (last.x, last.miss)), falls, last.count + 1)
+        return _Search(*select(falls, (x, miss), (last.x, last.miss)), falls, last.tries + 1)
 
     start = _Search(full(A.d, A.d.shape, 0), A.size(b) + 0 * shift, live, per_problem(shift, 0))
-    return while_any(lambda last: last.falls & (last.count < _MOST_REFINEMENTS), refine, start)
+    return while_any(lambda last: last.falls & (last.tries < _MOST_REFINEMENTS), refine, start)

@@ -129,7 +129,7 @@ class Model(NamedTuple):
                 raise
             raise TypeError(self._why_untraceable()) from error
         own, pattern = list(arrays), None
-        jac = None if self.jac is None else self._given_jacobian
+        jac: Any = None if self.jac is None else self._given_jacobian
 
         def F(x: Array) -> Array:
             return program(x, *own)

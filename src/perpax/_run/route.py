@@ -78,7 +78,7 @@ class Batch(NamedTuple):
     """What the sizes of chunks and the use of the interpreter depend on."""
 
     platform: Platform
-    count: int
+    problems: int
     size: int
     entries: int  # of one problem's matrices, as they are stored
     dtype: Any
@@ -182,7 +182,7 @@ def derivative_schedules(batch: Batch) -> tuple[Schedule, Schedule]:
     if not batch.platform.is_jax:  # Python's overhead wants wider chunks, and native algebra
         dense = NativeDense if batch.platform.native else first.dense
         first = first._replace(dense=dense, size=8 * first.size)
-    repays = batch.size <= DERIVATIVE_LANES_UP_TO or batch.count == 1
+    repays = batch.size <= DERIVATIVE_LANES_UP_TO or batch.problems == 1
     first = first._replace(interpret=first.interpret and repays)
     return first, second._replace(size=1 if batch.one_at_a_time else _execution(batch).many)
 
@@ -194,7 +194,7 @@ def _schedule(batch: Batch, is_rare: bool = False) -> Schedule:
     size = _execution(batch).rare if narrow else _chunk_size(batch)
     if not (platform.interprets and batch.dense and batch.size):
         return Schedule(platform.dense, False, size)
-    in_lanes = not is_rare and lanes_for(batch.count, batch.size, batch.dtype) > 1
+    in_lanes = not is_rare and lanes_for(batch.problems, batch.size, batch.dtype) > 1
     interpret = in_lanes or batch.size <= INTERPRETS_ALONE_UP_TO
     return Schedule(platform.dense, interpret, size, 1 if batch.size <= IDLE_LANES_UP_TO else 2)
 
@@ -220,7 +220,7 @@ def _execution(batch: Batch) -> Execution:
     if platform.accelerator:
         # A narrow group leaves the device idle, but a hard problem takes a thousand steps. Each
         # stage costs seconds to compile there, so pivoting is compiled once.
-        chunk = min(chunk, batch.count)
+        chunk = min(chunk, batch.problems)
         rare = -(-chunk // _ACCELERATOR_GROUPS) if batch.dense else chunk
         return Execution(chunk, chunk, rare, leftovers=rare, all_covers_first=True)
     many = max(min(chunk // 4, _MOST_OF_MANY), _LANES * platform.cores)
@@ -370,4 +370,4 @@ def report(facts: Facts, route: Route) -> None:
     """Say which route a batch takes, and why."""
     batch, form = facts.batch, route.form.value
     how = f"{form}, by {route.engine.value}" if route.form is Form.AS_GIVEN else form
-    log.info("Solving %d of size %d %s, because %s", batch.count, batch.size, how, route.reason)
+    log.info("Solving %d of size %d %s, because %s", batch.problems, batch.size, how, route.reason)

@@ -108,7 +108,8 @@ def _chosen_by_determinants(inverted: Callable[[Array], Array], Q: Array, R: Arr
 
     def choose(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         C, swapped, here = state
-        row, column = (total(where(here, A, 0.0)) for A in (C.mT, C))
+        row: Array = total(where(here, C.mT, 0.0))
+        column = total(where(here, C, 0.0))
         share = total(where(here, column[..., 0], 0.0))
         swaps = abs(share) < _PREFERS_R * abs(1 - share)
         pivot = where(swaps, share - 1, share)[..., None]

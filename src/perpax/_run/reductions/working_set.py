@@ -65,7 +65,7 @@ class _Round(NamedTuple):
     boxed: Mask
     feasible: Mask  # whether `point` meets every row
     point: Vector
-    count: PerProblem
+    number: PerProblem
 
 
 def solve_in_rounds(solve: Solve, request: Request, batch: int) -> Answer:
@@ -96,7 +96,7 @@ def solve_in_rounds(solve: Solve, request: Request, batch: int) -> Answer:
         leaves = last.boxed & ~again & (found.status < int(Status.MAX_ITER))
         meets_all = last.boxed & solved & ~violated
         new = _Round(
-            going=(again | enters | leaves) & (last.count < _ROUNDS + _ROUNDS_PER_VARIABLE * n),
+            going=(again | enters | leaves) & (last.number < _ROUNDS + _ROUNDS_PER_VARIABLE * n),
             rows=where(again, rows, last.rows),
             solved_rows=last.rows,
             answer=found,
@@ -104,7 +104,7 @@ def solve_in_rounds(solve: Solve, request: Request, batch: int) -> Answer:
             boxed=(last.boxed | enters) & ~leaves,
             feasible=last.feasible | meets_all,
             point=where(meets_all, x, last.point),
-            count=last.count + 1,
+            number=last.number + 1,
         )
         return select(last.going, new, last)
 
