@@ -136,6 +136,10 @@ EXAMPLES = {
         lambda x, y, A, i: lax.polynomial(x, [*A]),
     ],
     "one_minus_square": [lambda x, y, A, i: jax.jvp(jnp.tanh, (x,), (y,))],
+    "bitcast_convert_type": [
+        unary(partial(lax.bitcast_convert_type, new_dtype=dtype))
+        for dtype in ("int64", "int32", "uint64", "float64", "float32")
+    ],
     "clamp": [lambda x, y, A, i: (lax.clamp(y, x, A[0]), lax.clamp(y[0], x, y[1]))],
     "select_n": [lambda x, y, A, i: (lax.select(i > 0, x, y), lax.select_n(i % 3, x, y, A[0]))],
     "convert_element_type": [

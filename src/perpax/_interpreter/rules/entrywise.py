@@ -21,7 +21,7 @@ from perpax._interpreter.table import (
 from perpax._interpreter.translation import Translation
 
 _FUNCTIONS = """sqrt cbrt exp exp2 expm1 log log2 log1p sin cos tan asin acos atan atan2 sinh
-    cosh tanh asinh acosh atanh erf erfc lgamma digamma floor ceil is_finite"""
+    cosh tanh asinh acosh atanh erf erfc lgamma floor ceil is_finite"""
 _DEFAULT_ACCURACY = {"accuracy": None}
 
 
@@ -191,3 +191,20 @@ def _convert(to: Translation, equation: Any, a: Value) -> Value:
             f"converting {source.dtype} to {target.dtype} in a solve in {to.out.dtype}"
         )
     return to.converted(a, target)
+
+
+@rule("bitcast_convert_type", NUMBERS, ignores=["new_dtype"])
+def _bitcast(to: Translation, equation: Any, a: Value) -> Value:
+    source, target = equation.invars[0].aval, equation.outvars[0].aval
+    if {source.dtype, target.dtype} != {to.out.dtype, to.lane}:
+        raise Unsupported(f"reading the bits of {source.dtype} as {target.dtype}")
+    return to.out.entrywise("or", to.kind_of(target), a, a)._replace(span=to.lane_span)
+
+
+@rule("digamma", FLOATS)
+def _digamma(to: Translation, _: Any, a: Value) -> Value:
+    """At ±0, some versions of JAX give NaN and others ∓inf."""
+    with jax.core.eval_context():
+        is_nan = bool(np.isnan(jax.lax.digamma(np.float32(0))))
+    at_zero = to.apply("div", to.like(a, np.nan if is_nan else -1), a)
+    return to.select(to.apply("eq", a, to.like(a, 0)), at_zero, to.apply("digamma", a))
