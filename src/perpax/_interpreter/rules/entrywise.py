@@ -20,7 +20,7 @@ from perpax._interpreter.table import (
 )
 from perpax._interpreter.translation import Translation
 
-_FUNCTIONS = """sqrt cbrt exp exp2 expm1 log log2 log1p sin cos tan asin acos atan atan2 sinh
+_FUNCTIONS = """sqrt cbrt exp2 expm1 log log2 log1p sin cos tan asin acos atan atan2 sinh
     cosh tanh asinh acosh atanh erf erfc lgamma floor ceil is_finite"""
 _DEFAULT_ACCURACY = {"accuracy": None}
 
@@ -199,6 +199,14 @@ def _bitcast(to: Translation, equation: Any, a: Value) -> Value:
     if {source.dtype, target.dtype} != {to.out.dtype, to.lane}:
         raise Unsupported(f"reading the bits of {source.dtype} as {target.dtype}")
     return to.out.entrywise("or", to.kind_of(target), a, a)._replace(span=to.lane_span)
+
+
+@rule("exp", FLOATS)
+def _exp(to: Translation, _: Any, a: Value, *, accuracy: Any = None) -> Value:
+    """The C library's is as accurate as any mode asks, but it promises no given tolerance."""
+    if not (accuracy is None or isinstance(accuracy, jax.lax.AccuracyMode)):
+        raise Unsupported("exp with this `accuracy`")
+    return to.apply("exp", a)
 
 
 @rule("digamma", FLOATS)
