@@ -22,6 +22,8 @@ from perpax.matrices._numeric import read_square
 _SEARCHES_UP_TO = 500  # each Newton step of the search takes a few n³ operations
 _ROUNDING = 16 * np.finfo(float).eps
 _GAP = 1e-3  # relative; the search stops this near the best ratio
+_NEARLY_ZERO = 1e-7  # relative; the search leaves eigenvalues of about this size in place of zeros
+_POLISHING_STEPS = 5  # each doubles the correct digits
 
 
 def handicap_bound(M: Any) -> float:
@@ -89,6 +91,26 @@ def _by_barrier(M: Array) -> Iterator[Array]:
             yield next((z for z, gap in path if gap <= _GAP * z[n]), z)[:n]
             yield z[:n]
             return
+    yield from _on_the_boundary(M, z[:n] / z[:n].max())
+
+
+def _on_the_boundary(M: Array, d: Array) -> Iterator[Array]:
+    """If DM + MᵀD is at best singular, the search only comes near d. Gauss–Newton steps then make
+    it vanish on the eigenvectors N whose eigenvalues lie below the widest gap."""
+    sizes = abs(np.linalg.eigvalsh(d[:, None] * M + M.T * d))
+    sizes = np.maximum(sizes, _NEARLY_ZERO * sizes.max())
+    nullity = 1 + int(np.argmax(sizes[1:] / sizes[:-1]))
+    across = scipy.linalg.null_space(d[None])  # a multiple of d is no better than d
+    for _ in range(_POLISHING_STEPS):
+        values, vectors = np.linalg.eigh(d[:, None] * M + M.T * d)
+        N = vectors[:, :nullity]
+        G = M @ N
+        H = (N @ N.T) * (G @ G.T) + (N @ G.T) * (G @ N.T)
+        gradient = (N * G) @ values[:nullity]
+        d = d - across @ np.linalg.lstsq(across.T @ H @ across, across.T @ gradient, 1e-12)[0]
+        if not (d > 0).all():
+            return
+        yield d
 
 
 def _central_path(M: Array, z: Array, margin: bool) -> Iterator[tuple[Array, float]]:
