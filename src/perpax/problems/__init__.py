@@ -16,6 +16,7 @@ from perpax.problems._random import (
     singular,
     spd,
     sufficient,
+    triangular,
     with_handicap,
 )
 from perpax.problems._vi import VI, kojima_shindo, nash_cournot
@@ -43,5 +44,6 @@ __all__ = [
     "singular",
     "spd",
     "sufficient",
+    "triangular",
     "with_handicap",
 ]

@@ -171,14 +171,16 @@ def hard(key: Array, n: int, kappa: Any) -> tuple[Array, Array]:
     is at most κ. The local κ is a ratio of sums over all entries, and so every pair of variables is
     made as bad as the worst. The point x = s = e is feasible and central.
 
+    Most of its difficulty is the scaling D, which dividing each row by its largest entry removes.
+    For a family that stays hard, see `triangular`.
+
     Args:
         key: A JAX key.
         n: At least 2.
         kappa: It may be traced.
     """
     check_size(n, 2)
-    if not is_traced(kappa) and not 0 <= kappa < math.inf:
-        raise ValueError(f"kappa must be finite and 0 or more, not {kappa}")
+    _check_handicap(kappa)
     keys, half, ratio = jax.random.split(key, 3), n // 2, 1.0 + 4 * kappa
     strengths = jax.random.uniform(keys[0], (half, 1), minval=0.5, maxval=1.5)
     B = strengths * (jnp.eye(half, n - half) + jax.random.uniform(keys[1], (half, n - half)) / n)
@@ -188,3 +190,32 @@ def hard(key: Array, n: int, kappa: Any) -> tuple[Array, Array]:
     order = jax.random.permutation(keys[2], n)
     M = M[order][:, order]
     return M, 1 - M.sum(axis=1)
+
+
+def triangular(key: Array, n: int, kappa: Any) -> tuple[Array, Array]:
+    """A P-matrix with a handicap of at most `kappa`, that is equilibrated already; and q = e − Me.
+
+    M = I − cL with its rows and columns shuffled, where L is strictly lower triangular with entries
+    U(½, 1), and (1 + c)²ⁿ⁻² = 1 + 4κ. It generalises Csizmadia's matrix. Its principal minors are
+    all 1. With dᵢ = (1 + c)⁻²ⁱ, the symmetric part of D^½ M D^−½ is diagonally dominant, so DM is
+    monotone, which bounds the handicap. While 1 + 4κ ≤ 4ⁿ⁻¹, the largest entry of each row and
+    column is the 1 on the diagonal. The point x = s = e is feasible and central.
+
+    Args:
+        key: A JAX key.
+        n: At least 2.
+        kappa: It may be traced. The difficulty grows with its logarithm, so go as far as 1e30.
+    """
+    check_size(n, 2)
+    _check_handicap(kappa)
+    entries, shuffle = jax.random.split(key)
+    c = jnp.expm1(jnp.log1p(4.0 * kappa) / (2 * n - 2))
+    M = jnp.eye(n) - c * jnp.tril(jax.random.uniform(entries, (n, n), minval=0.5), -1)
+    order = jax.random.permutation(shuffle, n)
+    M = M[order][:, order]
+    return M, 1 - M.sum(axis=1)
+
+
+def _check_handicap(kappa: Any) -> None:
+    if not is_traced(kappa) and not 0 <= kappa < math.inf:
+        raise ValueError(f"kappa must be finite and 0 or more, not {kappa}")
