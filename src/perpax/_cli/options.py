@@ -29,6 +29,8 @@ _MEANINGS = {
         "sigma": "the corrector's centring",
         "rho": "the share of each step that is taken",
         "kappa_max": "the local kappa at which to give up",
+        "beta": "the points of the corrector's first grid",
+        "beta_max": "the most points of a refined grid",
     },
     "KernelWeighted": {
         "theta": "the share by which t falls in an iteration (default: 0.5)",
@@ -57,6 +59,7 @@ _MEANINGS = {
         "level": "how many corrections share one factorisation",
         "centering": "the rule for the target, cubic or printed",
         "superlinear": "let steps go all the way near the solution (default: off)",
+        "sigma0": "the first share of the step to the boundary",
     },
 }
 
@@ -165,4 +168,8 @@ def parameters(arguments: argparse.Namespace, methods: list[str]) -> dict[str, A
 def build(method: str, parameters: dict[str, Any]) -> px.Method:
     """The method, with those of the parameters that it has."""
     own = _fields(METHODS[method])
+    if method == "PredictorCorrector" and "beta_max" in parameters:
+        # One flag serves two methods, and a value below 1 is meant for `WideNeighborhood`.
+        given = parameters["beta_max"]
+        parameters = parameters | {"beta_max": given + (given < 1) * own["beta_max"]}
     return METHODS[method](**{name: value for name, value in parameters.items() if name in own})

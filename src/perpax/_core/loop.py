@@ -33,6 +33,8 @@ UNKNOWN = 1e30  # the error of a point that has not been measured
 LOOSEST = 1e-2  # no stop rule makes a point with a larger error `SOLVED`
 TRACE_COLUMNS = 3  # the gap, the residual and the step length
 MOST_ITERATIONS = 2**30  # two such counts still add up in 32 bits
+# What the built-in methods record. A method that extends or wraps one need not pass these on.
+OPTIONAL_RECORDS = frozenset({"delta", "fast"})
 _LEAST_AIM_ROUNDINGS = 50  # a stage aims no lower than this many units of rounding
 
 
@@ -229,7 +231,9 @@ def _judge(
             kappa=where(live & (point.kappa > answer.kappa), point.kappa, answer.kappa)
         )
     if traced and answer.trace is not None:
-        row = join(_gap(problem, point), error, point.step_length + per_problem(error, 0))
+        row = join(
+            complementarity_gap(problem, point), error, point.step_length + per_problem(error, 0)
+        )
         row = join(row, *(value + per_problem(error, 0) for value in _records(method, point)))
         if answer.trace.shape[-1] > row.shape[-1]:
             row = join(row, point.x[:, : problem.primal], point.s[:, : problem.primal])
@@ -255,14 +259,14 @@ def widened(problem: Problem, point: Iterate) -> Iterate:
 
 def _records(method: Steps, point: Iterate) -> list[Array]:
     records = point.records or {}
-    if records.keys() != set(method.recorded):
+    if (records.keys() ^ set(method.recorded)) - OPTIONAL_RECORDS:
         raise ValueError(
             f"the step records {sorted(records)}, but the class says recorded = {method.recorded}"
         )
-    return [records[name] for name in method.recorded]
+    return [records.get(name, math.nan) for name in method.recorded]
 
 
-def _gap(problem: Problem, point: Iterate) -> PerProblem:
+def complementarity_gap(problem: Problem, point: Iterate) -> PerProblem:
     """Σ |xᵢsᵢ − wᵢ|, with x measured from the bound that s pushes against."""
     bounds = problem.bounds
     duals = bounds.spread(point.s)

@@ -8,6 +8,7 @@ from contextvars import ContextVar
 
 from perpax._arrays.kinds import Array, PerProblem, Vector
 from perpax._arrays.ops import eps, is_traced_for, least, minimum, where
+from perpax._core.bounds import Box
 from perpax._core.problem import Problem
 
 _made: ContextVar[list[None] | None] = ContextVar("made", default=None)
@@ -31,10 +32,16 @@ class Newton:
 
         (M + diag(s/x) + shift · I) Δx = a/x − p.
 
-    With a box, x, s, a and Δs are the gaps and duals of both sides.
+    For a nonlinear F, M is its Jacobian at x. With a box, x, s, a and Δs are the gaps and duals of
+    both sides.
     """
 
     def __init__(self, problem: Problem, x: Vector, s: Vector, shift: Array = 0.0) -> None:
+        if problem.nonlinear is not None and isinstance(problem.bounds, Box):
+            raise ValueError(
+                "Newton takes a nonlinear F only with the bounds x ≥ 0, and no constraints"
+            )
+        problem = problem.linearised(problem.vector(x)) if problem.nonlinear else problem
         self.bounds, self.x, self.s = problem.bounds, x, s
         self.vector = problem.vector
         self.d = d = self.vector(self.bounds.add(s / x) + shift)

@@ -79,7 +79,7 @@ class Problem:
     """Find x within `bounds`, complementary to s = Mx + q. Vectors have shape (batch, n).
 
     A method of your own may rely on `q`, `w`, `x0`, `s0` (None unless given), `n`, `tol`, `live`,
-    `times`, `value` and `error`.
+    `times`, `value`, `project` and `error`.
     """
 
     M: Matrix
@@ -140,6 +140,10 @@ class Problem:
         s = self.M.affine(self.vector(x), self.q, self.live)
         return s if self.nonlinear is None else s + self.nonlinear.value(x)
 
+    def project(self, x: Vector) -> Vector:
+        """The point within the bounds that is nearest to x."""
+        return self.bounds.project(self.vector(x))
+
     def linearised(self, x: Vector) -> Problem:
         """The problem whose M is the Jacobian at x."""
         if self.nonlinear is None:
@@ -152,6 +156,6 @@ class Problem:
         If x is known to be within them, pass s = value(x) to save computing it again.
         """
         if s is None:
-            x = self.bounds.project(self.vector(x))
+            x = self.project(x)
             s = self.value(x)
         return self.gauge.error(self, x, s)

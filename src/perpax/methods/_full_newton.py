@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from perpax._arrays.control import while_any
-from perpax._arrays.kinds import Array, Mask, PerProblem
+from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
 from perpax._arrays.ops import (
     by_precision,
     dot,
@@ -31,7 +31,7 @@ class FullNewton(Method):
     A prediction shrinks the residual r and the target ν by 1 − θ. Corrections follow while
     δ = ½‖v − 1/v‖ > τ, where v = √(xs/ν). It stops when ‖r‖ and xᵀs are at most 1e-6, and counts
     predictions. A step that leaves the positive orthant ends it as `STALLED`: start from a larger
-    point or lower θ.
+    point or lower θ. A trace records "delta" after the corrections.
 
     Attributes:
         theta: By default 1/(12n), for which the theory holds.
@@ -42,6 +42,7 @@ class FullNewton(Method):
     tau: Array = 0.25
 
     trace_length = 20_000
+    recorded = ("delta",)
 
     def requirements(self) -> dict[str, Array]:
         theta = 0.5 if self.theta is None else self.theta
@@ -71,10 +72,13 @@ class FullNewton(Method):
         nu = (1 - theta) * nu
         dx, ds = Newton(problem, x, s)(theta * r, nu - x * s)
 
+        def proximity(x: Vector, s: Vector) -> PerProblem:
+            v = sqrt(x * s / nu)
+            return norm(v - 1 / v) / 2
+
         def off_centre(state: tuple[Array, Array, Array]) -> Mask:
             x, s, count = state
-            v = sqrt(x * s / nu)
-            far = norm(v - 1 / v) / 2 > self.tau
+            far = proximity(x, s) > self.tau
             return problem.live & is_interior(x, s) & far & (count < _MOST_CORRECTIONS)
 
         def correct(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -85,7 +89,8 @@ class FullNewton(Method):
         predicted = x + dx, s + ds, per_problem(x, 0)
         x, s, corrections = while_any(off_centre, correct, predicted, _MOST_CORRECTIONS)
         memory, stop = (nu, problem.value(x) - s), {Status.STALLED: ~is_interior(x, s)}
-        return Iterate(x, s, memory, stop=stop, factorizations=1 + corrections)
+        records = {"delta": proximity(x, s)} if problem.has_trace else None
+        return Iterate(x, s, memory, stop=stop, factorizations=1 + corrections, records=records)
 
     def _theta(self, problem: Problem) -> Array:
         return 1 / (12 * problem.n) if self.theta is None else self.theta

@@ -6,9 +6,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from perpax._arrays.kinds import Array, PerProblem, Vector
+from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
 from perpax._arrays.ops import (
+    every,
     greatest,
+    isfinite,
     least,
     max_norm,
     maximum,
@@ -25,6 +27,7 @@ from perpax._core.loop import Iterate
 from perpax._core.method import Method
 from perpax._core.newton import Newton, max_step
 from perpax._core.problem import Problem
+from perpax._core.search import halve_until
 from perpax._core.status import Status
 from perpax.methods._directions import TRANSFORMS, as_field, transformed, value_and_slope
 from perpax.methods._start import e_folds, given_or, is_interior, ones_are_feasible
@@ -39,7 +42,7 @@ class KernelWeighted(Method):
     """Solves xs = w for a sufficient M, along the path w(t) = (1 − t)w + t x⁰s⁰.
 
     With v = √(xs/w(t)), each Newton step has the right side −w(t) v ψ′(v), and then t shrinks. It
-    stops when ‖xs − w‖ and ‖r‖/(1 + ‖q‖) are at most 1e-6.
+    stops when ‖xs − w‖ and ‖r‖/(1 + ‖q‖) are at most 1e-6. A trace records "delta", ‖ψ′(v)‖.
 
     Attributes:
         theta: t ← (1 − θ)t. By default 0.5, or with `full_step` the theory's θ_min.
@@ -50,7 +53,7 @@ class KernelWeighted(Method):
         full_step: Algorithm 1: no damping. It needs a feasible start and, for θ_min, w > 0.
         kappa: The handicap of M, used only for θ_min.
         phi: In place of `kernel`: Newton's method on φ(xs/w(t)) = φ(e), with "t", "sqrt", "t-sqrt"
-            or your own increasing φ. It is `STALLED` if an iterate leaves the range where φ is.
+            or your own φ. A step is halved until φ is increasing at its end.
     """
 
     theta: Array | None = None
@@ -63,6 +66,7 @@ class KernelWeighted(Method):
 
     handles = frozenset({"weights"})
     trace_length = 5000
+    recorded = ("delta",)
 
     def requirements(self) -> dict[str, Array]:
         theta, zeta = (0.5 if value is None else value for value in (self.theta, self.zeta))
@@ -115,17 +119,30 @@ class KernelWeighted(Method):
     def step(self, problem: Problem, point: Iterate) -> Iterate:
         x, s, (c, theta, t, r), w = point.x, point.s, point.memory, _weights(problem)
 
-        target = (1 - t) * w + t * c
-        dx, ds = Newton(problem, x, s)(r, self._right_side(x * s, target))
-        alpha = 1.0 if self.full_step else self.rho * minimum(max_step(x, s, dx, ds), 1)
+        def target(t: PerProblem) -> Vector:
+            return (1 - t) * w + t * c
+
+        def next_t(products: Vector) -> PerProblem:
+            if self.zeta is None:
+                return (1 - theta) * t
+            return self.zeta * abs(total(products - w) / total(c - w))
+
+        def next_step_exists(alpha: PerProblem) -> Mask:
+            products = (x + alpha * dx) * (s + alpha * ds)
+            return every(isfinite(self._right_side(products, target(next_t(products)))))
+
+        dx, ds = Newton(problem, x, s)(r, self._right_side(x * s, target(t)))
+        alpha: Array = 1.0 if self.full_step else self.rho * minimum(max_step(x, s, dx, ds), 1)
+        if _may_be_undefined(self.phi) and not self.full_step:
+            alpha = halve_until(next_step_exists, alpha, problem.live)
         x, s = x + alpha * dx, s + alpha * ds
 
-        if self.zeta is None:
-            t = (1 - theta) * t
-        else:
-            t = self.zeta * abs(total(x * s - w) / total(c - w))
-        memory = (c, theta, t, problem.value(x) - s)
-        return Iterate(x, s, memory, alpha, {Status.STALLED: ~is_interior(x, s)})
+        t, stop = next_t(x * s), {Status.STALLED: ~is_interior(x, s) | (alpha == 0)}
+        records = {"delta": self._proximity(x * s, target(t))} if problem.has_trace else None
+        return Iterate(x, s, (c, theta, t, problem.value(x) - s), alpha, stop, records=records)
+
+    def _proximity(self, products: Vector, target: Array) -> PerProblem:
+        return norm(self._right_side(products, target) / (target * sqrt(products / target)))
 
     def _right_side(self, products: Vector, target: Array) -> Vector:
         if self.phi is not None:
@@ -140,6 +157,10 @@ class KernelWeighted(Method):
 
 def _is_one_of(choice: Any, names: Any) -> bool:
     return callable(choice) or isinstance(choice, Field) or choice in names
+
+
+def _may_be_undefined(phi: Any) -> bool:
+    return phi == "t-sqrt" if isinstance(phi, str) else phi is not None
 
 
 def _weights(problem: Problem) -> Vector:

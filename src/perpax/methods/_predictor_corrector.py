@@ -38,7 +38,8 @@ from perpax._core.problem import Problem
 from perpax._core.status import RUNNING, Status
 from perpax.methods._start import first_iterate, given_or
 
-_GRID, _REFINEMENTS = 100, 3
+_POINTS_AT_ONCE = 100  # of a grid, so that a fine one needs no more memory
+_FINEST_GRID = 10**6  # float32 still counts that far exactly
 _VERDICTS = (Status.NOT_P0, Status.NOT_SUFFICIENT, Status.KAPPA_EXCEEDED)
 
 
@@ -54,12 +55,16 @@ class PredictorCorrector(Method):
         sigma: The corrector's centring.
         rho: The share of each step that is taken.
         kappa_max: κ̃, beyond which the answer is `KAPPA_EXCEEDED`.
+        beta: The number of points in the corrector's first grid.
+        beta_max: While no point is in D(γ), the grid is doubled, up to this many points.
     """
 
     gamma: Array = 0.09
     sigma: Array = 0.1
     rho: Array = 0.95
     kappa_max: Array = 1e40
+    beta: Array = 100
+    beta_max: Array = 1000
 
     def requirements(self) -> dict[str, Array]:
         return {
@@ -67,6 +72,8 @@ class PredictorCorrector(Method):
             "0 < sigma <= 1": (self.sigma > 0) & (self.sigma <= 1),
             "0 < rho < 1": (self.rho > 0) & (self.rho < 1),
             "kappa_max >= 0": self.kappa_max >= 0,
+            "a whole beta from 1 to 1e6": _is_a_grid(self.beta) & (self.beta % 1 == 0),
+            "beta_max from 1 to 1e6": _is_a_grid(self.beta_max),
         }
 
     def default_tol(self) -> float:
@@ -119,23 +126,24 @@ class PredictorCorrector(Method):
         """The grid point in D(γ) with the least μ. Failing that a finer grid, then the longest."""
         xp, longest = namespace(x), minimum(max_step(x, s, dx, ds), 1)
         x, s, dx, ds, gamma = map(constant, (x, s, longest * dx, longest * ds, self.gamma))
+        beta, beta_max = constant(self.beta + per_problem(x, 0)), constant(self.beta_max)
 
         def next_hundred(search: tuple[Array, ...]) -> tuple[Array, ...]:
             searching, share, best, done, size = search
-            shares = (done + 1 + arange(x, _GRID, x.dtype)) / size
+            shares = (done + 1 + arange(x, _POINTS_AT_ONCE, x.dtype)) / size
             a = shares[:, :, None]
             products = (x[:, None, :] + a * dx[:, None, :]) * (s[:, None, :] + a * ds[:, None, :])
             mu, smallest = mean(products)[..., 0], least(products)[..., 0]
-            mu = where((smallest > 0) & (smallest >= gamma * mu), mu, math.inf)
+            mu = where((smallest > 0) & (smallest >= gamma * mu) & (shares <= 1), mu, math.inf)
             i = xp.argmin(mu, axis=-1, keepdims=True)
             better = searching & (pick(mu, i) < best)
             share, best = where(better, pick(shares, i), share), where(better, pick(mu, i), best)
-            more = done + _GRID < size
-            refine = ~isfinite(best) & (size < _GRID * 2**_REFINEMENTS)
-            done, size = where(more, done + _GRID, 0.0), where(more, size, 2 * size)
+            more = done + _POINTS_AT_ONCE < size
+            refine = ~isfinite(best) & (2 * size <= beta_max)
+            done, size = where(more, done + _POINTS_AT_ONCE, 0.0), where(more, size, 2 * size)
             return searching & (more | refine), share, best, done, size
 
-        start = (live, *(per_problem(x, value) for value in (1, math.inf, 0, _GRID)))
+        start = (live, *(per_problem(x, value) for value in (1, math.inf, 0)), beta)
         return longest * while_any(lambda search: search[0], next_hundred, start)[1]
 
     def _check(
@@ -158,6 +166,10 @@ class PredictorCorrector(Method):
 
         verdict, proof, local = if_any(singular | suspect, examine, (nothing, dx, local))
         return verdict, proof, where(local > kappa, local, kappa)
+
+
+def _is_a_grid(points: Array) -> Array:
+    return (points >= 1) & (points <= _FINEST_GRID)
 
 
 def _null_vector(problem: Problem, x: Vector, s: Vector) -> Array:

@@ -9,6 +9,7 @@ from perpax._arrays.ops import (
     by_precision,
     every,
     full,
+    least,
     max_norm,
     maximum,
     minimum,
@@ -19,6 +20,7 @@ from perpax._arrays.ops import (
 )
 from perpax._core.loop import Iterate
 from perpax._core.problem import Problem
+from perpax._core.rows import LEFTOVER
 from perpax._core.status import Status
 
 
@@ -49,9 +51,11 @@ def matrix_norm(problem: Problem) -> PerProblem:
 def e_folds(problem: Problem, first: PerProblem) -> PerProblem:
     """How many times a gap of `first` may have to shrink by e before the error is small too.
 
-    At a degenerate solution the error is the root of the gap, and it is relative to q.
+    At a degenerate solution the error is the root of the gap. Each row's error is relative to its
+    own entry of q, so the least entry that is more than a leftover counts.
     """
-    log, size = namespace(first).log, minimum(positive_or(max_norm(problem.q), 1.0), 1)
+    log, q = namespace(first).log, abs(problem.q)
+    size = least(where(q > LEFTOVER * max_norm(q), minimum(q, 1), 1.0))
     error = problem.tol if problem.by_error else minimum(sqrt(problem.tol), 1e-3)
     return maximum(log(maximum(first, 1e-30)) - 2 * (log(error) + log(size)), 0)
 

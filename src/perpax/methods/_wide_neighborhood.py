@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
 from perpax._arrays.ops import (
+    cast,
     dot,
     eps,
     max_norm,
@@ -30,7 +31,7 @@ class WideNeighborhood(Method):
 
     A fast step follows the affine direction in a slightly wider neighbourhood, and is kept if it
     shrinks μ by the factor `kappa`. Otherwise a safe step adds γ times a centring direction. It
-    stops when xᵀs and ‖r‖/(1 + ‖q‖) are at most 1e-8.
+    stops when xᵀs and ‖r‖/(1 + ‖q‖) are at most 1e-8. A trace records "fast": 1 for such a step.
 
     Attributes:
         theta: A fast step widens β to θβ + (1 − θ)β_max.
@@ -49,6 +50,8 @@ class WideNeighborhood(Method):
     kappa: Array | None = None
     rho: Array = 0.99
     superlinear: bool = False
+
+    recorded = ("fast",)
 
     def requirements(self) -> dict[str, Array]:
         ordered = (self.beta0 > 0) & (self.beta0 < self.beta_max) & (self.beta_max <= 1 / 3)
@@ -108,7 +111,8 @@ class WideNeighborhood(Method):
 
         x, s = x + alpha * dx, s + alpha * ds
         memory = (where(fast, wider, beta), problem.value(x) - s)
-        return Iterate(x, s, memory, alpha, {Status.STALLED: alpha == 0})
+        stop, records = {Status.STALLED: alpha == 0}, {"fast": cast(fast, x)}
+        return Iterate(x, s, memory, alpha, stop, records=records)
 
 
 def centring(d: Vector) -> Array:
