@@ -113,6 +113,9 @@ def heatmap(
 ) -> Any:
     """A sweep over two parameters. Cells where some problems failed say how many.
 
+    A cell that solves fewer problems than the best one has no colour, as its count leaves out the
+    hardest ones.
+
     `quantity` is "median", "mean" or "worst" iterations, "factorizations", or the "solved" share.
     `fixed` gives values or labels for other parameters, which are otherwise at their best.
     """
@@ -123,14 +126,15 @@ def heatmap(
     values, solved, note = _slice(result, quantity, names, fixed or {})
     ax = _axes(ax, (7.2, 5.2))
     colours = "viridis" if quantity == "solved" else "viridis_r"
-    image = ax.imshow(values.T, origin="lower", aspect="auto", cmap=colours)
+    comparable = np.where((solved == solved.max()) | (quantity == "solved"), values, np.nan)
+    image = ax.imshow(comparable.T, origin="lower", aspect="auto", cmap=colours)
     ax.figure.colorbar(image, ax=ax, label=_TITLES[quantity])
     for axis, name in zip((ax.xaxis, ax.yaxis), names, strict=True):
         ticks = np.arange(len(result.grid[name]))[:: len(result.grid[name]) // 13 + 1]
         axis.set_ticks(ticks, [result._shown(name, i, 3) for i in ticks])
         axis.set_label_text(_GREEK.get(name, name))
     for (i, j), value in np.ndenumerate(values):
-        dark = np.isfinite(value) and sum(image.cmap(image.norm(value))[:3]) < 1.45
+        dark = np.isfinite(comparable[i, j]) and sum(image.cmap(image.norm(value))[:3]) < 1.45
         failed, label = 1 - solved[i, j], "" if np.isnan(value) else f"{value:.3g}"
         if max(values.shape) > 12:
             label = "×" if failed else ""

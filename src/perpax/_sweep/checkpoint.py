@@ -5,6 +5,9 @@ arrays `arr_0`, `arr_1`, … in the order of its "outputs", each with leading ax
 
 Format 2 is for a grid with static axes. Its `sweep.json` lists the labels, and `variant-NNNN` is a
 folder of format 1 for each combination of static values.
+
+Format 3 is for problems of several shapes. Its `sweep.json` lists the places of each shape's
+problems, and `shape-NNNN` is a folder of format 1 or 2 for each shape.
 """
 
 from __future__ import annotations
@@ -23,9 +26,11 @@ import jax
 import numpy as np
 
 from perpax._arrays.kinds import Array
+from perpax._core.loop import OPTIONAL_RECORDS
 from perpax._files import atomic
 from perpax._sweep.grid import Grid
 from perpax._sweep.plan import Plan
+from perpax._sweep.problems import Group
 
 
 def describe(problems: list[Array], axes: dict[str, Array], shapes: Any) -> dict[str, Any]:
@@ -46,8 +51,18 @@ def describe(problems: list[Array], axes: dict[str, Array], shapes: Any) -> dict
     }
 
 
-def variant_folders(folder: str | os.PathLike[str] | None, grid: Grid) -> list[Path | None]:
-    """Where the chunks of each of the grid's programs go."""
+def program_folders(
+    folder: str | os.PathLike[str] | None, groups: list[Group], grid: Grid
+) -> list[Path | None]:
+    """Where the chunks of each program go: for each group, those of every variant of the grid."""
+    if folder is None or len(groups) == 1:
+        return _variant_folders(folder, grid) * len(groups)
+    _manifest(Path(folder), 3, {"shapes": [list(group.rows) for group in groups]}, {})
+    shapes = (Path(folder) / f"shape-{number:04d}" for number in range(len(groups)))
+    return [own for shape in shapes for own in _variant_folders(shape, grid)]
+
+
+def _variant_folders(folder: str | os.PathLike[str] | None, grid: Grid) -> list[Path | None]:
     count = math.prod(len(grid.values[name]) for name in grid.static)
     if folder is None or not grid.static:
         return [None if folder is None else Path(folder)] * count
@@ -91,10 +106,16 @@ def _manifest(
 
 
 def _readings(key: str, value: Any) -> list[Any]:
-    """A folder from before `Solution` had `factorizations` belongs to the same sweep."""
+    """A folder from before a `Solution` had `factorizations`, or a built-in method's records,
+    belongs to the same sweep.
+    """
     if key != "outputs":
         return [value]
-    return [value, [output for output in value if output[0].split(".")[-1] != "factorizations"]]
+    records = tuple(f".records.{name}" for name in OPTIONAL_RECORDS)
+    return [
+        [output for output in value if not f".{output[0]}".endswith(later)]
+        for later in ((), records, (*records, ".factorizations"))
+    ]
 
 
 class Checkpoint:
@@ -113,7 +134,9 @@ class Checkpoint:
             np.savez(file, *itertools.compress(arrays, self.is_stored))
 
     def load(self, chunk: int) -> list[Array] | None:
-        """A chunk's arrays, or None if it is missing or damaged. Counts that it lacks are −1."""
+        """A chunk's arrays, or None if it is missing or damaged. Counts that it lacks are −1, and
+        records NaN.
+        """
         try:
             with open(self._path(chunk), "rb") as file, np.load(file, allow_pickle=False) as saved:
                 stored = iter([saved[f"arr_{i}"] for i in range(sum(self.is_stored))])
@@ -129,7 +152,7 @@ class Checkpoint:
             return None
         expected = [(dtype, (*self.plan.shape(chunk), *shape)) for _, dtype, shape in self.outputs]
         arrays = [
-            next(stored) if is_stored else np.full(shape, -1, dtype)
+            next(stored) if is_stored else np.full(shape, np.nan if "float" in dtype else -1, dtype)
             for is_stored, (dtype, shape) in zip(self.is_stored, expected, strict=True)
         ]
         return arrays if [(a.dtype.name, a.shape) for a in arrays] == expected else None

@@ -75,13 +75,15 @@ def default_chunk_size(jaxpr: Any, accelerator: bool) -> int:
     return int(np.clip(budget // max(sum(sizes[-8:]), 1), 1, most))
 
 
-def allocate(shapes: list[Any], problems: int, points: int) -> list[Array]:
+def allocate(shapes: list[Any], variants: int, problems: int, points: int) -> list[Array]:
     """Room for the results of every variant, or an error before any work if there cannot be.
 
-    An array whose shape differs among the variants is padded, with NaN if it holds floats.
+    An array whose shape differs among the programs is padded, with NaN if it holds floats.
     """
     if len({jax.tree.structure(variant) for variant in shapes}) > 1:
-        raise ValueError("run must return the same structure at every point of the grid")
+        raise ValueError(
+            "run must return the same structure for every problem and point of the grid"
+        )
     kinds = []
     for versions in zip(*map(jax.tree.leaves, shapes), strict=True):
         if len({a.ndim for a in versions}) > 1:
@@ -90,7 +92,7 @@ def allocate(shapes: list[Any], problems: int, points: int) -> list[Array]:
             )
         shape = tuple(map(max, zip(*(a.shape for a in versions), strict=True)))
         kinds.append((shape, np.result_type(*(a.dtype for a in versions))))
-    calls = len(shapes) * problems * points
+    calls = variants * problems * points
     needed = calls * sum(math.prod(shape) * dtype.itemsize for shape, dtype in kinds)
     if needed > 0.8 * memory():
         raise ValueError(
@@ -99,6 +101,6 @@ def allocate(shapes: list[Any], problems: int, points: int) -> list[Array]:
             "use a smaller grid or return less from run"
         )
     return [
-        np.full((len(shapes), problems, points, *shape), np.nan if dtype.kind == "f" else 0, dtype)
+        np.full((variants, problems, points, *shape), np.nan if dtype.kind == "f" else 0, dtype)
         for shape, dtype in kinds
     ]

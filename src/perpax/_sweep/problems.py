@@ -3,53 +3,81 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 from perpax._arrays.kinds import Array
 from perpax._arrays.ops import is_jax, to_numpy
 from perpax._machine import warn
 
 
-def as_meant(problems: Any, fits: Callable[[Any], bool]) -> Any:
-    """One pytree whose first axis lists the problems. `fits` says whether `run` takes one.
+class Group(NamedTuple):
+    """The problems that have one shape, and so share a program."""
+
+    rows: Sequence[int]  # their places among all problems
+    leaves: list[Array]
+    restore: Callable[[list[Array]], Any]
+
+    def first(self) -> list[Array]:
+        return [a[0] for a in self.leaves]
+
+
+def groups_of(problems: Any, fits: Callable[[Any], bool]) -> list[Group]:
+    """`fits` says whether `run` takes the rows of a pytree whose first axis lists the problems."""
+    groups = []
+    for rows, stacked in _as_meant(problems, fits):
+        leaves, restore = on_host(stacked)
+        count = _count_problems(leaves)
+        groups.append(Group(rows or range(count), leaves, restore))
+    return groups
+
+
+def _as_meant(problems: Any, fits: Callable[[Any], bool]) -> list[tuple[list[int], Any]]:
+    """Pytrees whose first axis lists problems, each with their places if there are several.
 
     A list may hold whole problems, or the parts of all of them as [Ms, qs] does. Parts have a
     common first axis, and no single square matrix.
     """
+    as_given: list[tuple[list[int], Any]] = [([], problems)]
     if not isinstance(problems, list) or _is_list_of_numbers(problems):
-        return problems
-    items, structures = zip(
-        *(jax.tree.flatten(p, is_leaf=_is_list_of_numbers) for p in problems), strict=True
-    )
-    if len(set(structures)) > 1:
-        return problems
-    shapes = [[np.shape(a) for a in leaves] for leaves in items]
+        return as_given
+    flat = [jax.tree.flatten(p, is_leaf=_is_list_of_numbers) for p in problems]
+    shapes = [tuple(np.shape(a) for a in leaves) for leaves, _ in flat]
+    alike: dict[Any, list[int]] = {}
+    for row, ((_, structure), own) in enumerate(zip(flat, shapes, strict=True)):
+        alike.setdefault((structure, own), []).append(row)
     square = all(any(len(s) == 2 and s[0] == s[1] for s in own) for own in shapes)
     firsts = {s[:1] for own in shapes for s in own}
     may_be_parts = not square and len(firsts) == 1 and firsts != {()}
-    if any(own != shapes[0] for own in shapes):
-        if may_be_parts:
-            return problems
-        raise ValueError(
-            "the problems in a list must have one shape, or arrays in it one common first axis. "
-            "To vary the size, pass keys and put n in the grid with static=('n',)"
-        )
-    columns = zip(*items, strict=True)
-    stacks = [(jnp if any(map(is_jax, column)) else np).stack(column) for column in columns]
-    stacked = jax.tree.unflatten(structures[0], stacks)
+
+    def stacked(rows: list[int]) -> Any:
+        columns = zip(*(flat[row][0] for row in rows), strict=True)
+        return jax.tree.unflatten(flat[rows[0]][1], map(_stack, columns))
+
+    if len(alike) > 1:
+        if may_be_parts or (len(firsts) == 1 and firsts != {()} and fits(problems)):
+            return as_given
+        return [(rows, stacked(rows)) for rows in alike.values()]
+    whole = stacked(*alike.values())
     if not (may_be_parts and fits(problems)):
-        return stacked
-    if fits(stacked):
+        return [([], whole)]
+    if fits(whole):
         warn(
             f"this list is read as {len(problems)} parts of {min(firsts)[0]} problems. To say so, "
             "pass a tuple. If each item is one problem, stack them with numpy.stack"
         )
-    return problems
+    return as_given
+
+
+def _stack(arrays: Sequence[Any]) -> Array:
+    if any(map(is_jax, arrays)):
+        return jnp.stack([jnp.asarray(a) for a in arrays])
+    return np.stack([a.toarray() if scipy.sparse.issparse(a) else a for a in arrays])
 
 
 def on_host(problems: Any) -> tuple[list[Array], Callable[[list[Array]], Any]]:
@@ -85,7 +113,7 @@ def needs_64_bits(a: Array) -> bool:
     return bool(a.min() < narrow.min or a.max() > narrow.max)
 
 
-def count_problems(leaves: list[Array]) -> int:
+def _count_problems(leaves: list[Array]) -> int:
     lengths = {a.shape[0] if a.ndim else None for a in leaves}
     if len(lengths) != 1 or not (count := lengths.pop()):
         shapes = [tuple(a.shape) for a in leaves][:8]

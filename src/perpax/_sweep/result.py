@@ -47,7 +47,9 @@ class SweepResult:
         labels: The same as they are shown: numbers, and texts for anything else.
         resumed: How many calls came from a checkpoint.
         seconds: For each point, the mean time of a call of `run` on the thread that had it, without
-            compiling. Points that share a program share the figure. NaN if none was computed.
+            compiling. It is NaN for points that share a program, which cannot be timed apart; name
+            their axes in `static`. It is NaN too if all came from a checkpoint.
+        names: A name for each problem, or none. They are a column of the table of calls.
     """
 
     values: Any
@@ -55,6 +57,7 @@ class SweepResult:
     labels: dict[str, list[Any]] = field(default_factory=dict)
     resumed: int = 0
     seconds: Array = math.nan
+    names: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         labels = {
@@ -83,6 +86,12 @@ class SweepResult:
     def _solved(self) -> Array | None:
         status = self._field("status")
         return self._field("success") if status is None else status == Status.SOLVED
+
+    def _invalid(self) -> Array:
+        """For each point, the share of problems that are `INVALID_INPUT`."""
+        status = self._field("status")
+        is_invalid = np.zeros(1) if status is None else status == Status.INVALID_INPUT
+        return np.atleast_1d(is_invalid.mean(axis=0))
 
     def _counts(self) -> Array:
         """The iterations of each call, or NaN where it failed."""
@@ -132,8 +141,10 @@ class SweepResult:
         columns = {"median": summary.median, "worst": summary.worst}
         if (abs(summary.factorizations - summary.median) > 0).any():
             columns["factorizations"] = summary.factorizations
-        if len(np.unique(summary.seconds)) > 1:  # only programs of their own can be told apart
+        if points > 1 and np.isfinite(summary.seconds).any():
             columns["µs"] = (1e6 * summary.seconds).round(1)
+        if (invalid := self._invalid()).any():
+            columns["invalid"] = (invalid * self.shape[0]).round()
         rows = [[*self.grid, "solved", *columns]]
         for i in range(min(points, most or points)):
             share = math.floor(summary.solved.flat[i] * 1000 + 1e-9) / 10  # never up to 100%
@@ -143,6 +154,8 @@ class SweepResult:
         lines = ["  ".join(map(str.rjust, row, widths)) for row in rows]
         if points >= len(rows):
             lines.append(f"... and {points - len(rows) + 1} more points")
+        if invalid.any():
+            lines.append("invalid: problems with bad data, or with a parameter out of range")
         return "\n".join(lines)
 
     def __repr__(self) -> str:
@@ -164,6 +177,7 @@ class SweepResult:
         """A table of these calls of `run`, counted in the order of `values`."""
         position = np.unravel_index(rows, self.shape)
         columns = {"problem": position[0]}
+        columns |= {"name": np.array(self.names)[position[0]]} if self.names else {}
         columns |= {
             name: np.array(v)[i]
             for (name, v), i in zip(self.labels.items(), position[1:], strict=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
 import numbers
 import os
@@ -16,13 +17,13 @@ import numpy as np
 from tqdm import tqdm
 
 from perpax._arrays.kinds import Array
-from perpax._machine import usable_cores
-from perpax._sweep.checkpoint import Checkpoint, describe, variant_folders
+from perpax._machine import usable_cores, warn
+from perpax._sweep.checkpoint import Checkpoint, describe, program_folders
 from perpax._sweep.compute import Runner, local_devices
 from perpax._sweep.grid import Grid, read_grid
 from perpax._sweep.job import Job, run_in_order
 from perpax._sweep.plan import Plan, allocate, default_chunk_size
-from perpax._sweep.problems import as_meant, count_problems, needs_64_bits, on_host
+from perpax._sweep.problems import Group, groups_of, needs_64_bits, on_host
 from perpax._sweep.processes import Processes
 from perpax._sweep.result import SweepResult
 
@@ -42,8 +43,9 @@ def sweep(
 
     Args:
         run: A function that JAX can trace. It returns any pytree of arrays, such as a `Solution`.
-        problems: A pytree of arrays whose first axis lists the problems, or a list of problems of
-            one shape. PRNG keys will do.
+        problems: A pytree of arrays whose first axis lists the problems, or a list of problems.
+        PRNG
+            keys will do. Each shape in a list gets a program of its own.
         grid: Parameter names, each with its values, or with a dict from labels to values. The sweep
             covers their product. Numbers are traced, so one compiled program serves them all.
             Methods, functions and strings each get a program of their own.
@@ -59,23 +61,27 @@ def sweep(
         whole_number = isinstance(chunk_size, numbers.Integral)
         if chunk_size is not None and not (whole_number and chunk_size > 0):
             raise ValueError(f"chunk_size must be a positive whole number, not {chunk_size!r}")
-        leaves, restore = on_host(as_meant(problems, partial(_fits, run, axes)))
-        count, points = count_problems(leaves), math.prod(map(len, axes.traced.values()))
+        groups = groups_of(problems, partial(_fits, run, axes))
+        ends = np.cumsum([0, *(len(group.rows) for group in groups)])
+        points, variants = math.prod(map(len, axes.traced.values())), list(axes.variants())
         stack.enter_context(jax.set_mesh(None))  # the sweep has a mesh of its own
+        leaves = [a for group in groups for a in group.leaves]
         wide = any(map(needs_64_bits, [*leaves, *axes.traced.values()]))
         if wide or any(a.dtype == np.float64 for a in leaves):
             stack.enter_context(jax.enable_x64(True))
 
-        traces = [_trace(run, restore, leaves, axes, variant) for variant in axes.variants()]
-        results = allocate([shapes for _, shapes in traces], count, points)
+        programs = list(itertools.product(range(len(groups)), range(len(variants))))
+        traces = [_trace(run, groups[g], axes, variants[v]) for g, v in programs]
+        results = allocate([shapes for _, shapes in traces], len(variants), int(ends[-1]), points)
         local, known = local_devices(devices), checkpoint is not None or processes.count > 1
         workers = len(local) if processes.count == 1 else jax.device_count()
-        folders = variant_folders(checkpoint, axes)
+        folders = program_folders(checkpoint, groups, axes)
         cpu = local[0].platform == "cpu"
         threads = max(usable_cores() // len(local), 1) if cpu else 1
         in_order = any(program.effects for program, _ in traces)  # as the prints of `run` should be
         threads, jobs = 1 if in_order else min(threads, int(chunk_size or threads)), []
-        for number, ((program, shapes), folder) in enumerate(zip(traces, folders, strict=True)):
+        for (g, v), (program, shapes), folder in zip(programs, traces, folders, strict=True):
+            leaves, count = groups[g].leaves, len(groups[g].rows)
             size = int(chunk_size or 0) or default_chunk_size(program, not cpu)
             about = describe(leaves, axes.traced, shapes) if known else {}
             plan = Plan.even(count, points, size, workers)
@@ -86,7 +92,7 @@ def sweep(
             runner = Runner(program, leaves, axes.traced, tile, local)
             outputs = jax.tree.leaves(shapes)
             own = [
-                whole[(number, ..., *map(slice, a.shape))]
+                whole[(v, slice(ends[g], ends[g + 1]), slice(None), *map(slice, a.shape))]
                 for whole, a in zip(results, outputs, strict=True)
             ]
             jobs.append(Job(runner, plan, tile, saved, own, about, outputs))
@@ -99,10 +105,35 @@ def sweep(
             chunks = ((job, c) for job in jobs for c in range(job.plan.chunks))
             processes.share([(processes.owner(c), j.blocks(j.plan.block(c))) for j, c in chunks])
 
-    values = jax.tree.unflatten(jax.tree.structure(traces[0][1]), map(axes.arranged, results))
-    rates = np.array([job.seconds / job.computed if job.computed else math.nan for job in jobs])
-    seconds = axes.arranged(np.broadcast_to(rates[:, None, None], (len(jobs), 1, points)))[0]
-    return SweepResult(values, axes.values, axes.labels, sum(job.loaded for job in jobs), seconds)
+        if len(groups) > 1:
+            places = np.argsort(np.concatenate([group.rows for group in groups]))
+            results = [whole[:, places] for whole in results]
+        values = jax.tree.unflatten(jax.tree.structure(traces[0][1]), map(axes.arranged, results))
+        rates = np.array([_rate(jobs[v :: len(variants)], points) for v in range(len(variants))])
+        seconds = axes.arranged(np.broadcast_to(rates[:, None, None], (len(rates), 1, points)))[0]
+        result = SweepResult(values, axes.values, axes.labels, sum(j.loaded for j in jobs), seconds)
+        _explain_invalid_point(run, groups[0], result)
+    return result
+
+
+def _rate(jobs: list[Job], points: int) -> float:
+    """The seconds of a call, if they belong to one point. A program's points run side by side."""
+    if points > 1 or not all(job.computed for job in jobs):
+        return math.nan
+    rates = [job.seconds / job.computed for job in jobs]
+    return float(np.average(rates, weights=[job.plan.problems for job in jobs]))
+
+
+def _explain_invalid_point(run: Callable[..., Any], group: Group, result: SweepResult) -> None:
+    """A traced parameter that is out of range gives a status. As a number, it gives the reason."""
+    for position in np.argwhere(result._invalid() == 1)[:1]:
+        point = {k: v.item(i) for (k, v), i in zip(result.grid.items(), position, strict=True)}
+        try:
+            jax.eval_shape(lambda row: run(group.restore(row), **point), group.first())  # noqa: B023
+        except ValueError as error:
+            warn(f"a point of the grid is out of range, and gives INVALID_INPUT: {error}")
+        except (TypeError, AttributeError):  # `run` needs arrays, so the table's note must do
+            pass
 
 
 def _complete(
@@ -128,25 +159,28 @@ def _complete(
 
 
 def _fits(run: Callable[..., Any], axes: Grid, problems: Any) -> bool:
-    leaves, restore = on_host(problems)
+    group = Group((), *on_host(problems))
     try:
         with jax.enable_x64(True):
-            _trace(run, restore, leaves, axes, next(axes.variants()))
+            _trace(run, group, axes, next(axes.variants()))
     except (TypeError, ValueError, LookupError, AttributeError):
         return False
     return True
 
 
 def _trace(
-    run: Callable[..., Any],
-    restore: Callable[[list[Array]], Any],
-    leaves: list[Array],
-    axes: Grid,
-    variant: dict[str, Any],
+    run: Callable[..., Any], group: Group, axes: Grid, variant: dict[str, Any]
 ) -> tuple[Any, Any]:
     def one(problem: list[Array], point: list[Array]) -> Any:
-        return run(restore(problem), **variant, **dict(zip(axes.traced, point, strict=True)))
+        return run(group.restore(problem), **variant, **dict(zip(axes.traced, point, strict=True)))
 
-    first = ([a[0] for a in leaves], [values[0] for values in axes.traced.values()])
-    program, shapes = jax.make_jaxpr(one, return_shape=True)(*first)
+    point = [values[0] for values in axes.traced.values()]
+    try:
+        program, shapes = jax.make_jaxpr(one, return_shape=True)(group.first(), point)
+    except TypeError as error:
+        whole = tuple(name for name, values in axes.traced.items() if values.dtype.kind in "biu")
+        if whole and "trace" in str(error).lower():
+            advice = f"If a size or a switch is in the grid, name it: static={whole}."
+            error.args = (f"{advice} {error}",)
+        raise
     return program, shapes
