@@ -8,7 +8,7 @@ from perpax._api.check import check_method
 from perpax._api.contact import solve_contact
 from perpax._api.hlcp import solve_hlcp
 from perpax._api.lcp import solve_lcp
-from perpax._api.unroll import unroll
+from perpax._api.unroll import unroll, unroll_vi
 from perpax._api.vi import solve_vi
 from perpax._core.status import Status
 from perpax._linalg.tridiagonal import Tridiagonal
@@ -58,6 +58,7 @@ __all__ = [
     "solve_vi",
     "sweep",
     "unroll",
+    "unroll_vi",
 ]
 
 _moved.keep_old_modules(_sys.modules[__name__], methods)

@@ -12,12 +12,11 @@ import jax
 import numpy as np
 
 from perpax._arrays.kinds import Array
-from perpax._arrays.ops import is_jax, is_traced, to_numpy
+from perpax._arrays.ops import is_jax, is_traced
 from perpax._auto.auto import AUTO
 from perpax._core.data import Data
 from perpax._core.method import Method
-from perpax._inputs.constraints import with_constraints
-from perpax._inputs.model import Model
+from perpax._inputs.model import Model, read_model
 from perpax._inputs.reader import Reader, as_array
 from perpax._inputs.types import ArrayLike, MatrixLike, Number, Options, StopOption, TraceOption
 from perpax._inputs.unknowns import Layout, is_named
@@ -145,14 +144,8 @@ def _solve(
 
     def prepare(use_jax: bool) -> tuple[Reader, Data, Options, Array]:
         reader = Reader({**typed, "args": args}, others, use_jax)
-        start = reader.array("x0", x0)
-        if start.ndim == 0:
-            raise ValueError("x0 must have shape (..., n), not ()")
-        zero, field = model.read(
-            reader, start, reader.bounds(sets["lower"], sets["upper"], start.shape[-1])[1]
-        )
-        data = with_constraints(reader, zero, reader.zeros(start.shape[-1]), sets)
-        return reader, replace(data, field=field, may_fix=_may_fix(data)), options, start
+        data, start = read_model(reader, model, x0, sets)
+        return reader, data, options, start
 
     if any(map(is_jax, jax.tree.leaves((given, others)))):
         return solve(*prepare(use_jax=True))
@@ -174,11 +167,3 @@ def _solve(
                 ORIGINS[solution] = ORIGINS[found]
                 return solution
     return solve(*prepare(use_jax=True))
-
-
-def _may_fix(data: Data) -> bool:
-    if data.lower is None:
-        return False
-    return is_traced((data.lower, data.upper)) or bool(
-        np.any(to_numpy(data.lower) == to_numpy(data.upper))
-    )

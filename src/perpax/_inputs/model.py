@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,8 +15,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from perpax._arrays.kinds import Array
-from perpax._arrays.ops import by_precision, irregular, is_jax, is_traced, is_vmapped
+from perpax._arrays.ops import by_precision, irregular, is_jax, is_traced, is_vmapped, to_numpy
+from perpax._core.data import Data
 from perpax._core.field import Field
+from perpax._inputs.constraints import with_constraints
 from perpax._inputs.jacobian import by_colours, by_differences, found_pattern, given_pattern
 from perpax._inputs.reader import Reader, as_array, is_sparse
 from perpax._jaxprs.tracing import trace
@@ -188,3 +191,22 @@ def _require_complete(
     values, slope = jac(x).values, jax.jvp(F, (x,), (jnp.ones_like(x),))[1]
     if not is_traced(values) and jnp.isfinite(slope).all() and jnp.isnan(values).any():
         raise ValueError("the Jacobian of F has entries outside `sparsity`; try sparsity=True")
+
+
+def read_model(reader: Reader, model: Model, x0: Any, sets: dict[str, Any]) -> tuple[Data, Array]:
+    """The problem with its bounds and constraints, and its start."""
+    start = reader.array("x0", x0)
+    if start.ndim == 0:
+        raise ValueError("x0 must have shape (..., n), not ()")
+    n = start.shape[-1]
+    zero, field = model.read(reader, start, reader.bounds(sets["lower"], sets["upper"], n)[1])
+    data = with_constraints(reader, zero, reader.zeros(n), sets)
+    return replace(data, field=field, may_fix=_may_fix(data)), start
+
+
+def _may_fix(data: Data) -> bool:
+    if data.lower is None:
+        return False
+    return is_traced((data.lower, data.upper)) or bool(
+        np.any(to_numpy(data.lower) == to_numpy(data.upper))
+    )
