@@ -1,11 +1,13 @@
-"""Run a method over random problems and a grid of its parameters."""
+"""Run a method over files or random problems, and over a grid of its parameters."""
 
 from __future__ import annotations
 
 import argparse
 import itertools
+import json
 import sys
 import time
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -14,22 +16,20 @@ import jax
 import numpy as np
 
 import perpax as px
-from perpax._cli import options
+from perpax._cli import options, sweep_problems
 from perpax._files import atomic
 
-_FAMILIES: dict[str, Any] = {
-    "random_sufficient": px.problems.random_sufficient,
-    **px.problems.FAMILIES,
-}
 _COMMON_START = 100.0  # above the solutions of every family, as infeasible starts should be
 _SHORT_TABLE = 12  # points; a longer table would bury the result
 _DEFAULT_GRIDS = {
-    "WideNeighborhood": {"theta": "0.05:0.5:10", "gamma": "0.1:0.9:9"},
+    "WideNeighborhood": {"rho": "0.54:0.99:10", "gamma": "0.1:0.9:9"},
     "PredictorCorrector": {"gamma": "0.03:0.9:8", "sigma": "0.05:0.75:8"},
     "KernelWeighted": {"theta": "0.1:0.9:9", "rho": "0.5:0.95:10"},
     "FullNewton": {"theta": "0.05:0.5:10"},
     "CompositeNewton": {"level": "0,1,2,3"},
 }
+# The default grid of `WideNeighborhood` in checkpoints that release 0.3.0 or an earlier one began.
+_GRID_OF_OLD_CHECKPOINTS = {"theta": "0.05:0.5:10", "gamma": "0.1:0.9:9"}
 
 
 def values(text: str) -> Any:
@@ -58,21 +58,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "A parameter takes one value, a list such as 0.1,0.2 or a range such as 0.1:0.5:9."
     )
     parser.add_argument(
+        "files",
+        nargs="*",
+        metavar="FILE",
+        help="problems of any sizes, one in each file (default: random problems)",
+    )
+    parser.add_argument(
         "--family",
-        choices=_FAMILIES,
-        default="sufficient",
+        choices=sweep_problems.FAMILIES,
         help="of the random problems (default: sufficient)",
     )
     parser.add_argument(
         "-n",
         "--n",
         type=sizes,
-        default=[10],
         help="the size, or a list 10,20 to compare (default: 10)",
     )
-    parser.add_argument(
-        "--count", type=options.positive, default=1000, help="how many problems (default: 1000)"
-    )
+    parser.add_argument("--count", type=options.positive, help="how many problems (default: 1000)")
     options.add_seed(parser)
     parser.add_argument(
         "--out",
@@ -96,17 +98,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_method(parser, "WideNeighborhood", values, several=True)
 
 
-def _plan(arguments: argparse.Namespace) -> tuple[dict[str, Any], dict[str, Any]]:
+def _plan(
+    arguments: argparse.Namespace, defaults: dict[str, str]
+) -> tuple[dict[str, Any], dict[str, Any]]:
     """The grid, and the settings that stay fixed."""
     methods, given = arguments.method, options.parameters(arguments, arguments.method)
     given = {"method": methods, "n": arguments.n, **given}
     grid = {name: v for name, v in given.items() if np.size(v) > 1}
     fixed = {name: np.ravel(v)[0].item() for name, v in given.items() if name not in grid}
     if not grid:
-        defaults = _DEFAULT_GRIDS.get(methods[0], {}).items()
         taken = {*fixed, "theta" if "zeta" in fixed else ""}
-        grid = {name: values(text) for name, text in defaults if name not in taken}
+        grid = {name: values(text) for name, text in defaults.items() if name not in taken}
     grid = grid or {name: v for name, v in given.items() if isinstance(v, np.ndarray)}
+    grid = grid or ({"method": methods} if arguments.files else {})
     if not grid:
         raise ValueError(f"{methods[0]} has no parameters to sweep; list several methods or sizes")
     fixed = {name: value for name, value in fixed.items() if name not in grid}
@@ -116,41 +120,63 @@ def _plan(arguments: argparse.Namespace) -> tuple[dict[str, Any], dict[str, Any]
             options.build(method, fixed | {name: value})
     if arguments.start is not None and not 0 < arguments.start < np.inf:
         raise ValueError(f"--start must be positive and finite, not {arguments.start:g}")
-    if arguments.count > 10**8 or max(arguments.n) > 10**4:
-        raise ValueError("the limits are --count 100000000 and --n 10000")
     return grid, fixed
+
+
+def _problems(arguments: argparse.Namespace) -> sweep_problems.Problems:
+    if arguments.files and (arguments.family or arguments.n or arguments.count):
+        raise ValueError("--family, --n and --count are for random problems, and not for files")
+    arguments.n = arguments.n or [10]
+    if not arguments.files:
+        return sweep_problems.of_family(arguments)
+    return sweep_problems.of_files(
+        arguments.files, [options.build(m, {}) for m in arguments.method]
+    )
+
+
+def _folder(arguments: argparse.Namespace, label: str, settings: dict[str, Any]) -> Path | None:
+    """A checkpoint knows only the problems and the grid, so each other setting gets its own."""
+    shown = (f"{k}={v}" for k, v in settings.items() if k != "method")
+    name = "-".join([*arguments.method, label, *shown])
+    return Path(arguments.checkpoint) / name if arguments.checkpoint else None
+
+
+def _varies_theta(checkpoint: Path | None) -> bool:
+    try:
+        text = (checkpoint / "sweep.json").read_text(encoding="utf-8") if checkpoint else ""
+        return bool(json.loads(text)["grid"][0][0] == "theta")
+    except (OSError, ValueError, LookupError, TypeError):  # the sweep reports a damaged folder
+        return False
 
 
 def run(arguments: argparse.Namespace) -> int:
     jax.config.update("jax_enable_x64", True)
-    grid, fixed = _plan(arguments)
+    problems = _problems(arguments)
+    grid, fixed = _plan(arguments, _DEFAULT_GRIDS.get(arguments.method[0], {}))
     folder = Path(arguments.out)
     folder.mkdir(parents=True, exist_ok=True)
-    stop = arguments.stop or ("error" if "method" in grid else None)
+    compares = len(arguments.method) > 1
+    stop = arguments.stop or ("error" if compares else None)
     limits = {"tol": arguments.tol, "max_iter": arguments.max_iter, "stop": stop}
     limits = {name: value for name, value in limits.items() if value is not None}
 
     def solve(problem: Any, **point: Any) -> dict[str, Any]:
         point = fixed | point
-        M, q = _FAMILIES[arguments.family](problem, point["n"])
-        solution = px.solve_lcp(M, q, method=options.build(point["method"], point), **limits)
+        method = options.build(point["method"], point)
+        solution = problems.solve(problem, point["n"], method=method, **limits)
         fields = ("status", "iterations", "residual", "factorizations")
         return {name: getattr(solution, name) for name in fields}
 
-    def own_folder() -> Path | None:
-        """A checkpoint knows only the keys and the grid, so each other setting gets its own."""
-        settings = (f"{k}={v}" for k, v in (fixed | limits).items() if k != "method")
-        label = "-".join([*arguments.method, arguments.family, *settings])
-        return Path(arguments.checkpoint) / label if arguments.checkpoint else None
-
-    begun = (checkpoint := own_folder()) is not None and checkpoint.exists()
-    if arguments.start is not None or ("method" in grid and not begun):
+    checkpoint = _folder(arguments, problems.label, fixed | limits)
+    begun = checkpoint is not None and checkpoint.exists()
+    if arguments.start is not None or (compares and not begun):
         limits |= dict.fromkeys(("x0", "s0"), arguments.start or _COMMON_START)
-    checkpoint = own_folder()
-    start = time.perf_counter()
-    keys = jax.random.split(jax.random.key(arguments.seed), arguments.count)
+    checkpoint = _folder(arguments, problems.label, fixed | limits)
+    if arguments.method == ["WideNeighborhood"] and _varies_theta(checkpoint):
+        grid, fixed = _plan(arguments, _GRID_OF_OLD_CHECKPOINTS)
+    start, static = time.perf_counter(), {"n"} & grid.keys()
     try:
-        result = px.sweep(solve, keys, grid, static={"n"} & grid.keys(), checkpoint=checkpoint)
+        result = px.sweep(solve, problems.values, grid, static=static, checkpoint=checkpoint)
     except KeyboardInterrupt:
         advice = (
             "Run the same command to resume"
@@ -159,12 +185,19 @@ def run(arguments: argparse.Namespace) -> int:
         )
         print(f"perpax: interrupted. {advice}.", file=sys.stderr)
         raise
-    seconds = time.perf_counter() - start
-    solved = result.summary().solved.any()
-    calls = np.prod(result.shape)
+    _report(arguments, problems, replace(result, names=problems.names), time.perf_counter() - start)
+    return 0 if result.summary().solved.any() else 1
 
-    names, size = ", ".join(arguments.method), f"n = {', '.join(map(str, arguments.n))}"
-    print(f"{names} on {arguments.count:,} {arguments.family} problems, {size}")
+
+def _report(
+    arguments: argparse.Namespace,
+    problems: sweep_problems.Problems,
+    result: px.SweepResult,
+    seconds: float,
+) -> None:
+    folder, calls = Path(arguments.out), np.prod(result.shape)
+    solved = result.summary().solved.any()
+    print(f"{', '.join(arguments.method)} on {problems.description}")
     if result.resumed:
         print(
             f"resumed from {arguments.checkpoint}, which had {result.resumed:,} of {calls:,} solves"
@@ -191,12 +224,8 @@ def run(arguments: argparse.Namespace) -> int:
     result.to_csv(folder / "sweep.csv")
     print(f"wrote {folder / 'sweep.csv'}")
     if solved:
-        _draw(
-            result,
-            f"{fixed.get('method', 'Methods')}, {arguments.family}, {size}",
-            folder / "sweep.png",
-        )
-    return 0 if solved else 1
+        who = arguments.method[0] if len(arguments.method) == 1 else "Methods"
+        _draw(result, f"{who}, {problems.description}", folder / "sweep.png")
 
 
 def _draw(result: px.SweepResult, title: str, path: Path) -> None:

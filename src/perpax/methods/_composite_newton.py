@@ -14,7 +14,6 @@ from perpax._arrays.ops import (
     isfinite,
     maximum,
     minimum,
-    norm,
     per_problem,
     positive_or,
     select,
@@ -30,9 +29,6 @@ from perpax._core.search import stay_defined
 from perpax.methods._start import first_iterate
 
 _MOST_LEVELS = 100
-# A full step leaves no residual if F is affine. One that leaves this many times ‖G‖ has gone where
-# the Jacobian says nothing, and a correction from there would swamp the predictor.
-_MOST_GROWTH = 1.0
 
 
 class CompositeNewton(Method):
@@ -48,13 +44,11 @@ class CompositeNewton(Method):
             products to ĝ. "printed" is the paper's rule, which is much slower.
         superlinear: Let the share of the step to the boundary tend to 1 as the gap falls, which
             the published rate needs. Otherwise it stops at 0.9995.
-        sigma0: The first such share. Each iteration halves its distance from 1.
     """
 
     level: Array = 1
     centering: str = "cubic"
     superlinear: bool = False
-    sigma0: Array = 0.5
 
     handles = EVERYTHING - {"weights"}
 
@@ -63,7 +57,6 @@ class CompositeNewton(Method):
         return {
             "a whole level from 0 to 100": whole,
             'centering to be "cubic" or "printed"': self.centering in ("cubic", "printed"),
-            "0 < sigma0 < 1": (self.sigma0 > 0) & (self.sigma0 < 1),
         }
 
     def default_tol(self) -> float:
@@ -82,7 +75,7 @@ class CompositeNewton(Method):
         if problem.x0 is not None:
             z = where(problem.is_primal(), bounds.inside(problem.x0, 0.1), z)
         gap, s = bounds.gaps(z), bounds.both(zero + 10 if problem.s0 is None else problem.s0)
-        memory = (gap, s, _residual(problem, z, s), self.sigma0 + per_problem(z, 0))
+        memory = (gap, s, _residual(problem, z, s), per_problem(z, 0.5))
         return first_iterate(gap, bounds.real(s, 1), memory)._replace(x=z, s=bounds.fold(s))
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
@@ -99,7 +92,7 @@ class CompositeNewton(Method):
         dz, ds = newton(r, -gap * s)
         alpha = length(dz, ds)
         mu = self._target(problem, gap * s, (gap + alpha * bounds.spread(dz)) * (s + alpha * ds))
-        dz, ds = composite(problem, newton, z, (dz, ds), self.level, self.stop_rule(problem, point))
+        dz, ds = composite(problem, newton, z, (dz, ds), self.level)
         cz, cs = newton(0.0, bounds.both(mu + 0 * z))
         dz, ds = dz + cz, ds + cs
 
@@ -117,23 +110,15 @@ class CompositeNewton(Method):
 
 
 def composite(
-    problem: Problem,
-    newton: Newton,
-    z: Vector,
-    predictor: tuple[Array, Array],
-    level: Array,
-    norm_G: PerProblem,
+    problem: Problem, newton: Newton, z: Vector, predictor: tuple[Array, Array], level: Array
 ) -> tuple[Vector, Vector]:
-    """The predictor plus `level` more steps with its factorisation, while F is defined at their
-    start and near enough to its linearisation."""
+    """The predictor plus `level` more steps with its factorisation, while F is defined."""
 
     def add_step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         dz, ds, done = state
         gap, s = newton.x + problem.bounds.spread(dz), newton.s + ds
-        r = _residual(problem, z + dz, s)
-        is_near = norm(r) <= _MOST_GROWTH * norm_G
-        ez, es = newton(where(is_near, r, 0.0), -gap * s)
-        usable = (done < level) & is_near & every(isfinite(ez))
+        ez, es = newton(_residual(problem, z + dz, s), -gap * s)
+        usable = (done < level) & every(isfinite(ez))
         return *select(usable, (dz + ez, ds + es), (dz, ds)), done + 1
 
     start = (*predictor, per_problem(z, 0))
