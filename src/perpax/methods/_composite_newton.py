@@ -14,6 +14,7 @@ from perpax._arrays.ops import (
     isfinite,
     maximum,
     minimum,
+    norm,
     per_problem,
     positive_or,
     select,
@@ -29,6 +30,9 @@ from perpax._core.search import stay_defined
 from perpax.methods._start import first_iterate
 
 _MOST_LEVELS = 100
+# A steep F at the end of the predictor gives corrections that swamp it. They are dropped if they
+_LEAST_SHARE = 1e-2  # leave less than this share of the step length,
+_MOST_GROWTH = 10.0  # or multiply ‖G‖ by more than this.
 
 
 class CompositeNewton(Method):
@@ -44,11 +48,13 @@ class CompositeNewton(Method):
             products to ĝ. "printed" is the paper's rule, which is much slower.
         superlinear: Let the share of the step to the boundary tend to 1 as the gap falls, which
             the published rate needs. Otherwise it stops at 0.9995.
+        sigma0: The first such share. Each iteration halves its distance from 1.
     """
 
     level: Array = 1
     centering: str = "cubic"
     superlinear: bool = False
+    sigma0: Array = 0.5
 
     handles = EVERYTHING - {"weights"}
 
@@ -57,6 +63,7 @@ class CompositeNewton(Method):
         return {
             "a whole level from 0 to 100": whole,
             'centering to be "cubic" or "printed"': self.centering in ("cubic", "printed"),
+            "0 < sigma0 < 1": (self.sigma0 > 0) & (self.sigma0 < 1),
         }
 
     def default_tol(self) -> float:
@@ -75,7 +82,7 @@ class CompositeNewton(Method):
         if problem.x0 is not None:
             z = where(problem.is_primal(), bounds.inside(problem.x0, 0.1), z)
         gap, s = bounds.gaps(z), bounds.both(zero + 10 if problem.s0 is None else problem.s0)
-        memory = (gap, s, _residual(problem, z, s), per_problem(z, 0.5))
+        memory = (gap, s, _residual(problem, z, s), self.sigma0 + per_problem(z, 0))
         return first_iterate(gap, bounds.real(s, 1), memory)._replace(x=z, s=bounds.fold(s))
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
@@ -92,9 +99,17 @@ class CompositeNewton(Method):
         dz, ds = newton(r, -gap * s)
         alpha = length(dz, ds)
         mu = self._target(problem, gap * s, (gap + alpha * bounds.spread(dz)) * (s + alpha * ds))
-        dz, ds = composite(problem, newton, z, (dz, ds), self.level)
         cz, cs = newton(0.0, bounds.both(mu + 0 * z))
+        uncorrected = dz + cz, ds + cs
+        dz, ds = composite(problem, newton, z, (dz, ds), self.level)
         dz, ds = dz + cz, ds + cs
+
+        if problem.nonlinear is not None:
+            alpha = length(dz, ds)
+            after = norm(_residual(problem, z + alpha * dz, s + alpha * ds))
+            jams = alpha < _LEAST_SHARE * length(*uncorrected)
+            overshoots = after > _MOST_GROWTH * self.stop_rule(problem, point)
+            dz, ds = select(jams | overshoots, uncorrected, (dz, ds))
 
         alpha = stay_defined(problem, z, dz, length(dz, ds))
         z, gap, s = z + alpha * dz, gap + alpha * bounds.spread(dz), s + alpha * ds
