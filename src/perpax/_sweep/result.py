@@ -50,6 +50,7 @@ class SweepResult:
             compiling. It is NaN for points that share a program, which cannot be timed apart; name
             their axes in `static`. It is NaN too if all came from a checkpoint.
         names: A name for each problem, or none. They are a column of the table of calls.
+        remark: Why a point of the grid made every problem `INVALID_INPUT`, if that is known.
     """
 
     values: Any
@@ -58,6 +59,7 @@ class SweepResult:
     resumed: int = 0
     seconds: Array = math.nan
     names: tuple[str, ...] = ()
+    remark: str = ""
 
     def __post_init__(self) -> None:
         labels = {
@@ -155,7 +157,7 @@ class SweepResult:
         if points >= len(rows):
             lines.append(f"... and {points - len(rows) + 1} more points")
         if invalid.any():
-            lines.append("invalid: problems with bad data, or with a parameter out of range")
+            lines.append(f"invalid: {self.remark or 'bad data, or a parameter out of range'}")
         return "\n".join(lines)
 
     def __repr__(self) -> str:

@@ -9,6 +9,7 @@ import numbers
 import os
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,7 +18,7 @@ import numpy as np
 from tqdm import tqdm
 
 from perpax._arrays.kinds import Array
-from perpax._machine import usable_cores, warn
+from perpax._machine import usable_cores
 from perpax._sweep.checkpoint import Checkpoint, describe, program_folders
 from perpax._sweep.compute import Runner, local_devices
 from perpax._sweep.grid import Grid, read_grid
@@ -112,8 +113,7 @@ def sweep(
         rates = np.array([_rate(jobs[v :: len(variants)], points) for v in range(len(variants))])
         seconds = axes.arranged(np.broadcast_to(rates[:, None, None], (len(rates), 1, points)))[0]
         result = SweepResult(values, axes.values, axes.labels, sum(j.loaded for j in jobs), seconds)
-        _explain_invalid_point(run, groups[0], result)
-    return result
+        return replace(result, remark=_why_invalid(run, groups[0], result))
 
 
 def _rate(jobs: list[Job], points: int) -> float:
@@ -124,16 +124,19 @@ def _rate(jobs: list[Job], points: int) -> float:
     return float(np.average(rates, weights=[job.plan.problems for job in jobs]))
 
 
-def _explain_invalid_point(run: Callable[..., Any], group: Group, result: SweepResult) -> None:
+def _why_invalid(run: Callable[..., Any], group: Group, result: SweepResult) -> str:
     """A traced parameter that is out of range gives a status. As a number, it gives the reason."""
-    for position in np.argwhere(result._invalid() == 1)[:1]:
-        point = {k: v.item(i) for (k, v), i in zip(result.grid.items(), position, strict=True)}
-        try:
-            jax.eval_shape(lambda row: run(group.restore(row), **point), group.first())  # noqa: B023
-        except ValueError as error:
-            warn(f"a point of the grid is out of range, and gives INVALID_INPUT: {error}")
-        except (TypeError, AttributeError):  # `run` needs arrays, so the table's note must do
-            pass
+    hopeless = np.argwhere(result._invalid() == 1)
+    if not len(hopeless):
+        return ""
+    point = {k: v.item(i) for (k, v), i in zip(result.grid.items(), hopeless[0], strict=True)}
+    try:
+        jax.eval_shape(lambda row: run(group.restore(row), **point), group.first())
+    except ValueError as error:
+        return str(error).partition("; got")[0]
+    except Exception:  # `run` may need arrays, and no result may be lost for the sake of a remark
+        pass
+    return ""
 
 
 def _complete(
