@@ -88,5 +88,8 @@ def _defined_start(problem: Problem, x0: Vector) -> tuple[Vector, Mask]:
         return x, problem.live & ~isfinite(problem.value(x)), where(search[2] < 1, pull, 2.0)
 
     start = (x0, broadcast(problem.live, x0), per_problem(x0, 0))
-    x, undefined, _ = while_any(lambda search: some(search[1]) & (search[2] < 2), trial, start)
+    rounds = 16  # the pull has reached 1 by then, and one more round ends the search
+    x, undefined, _ = while_any(
+        lambda search: some(search[1]) & (search[2] < 2), trial, start, rounds
+    )
     return x, undefined

@@ -56,7 +56,9 @@ class Newton:
 
 def max_step(x: Vector, s: Vector, dx: Vector, ds: Vector) -> PerProblem:
     """The step at which x or s first reaches zero, or infinity."""
+    # Infinity would make NaN of every derivative. So would the dual 0 of a bound that is absent.
+    has_derivatives = is_traced_for("derivatives", dx)
+    if has_derivatives:
+        x, s = where(dx < 0, x, 1.0), where(ds < 0, s, 1.0)
     fall = least(minimum(where(dx < 0, dx / x, 0.0), where(ds < 0, ds / s, 0.0)))
-    if is_traced_for("derivatives", fall):  # infinity would make NaN of every derivative
-        return -1 / minimum(fall, -eps(fall))
-    return 1 / abs(fall)
+    return -1 / minimum(fall, -eps(fall)) if has_derivatives else 1 / abs(fall)
