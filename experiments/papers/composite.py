@@ -61,6 +61,11 @@ def reaches_optimum(number: int, x: Any) -> bool:
     return bool(abs(problem.objective(x) - problem.optimum) <= 1e-4 * max(1, abs(problem.optimum)))
 
 
+def least_component(steps: int) -> float:
+    """Of z, after so many steps from 10e that each go at most a share σₖ to the boundary."""
+    return 10 * 2.0 ** (-steps * (steps + 1) / 2)
+
+
 def report(folder: Path) -> None:
     rows, method = [], px.CompositeNewton()
     for number, published in PUBLISHED.items():
@@ -81,3 +86,11 @@ def report(folder: Path) -> None:
         rows.append((number, float(problem.optimum), published, *cells))
     header = ("HS", "f*", "published", "printed rule", "from 10e", "own start", "own form", "Auto")
     show("Table 1: iterations (another local value in brackets)", header, rows)
+    steps = PUBLISHED[4]
+    print(
+        "\nTable 1 contradicts the paper's own step rule, whatever μ is. Step k keeps at least "
+        "2^−(k+1) of every component, so K steps from 10e leave each at least 10 · 2^(−K(K+1)/2). "
+        f"HS4 is published with K = {steps}, which leaves {least_component(steps):.1e}. One of its "
+        f"multipliers is near 4, so ‖G‖ is at least {4 * least_component(steps):.0e}, and not the "
+        "published 1e-7."
+    )

@@ -33,7 +33,7 @@ def _central(q: Any) -> dict[str, Any]:
     return _from_q(q) | {"x0": 1 / _from_q(q)["s0"]}
 
 
-VARIANTS = {  # the method, its start, and the iterations of an independent implementation
+VARIANTS = {  # the method, its start, and the iterations of a separate implementation of ours
     "baseline from e": (Textbook(), None, (1431, None, None, None, None, None)),
     "ω = α": (Textbook(power=1), None, (11, 34, None, None, None, None)),
     "ω = 0": (Textbook(weight=0), None, (16, 19, 29, 46, 81, 184)),
@@ -58,7 +58,11 @@ def report(folder: Path) -> None:
         pairs = zip(counts, reference, strict=True)
         rows.append((variant, *(f"{ours or '–'} ({theirs or '–'})" for ours, theirs in pairs)))
         ax.loglog(SIZES, np.array(counts, float), "o-", label=variant)
-    show("Iterations (reference in brackets; – is failure)", ("n", *map(str, SIZES)), rows)
+    show(
+        "Iterations (in brackets, our own separate implementation; nothing is published)",
+        ("n", *map(str, SIZES)),
+        rows,
+    )
     ax.set(xlabel="n", ylabel="iterations", title="Mehrotra's method on Csizmadia's problem")
     key = "The weight ω of the second-order term, or the start. A line ends at a failure."
     ax.figure.legend(title=key, title_fontsize=9, fontsize=8, ncols=3, loc="outside lower center")

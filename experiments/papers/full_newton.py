@@ -17,7 +17,7 @@ def tridiagonal(n: int) -> tuple[Any, Any]:
     return 4 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1), -np.ones(n)
 
 
-CASES = [  # name, problem, start, the published bound
+CASES = [  # name, problem, start, and what we compute from the published formula for the bound
     ("lcp01", px.problems.lcp01(), (3, 15), 913.9),
     ("lcp02", px.problems.lcp02(), (3, 597), 2836.7),
     ("lcp01", px.problems.lcp01(), (1, 1), 731.2),
@@ -59,7 +59,12 @@ def report(folder: Path) -> None:
     rows = [
         (name, z, bound, predicted(p, z), solve(p, z).iterations) for name, p, z, bound in CASES
     ]
-    show("Iterations", ("problem", "(ζp, ζd)", "published bound", "predicted", "obtained"), rows)
+    header = ("problem", "(ζp, ζd)", "the bound's formula", "our prediction", "obtained")
+    show(
+        "Iterations (the slides give a formula and no counts, so all numbers are ours)",
+        header,
+        rows,
+    )
 
     sizes, ax = (5, 10, 20, 50, 100), figure()
     counts = {

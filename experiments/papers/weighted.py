@@ -49,14 +49,15 @@ def least_over_theta(n: int) -> tuple[int, float]:
 
 def report(folder: Path) -> None:
     rows = [(theta, count, full_steps(theta).iterations) for theta, count in TABLE_1.items()]
-    show("Table 1: Algorithm 1 on C₄ (--long runs the rest)", ("θ", "published", "obtained"), rows)
+    title = "Table 1: Algorithm 1 on C₄. w is fitted to these counts, so a match is no check"
+    show(title, ("θ", "published", "obtained with the fitted w"), rows)
     rng = np.random.default_rng(0)
     rows = []
     for n, (theta, count) in TABLE_2.items():
         counts = [damped(n, w, theta=theta).iterations for w in (0.005, rng.random(n) / 100)]
         rows.append((n, theta, count, *counts, *least_over_theta(n)))
     header = ("n", "θ", "published", "w = 0.005", "w ~ U(0, 0.01)", "least over θ", "first at θ")
-    show("Table 2: Algorithm 2 on Cₙ", header, rows)
+    show("Table 2: Algorithm 2 on Cₙ. The size of w is fitted", header, rows)
 
     zetas, ax = np.linspace(0.05, 0.9, 18), figure()
     for kernel, style in (("paper", "o-"), ("log", "x")):
@@ -85,4 +86,4 @@ def report_long_runs() -> None:
         status, took = px.Status(int(found.status)).name, round(time.perf_counter() - start)
         rows.append((theta or "θ_min", count, found.iterations, status, seconds, took))
     header = ("θ", "published", "obtained", "status", "published s", "obtained s")
-    show("Table 1: the long runs", header, rows)
+    show("Table 1: the long runs, with the fitted w", header, rows)

@@ -42,7 +42,11 @@ def report(folder: Path) -> None:
             ax.plot(VALUES[parameter], counts, colour + style, label=f"{problem}, {label}")
         ax.set(xlabel={"theta": "θ", "gamma": "γ"}[parameter], ylabel="iterations", ylim=(0, 36))
         ax.legend()
-    show("Tables 1 to 4", ("problem", "varying", "values", "published", "fit", "defaults"), rows)
+    show(
+        "Tables 1 to 4",
+        ("problem", "varying", "values", "published", "fitted ρ and β₀", "defaults"),
+        rows,
+    )
     save(ax, "wide", folder)
     counts = {n: sufficient(n).iterations for n in (10, 20)}
     rows = [(n, "≤ 24", f"{c.min()} to {c.max()}") for n, c in counts.items()]
