@@ -1,4 +1,4 @@
-"""Mehrotra's method as textbooks give it, written as a method of one's own."""
+"""Two methods as textbooks give them, written as methods of one's own."""
 
 from __future__ import annotations
 
@@ -43,3 +43,20 @@ class Textbook(Method):
         dx, ds = newton(r, sigma * mu - x * s - self.weight * alpha**self.power * dx * ds)
         alpha = minimum(0.99 * max_step(x, s, dx, ds), 1)
         return Iterate(x + alpha * dx, s + alpha * ds, step_length=alpha)
+
+
+class Extragradient(Method):
+    """Korpelevich's method: a projected step, with F taken at the end of a trial step."""
+
+    size: float = 0.1
+
+    handles = frozenset({"a nonlinear F", "bounds"})
+
+    def init(self, problem: Problem) -> Iterate:
+        x = problem.project(problem.x0)
+        return Iterate(x, problem.value(x))
+
+    def step(self, problem: Problem, point: Iterate) -> Iterate:
+        trial = problem.project(point.x - self.size * point.s)
+        x = problem.project(point.x - self.size * problem.value(trial))
+        return Iterate(x, problem.value(x))
