@@ -18,7 +18,7 @@ from experiments.applications import (
     tntp,
     traffic,
 )
-from experiments.learning import braess, cournot, parameters, tolls
+from experiments.learning import braess, cournot, parameters, step_size, tolls
 from perpax.io import ReadError
 
 pytestmark = pytest.mark.slow
@@ -49,6 +49,7 @@ TRIPS = "<NUMBER OF ZONES> 3\n<TOTAL OD FLOW> 5\nOrigin 1\n 1 : 0; 2 : 5.0;\n"
         (tax, {"count": 3}, 1e-6),
         (cournot, {"markets": 16}, 0.01),
         (parameters, {"count": 40, "rounds": 50}, 1.1),
+        (step_size, {"count": 40, "rounds": 60}, 0.2),
     ],
     ids=lambda value: getattr(value, "__name__", "").rpartition(".")[2],
 )

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import perpax as px
+from experiments.textbook import Extragradient
 from tests.helpers import family
 
 PUBLISHED = [px.PredictorCorrector(), px.KernelWeighted(theta=0.3), px.FullNewton(theta=0.2)]
@@ -59,3 +60,103 @@ def test_unroll_from_a_default_start_and_its_mistakes():
     assert np.isnan(px.unroll(px.FullNewton(), M, q, 2, x0=-1).x).all()
     with pytest.raises(ValueError, match="no one step"):
         px.unroll(px.Auto(), M, q, 2)
+
+
+def cubic(x, c):
+    return jnp.array([[1.0, 2, 0], [-2, 1, 1], [0, -1, 1]], x.dtype) @ x + x**3 - c
+
+
+C, X0 = np.array([3.0, -2, 1]), np.array([1.0, 0.5, 2])
+FOR_A_VI = {
+    "extragradient": (lambda p: Extragradient(p / 10), {"upper": 1.5}),
+    "composite": (lambda p: px.CompositeNewton(sigma0=p), {"A": np.ones((1, 3)), "b": [1.5]}),
+}
+
+
+def test_unroll_vi_is_a_loop_of_extragradient_steps():
+    found, x = px.unroll_vi(Extragradient(0.05), cubic, X0, 8, args=C, upper=1.5), X0.clip(0, 1.5)
+    for k in range(8):
+        x = (x - 0.05 * cubic((x - 0.05 * cubic(x, C)).clip(0, 1.5), C)).clip(0, 1.5)
+        np.testing.assert_allclose(found.x[k], x, atol=1e-13)
+        np.testing.assert_allclose(found.s[k], cubic(x, C), atol=1e-13)
+
+
+def test_unroll_vi_is_a_loop_of_composite_newton_steps():
+    found = px.unroll_vi(px.CompositeNewton(sigma0=0.7), cubic, X0, 5, args=C)
+    x, u, sigma = X0, np.full(3, 10.0), 0.7
+    for k in range(5):
+        J = np.block([[jax.jacfwd(cubic)(jnp.array(x), C), -np.eye(3)], [np.diag(u), np.diag(x)]])
+        z = np.r_[x, u]
+
+        def newton(z, J=J):
+            return -np.linalg.solve(J, np.r_[cubic(z[:3], C) - z[3:], z[:3] * z[3:]])
+
+        def moved(dz, z=z, sigma=sigma):
+            return z + dz * min(1, sigma / max(-dz / z))
+
+        predictor = newton(z)
+        gap = np.prod(np.split(moved(predictor), 2), axis=0).sum()
+        centring = np.linalg.solve(J, np.repeat([0, (gap / (x @ u)) ** 2 * gap / 3], 3))
+        x, u = np.split(moved(predictor + newton(z + predictor) + centring), 2)
+        sigma = (1 + sigma) / 2
+        np.testing.assert_allclose(found.x[k], x, rtol=1e-9)
+
+
+@pytest.mark.parametrize("kind", FOR_A_VI)
+def test_unroll_vi_against_central_differences(kind):
+    method, sets = FOR_A_VI[kind]
+
+    @jax.vmap
+    def last(z):  # a parameter, the start and the argument
+        return px.unroll_vi(method(z[0]), cubic, z[1:4], 4, args=z[4:], **sets).x[-1] @ X0
+
+    rng = np.random.default_rng(0)
+    z, change = np.r_[0.5, X0 / 2, C] + rng.random((2, 7)) / 10, rng.standard_normal((2, 7))
+    expected = (last(z + 1e-6 * change) - last(z - 1e-6 * change)) / 2e-6
+    np.testing.assert_allclose(jax.jvp(last, (z,), (change,))[1], expected, rtol=1e-6)
+    reverse = jax.grad(lambda z: last(z).sum())(z)
+    np.testing.assert_allclose((reverse * change).sum(axis=1), expected, rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("method", PUBLISHED, ids=name)
+def test_long_after_convergence_the_gradient_is_that_of_the_solution(method, dtype):
+    M, q = (a.astype(dtype) for a in family("monotone", 5, 4))
+
+    def last(method, q):
+        return px.unroll(method, M, q, 250, x0=dtype(20), s0=dtype(20)).x[:, -1].sum()
+
+    floats = jax.tree.map(lambda a: jnp.asarray(min(a, 1e30), dtype), method)
+    in_method, in_q = jax.grad(last, (0, 1))(floats, q)
+    assert np.isfinite(jax.tree.leaves(in_method)).all()
+    expected = jax.grad(lambda q: px.solve_lcp(M, q).x.sum())(q)
+    np.testing.assert_allclose(in_q, expected, atol=2e-2 if dtype is np.float32 else 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("kind", FOR_A_VI)
+def test_long_after_convergence_the_gradient_is_that_of_a_vis_solution(kind, dtype):
+    (method, sets), x0, c = FOR_A_VI[kind], X0.astype(dtype), C.astype(dtype)
+    sets = {name: dtype(value) for name, value in sets.items()}
+
+    def last(p, c):
+        return px.unroll_vi(method(p), cubic, x0, 400, args=c, **sets).x[-1] @ x0
+
+    in_method, in_c = jax.grad(last, (0, 1))(dtype(0.7), c)
+    expected = jax.grad(lambda c: px.solve_vi(cubic, x0, args=c, **sets).x @ x0)(c)
+    np.testing.assert_allclose([in_method, *in_c], [0, *expected], atol=1e-3)
+
+
+def test_problems_that_fail_leave_the_gradient_of_the_others():
+    M = np.array([np.eye(2), [[0, 1], [-1, 0]], -np.eye(2), np.full((2, 2), np.nan)])
+    q = np.array([[0.1, -0.2], [-1, -1], [1, 1], [1, 1]])
+
+    def first(theta, count):
+        method = px.KernelWeighted(theta, full_step=True)
+        x = px.unroll(method, M[:count], q[:count], 6, x0=1.0, s0=1.0).x
+        return x[0, -1].sum(), x
+
+    (slope, x), (alone, _) = (jax.grad(first, has_aux=True)(0.3, count) for count in (4, 1))
+    assert slope == pytest.approx(alone) and (x[:3] > 0).all() and np.isnan(x[3]).all()

@@ -10,6 +10,7 @@ from jax.experimental.sparse import BCOO
 
 import perpax as px
 from experiments.piles import law_error
+from experiments.textbook import Extragradient
 from perpax._arrays.ops import is_jax, namespace
 
 BATCH, N = 4, 6
@@ -143,6 +144,19 @@ def unrolled_error(M, q, found):
     return worst
 
 
+def unroll_model(M, q, x0=None, **options):
+    x0 = np.ones(N, q.dtype) if x0 is None else x0
+    return px.unroll_vi(Extragradient(0.05), cubic, x0, STEPS, args=(M, q), **options)
+
+
+def unrolled_model_error(M, q, found):
+    x, worst = np.ones(N), 0
+    for k in range(STEPS):
+        x = np.maximum(x - 0.05 * cubic(np.maximum(x - 0.05 * cubic(x, M, q), 0), M, q), 0)
+        worst = max(worst, abs(found.x[k] - x).max(), abs(found.s[k] - cubic(x, M, q)).max())
+    return worst
+
+
 PRESSING = VECTORS - 3 * (np.arange(N) % 3 == 0)
 ONLY_JAX = {"torch": "runs on JAX"}
 NO_OPTIONS = {"max_iter": "unexpected keyword", "trace": "unexpected keyword"}
@@ -173,4 +187,7 @@ CASES = {
     "nonlinear": Case(solve_model, (M,), VECTORS, model_error, batches=False),
     "contact": Case(solve_contact, (P, np.array([0.3, 0.8])), PRESSING, contact_error),
     "unrolled": Case(unroll, (M,), VECTORS, unrolled_error, ONLY_JAX | NO_OPTIONS),
+    "unrolled VI": Case(
+        unroll_model, (M,), VECTORS, unrolled_model_error, ONLY_JAX | NO_OPTIONS, batches=False
+    ),
 }

@@ -31,7 +31,7 @@ def test_methods_and_sizes_equal_a_loop(tmp_path):
     latex = (tmp_path / "study.tex").read_text()
     assert "SquareRoot" in latex and ".000" not in latex
     summary = result.summary()
-    assert (summary.seconds > 0).all() and len(tuple(summary)) == 4
+    assert np.isnan(summary.seconds).all() and len(tuple(summary)) == 4
     assert (np.diff(summary.median[0], axis=-1) >= 0).all() and np.ptp(summary.median[0, 1]) > 5
     ax = px.plot.lines(result, "kappa", fixed={"method": "SquareRoot"})
     np.testing.assert_array_equal(ax.lines[1].get_ydata(), summary.median[1, 1])
