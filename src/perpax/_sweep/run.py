@@ -45,8 +45,7 @@ def sweep(
     Args:
         run: A function that JAX can trace. It returns any pytree of arrays, such as a `Solution`.
         problems: A pytree of arrays whose first axis lists the problems, or a list of problems.
-        PRNG
-            keys will do. Each shape in a list gets a program of its own.
+            PRNG keys will do. Each shape in a list gets a program of its own.
         grid: Parameter names, each with its values, or with a dict from labels to values. The sweep
             covers their product. Numbers are traced, so one compiled program serves them all.
             Methods, functions and strings each get a program of their own.
