@@ -49,3 +49,14 @@ def test_the_gradient_with_many_rows():
 
     expected = (loss(h + 1e-6 * change) - loss(h - 1e-6 * change)) / 2e-6
     assert jax.grad(loss)(h) @ change == pytest.approx(expected, rel=1e-5)
+
+
+def test_an_earlier_ray_serves_when_the_last_round_stalls():
+    """In float32 the small problem's own feasible point can lie too far out to be verified."""
+    solve = jax.jit(px.solve_qp)
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        B, G, q = rng.normal(size=(6, 6)), rng.normal(size=(1200, 6)), 10 * rng.normal(size=6)
+        B[0], q[0], G[:, 0] = 0, -1, -abs(G[:, 0])
+        found = solve(*map(np.float32, (B @ B.T, q, G, 1 + rng.random(1200))))
+        assert found.status == px.Status.UNBOUNDED, seed

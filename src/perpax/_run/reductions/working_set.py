@@ -65,6 +65,7 @@ class _Round(NamedTuple):
     boxed: Mask
     feasible: Mask  # whether `point` meets every row
     point: Vector
+    ray: Vector  # the latest certificate of a round that was unbounded, with an entry for every row
     number: PerProblem
 
 
@@ -104,6 +105,7 @@ def solve_in_rounds(solve: Solve, request: Request, batch: int) -> Answer:
             boxed=(last.boxed | enters) & ~leaves,
             feasible=last.feasible | meets_all,
             point=where(meets_all, x, last.point),
+            ray=where(unbounded, _spread(found.certificate, last.rows, request.data), last.ray),
             number=last.number + 1,
         )
         return select(last.going, new, last)
@@ -111,7 +113,8 @@ def solve_in_rounds(solve: Solve, request: Request, batch: int) -> Answer:
     rows, none = largest(distance, working_rows(n)), per_problem(zero, 0)
     size = request.data.size - request.data.inequalities + working_rows(n)
     blank = Answer.blank(full(zero, (batch, size), 0), request.trace_shape)
-    first = _Round(none == 0, rows, rows, blank, none, none > 0, none > 0, zero, none)
+    no_ray = full(zero, (batch, request.data.size), 0)
+    first = _Round(none == 0, rows, rows, blank, none, none > 0, none > 0, zero, no_ray, none)
     return _expanded(while_any(lambda state: state.going, next_round, first), request.data)
 
 
@@ -191,13 +194,18 @@ class _Rows:
 
 
 def _expanded(end: _Round, data: Data) -> Answer:
-    """With an entry for every row."""
-    found, n, count = end.answer, data.q.shape[-1], end.rows.shape[-1]
-
-    def spread(v: Vector) -> Vector:
-        inequalities = scattered(v[:, n : n + count], end.solved_rows, data.inequalities)
-        return join(v[:, :n], inequalities, v[:, n + count :])
-
-    z = spread(found.x)
+    # A round without the box can stall in its own search for a feasible point. One is known by
+    # then, so an earlier ray may still prove the problem unbounded.
+    has_both = (end.answer.status == int(Status.STALLED)) & end.feasible & some(end.ray != 0)
+    found = end.answer.marked(has_both, Status.UNBOUNDED)
+    z, n = _spread(found.x, end.solved_rows, data), data.q.shape[-1]
     z = where(found.status == int(Status.UNBOUNDED), join(end.point, 0 * z[:, n:]), z)
-    return found._replace(x=z, s=z, certificate=spread(found.certificate))
+    certificate = where(has_both, end.ray, _spread(found.certificate, end.solved_rows, data))
+    return found._replace(x=z, s=z, certificate=certificate)
+
+
+def _spread(v: Vector, rows: Array, data: Data) -> Vector:
+    """From the unknowns and multipliers of a working set, to those of the whole problem."""
+    n, count = data.q.shape[-1], rows.shape[-1]
+    inequalities = scattered(v[:, n : n + count], rows, data.inequalities)
+    return join(v[:, :n], inequalities, v[:, n + count :])
