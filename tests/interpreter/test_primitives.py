@@ -109,7 +109,7 @@ def indexed_by(dtype):
 _UNARY = """sqrt cbrt exp exp2 expm1 log log1p sin cos tan asin acos atan sinh cosh tanh asinh
     acosh atanh erf erfc lgamma digamma floor ceil is_finite neg abs sign square rsqrt logistic
     stop_gradient"""
-_BINARY = "add sub mul div rem pow atan2 max min lt le gt ge eq ne"
+_BINARY = "sub mul div rem pow atan2 max min lt le gt ge eq ne"
 # Each takes two vectors of 6 and a 4 × 6 matrix, all of one dtype, and 6 indices of type int32.
 EXAMPLES = {
     **{name: [unary(getattr(lax, name))] for name in _UNARY.split()},
@@ -140,6 +140,7 @@ EXAMPLES = {
         unary(partial(lax.bitcast_convert_type, new_dtype=dtype))
         for dtype in ("int64", "int32", "uint64", "float64", "float32")
     ],
+    "add": [binary(lax.add), lambda x, y, A, i: lax.add(x, y) < x],  # it wraps before it compares
     "clamp": [lambda x, y, A, i: (lax.clamp(y, x, A[0]), lax.clamp(y[0], x, y[1]))],
     "select_n": [lambda x, y, A, i: (lax.select(i > 0, x, y), lax.select_n(i % 3, x, y, A[0]))],
     "convert_element_type": [
