@@ -216,6 +216,7 @@ OF_SOME_VERSIONS = {"call_hi_primitive", "lt_to", "le_to", "log2", "polynomial",
 OF_SOME_VERSIONS |= {"one_minus_square"}
 # Their results are rounded, so the order of operations shows in the last digits.
 ROUNDED = {*_UNARY.split()[:24], "rsqrt", "logistic", "log2", "pow", "atan2", "div", "integer_pow"}
+ROUNDED |= {"reduce_prod", "cumprod"}
 ROUNDED |= {"one_minus_square", "lu", "triangular_solve", "custom_linear_solve"}
 
 
