@@ -145,7 +145,7 @@ def unrolled_error(M, q, found):
 
 
 def unroll_model(M, q, x0=None, **options):
-    x0 = np.ones(N, q.dtype) if x0 is None else x0
+    x0 = namespace(q).ones_like(q) if x0 is None else x0
     return px.unroll_vi(Extragradient(0.05), cubic, x0, STEPS, args=(M, q), **options)
 
 

@@ -79,17 +79,19 @@ def _defined_start(problem: Problem, x0: Vector) -> tuple[Vector, Mask]:
     """x0 within its bounds, moved as far as F needs to be defined; and the rows where it is not."""
     bounds, primal = problem.bounds, problem.is_primal()
 
-    def trial(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def moved(pull: Array) -> Vector:
         # Shrink towards the point nearest to all ones, where logarithms and roots are safe.
-        x, undefined, pull = search
-        moved = bounds.inside(x0 + pull * (1 - x0), pull)
-        x = where(some(undefined) & primal, moved, x)
-        pull = where(pull < 0.05, maximum(10 * pull, 1e-3), 1 - (1 - pull) ** 2)
-        return x, problem.live & ~isfinite(problem.value(x)), where(search[2] < 1, pull, 2.0)
+        return where(primal, bounds.inside(x0 + pull * (1 - x0), pull), x0)
 
-    start = (x0, broadcast(problem.live, x0), per_problem(x0, 0))
-    rounds = 16  # the pull has reached 1 by then, and one more round ends the search
-    x, undefined, _ = while_any(
-        lambda search: some(search[1]) & (search[2] < 2), trial, start, rounds
-    )
+    def trial(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        used, undefined, pull = search
+        used = where(some(undefined), pull, used)
+        pull = where(pull < 0.05, maximum(10 * pull, 1e-3), 1 - (1 - pull) ** 2)
+        undefined = problem.live & ~isfinite(problem.value(moved(used)))
+        return used, undefined, where(search[2] < 1, pull, 2.0)
+
+    # The loop carries the pull and not x, so that no derivative has to pass through it.
+    start = (per_problem(x0, 0), broadcast(problem.live, x0), per_problem(x0, 0))
+    used, undefined, _ = while_any(lambda search: some(search[1]) & (search[2] < 2), trial, start)
+    x = where(problem.live, moved(used), x0)
     return x, undefined
