@@ -68,7 +68,7 @@ _compiled = jax.jit(_unroll_each, static_argnums=(1, 2))
 
 
 def _iterates(request: Request, steps: int) -> Iterates:
-    """Of one problem."""
+    """The iterates of one problem."""
     trial_problem, trial_method = _posed(jax.lax.stop_gradient(request))
     valid = trial_problem.live & ~_stops(trial_method.init(trial_problem), Status)
     problem, method = _posed(_differentiable_if(valid, request))
@@ -106,7 +106,10 @@ def _stops(point: Iterate, statuses: Any) -> Mask:
 
 
 def _gap_has_closed(problem: Problem, point: Iterate) -> Mask:
-    """In the pairs that have no weight. It is exactly zero if there are none."""
+    """Whether xᵀs, summed over the pairs with no weight, is so small that derivatives overflow.
+
+    A sum of exactly zero means that there are no such pairs, and does not count.
+    """
     point = widened(problem, point)
     s = point.s if problem.w is None else where(problem.w > 0, 0.0, point.s)
     gap = complementarity_gap(problem.but(w=None), point._replace(s=s))
@@ -114,7 +117,10 @@ def _gap_has_closed(problem: Problem, point: Iterate) -> Mask:
 
 
 def _differentiable_if(mask: Mask, tree: T) -> T:
-    """The same values. A selection drops a derivative that is NaN, which a product would keep."""
+    """The same values, with derivatives of zero unless `mask` holds.
+
+    It uses `where`, because multiplying by the mask would keep a derivative that is NaN.
+    """
 
     def one(a: Array) -> Array:
         is_float = jnp.issubdtype(jax.typeof(a).dtype, jnp.floating)

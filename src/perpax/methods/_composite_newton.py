@@ -30,9 +30,11 @@ from perpax._core.search import stay_defined
 from perpax.methods._start import first_iterate
 
 _MOST_LEVELS = 100
-# A steep F at the end of the predictor gives corrections that swamp it. They are dropped if they
-_LEAST_SHARE = 1e-2  # leave less than this share of the step length,
-_MOST_GROWTH = 10.0  # or multiply ‖G‖ by more than this.
+# Where F is steep, the corrections can be far larger than the predictor. They are dropped if the
+# step length falls below this share of the uncorrected one,
+_LEAST_SHARE = 1e-2
+# or if the residual after the step exceeds ‖G‖ before it by this factor.
+_MOST_GROWTH = 10.0
 
 
 class CompositeNewton(Method):
