@@ -16,6 +16,7 @@ from scipy.linalg import cython_blas, cython_lapack
 
 from perpax._machine import most_threads
 
+INSTRUCTION_SETS = ("baseline", "AVX2", "AVX-512")
 _MODULE = "perpax._native._compiled"
 _NOT_BUILT = "not loaded: it was not built; install again with a C++17 compiler"
 
@@ -54,6 +55,12 @@ def _module() -> Any:
     module = importlib.import_module(_MODULE)
     module.use_lapack(cython_lapack.__pyx_capi__ | cython_blas.__pyx_capi__)
     module.limit_threads(most_threads())
+    if (name := os.environ.get("PERPAX_INSTRUCTION_SET")) and not module.use_instruction_set(name):
+        warnings.warn(
+            f"PERPAX_INSTRUCTION_SET is {name!r}, but must be one of {', '.join(INSTRUCTION_SETS)} "
+            f"that this processor has. perpax uses {module.instruction_set()}.",
+            stacklevel=2,
+        )
     # The files that define the constants import this one, so they are imported late.
     module.use_constants(importlib.import_module("perpax._auto.constants").look_up)
     return module

@@ -175,7 +175,18 @@ PyObject* Handlers(PyObject*, PyObject*) {
   return Py_BuildValue("{sNsN}", "call", wrap(perpax_call), "program", wrap(perpax_program));
 }
 
-PyObject* InstructionSet(PyObject*, PyObject*) { return PyUnicode_FromString(Best().name); }
+PyObject* NameOfInstructionSet(PyObject*, PyObject*) { return PyUnicode_FromString(InUse()->name); }
+
+// use_instruction_set(name) returns whether this machine can run it. No solve may be under way.
+PyObject* UseInstructionSet(PyObject*, PyObject* name) {
+  for (const InstructionSet* set : {Baseline(), Avx2(), Avx512()}) {
+    if (set && !PyUnicode_CompareWithASCIIString(name, set->name)) {
+      InUse() = set;
+      return PyBool_FromLong(true);
+    }
+  }
+  return PyBool_FromLong(false);
+}
 
 PyObject* Operations(PyObject*, PyObject*) { return PyUnicode_FromString(kOperationNames); }
 
@@ -185,7 +196,8 @@ PyMethodDef methods[] = {
     {"use_constants", UseConstants, METH_O},
     {"limit_threads", LimitThreads, METH_O},
     {"handlers", Handlers, METH_NOARGS},
-    {"instruction_set", InstructionSet, METH_NOARGS},
+    {"instruction_set", NameOfInstructionSet, METH_NOARGS},
+    {"use_instruction_set", UseInstructionSet, METH_O},
     {"operations", Operations, METH_NOARGS},
     {}};
 PyModuleDef module = {PyModuleDef_HEAD_INIT, "_compiled", nullptr, -1, methods};

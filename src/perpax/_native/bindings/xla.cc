@@ -80,13 +80,14 @@ ffi::Error Interpret(ffi::ThreadPool pool, ffi::Span<const int32_t> header,
   batch.depth = depth, batch.count = batch.out[0].count(batch.out[0].rank - depth);
   if (chooses) batch.chosen = chosen.data(), batch.count = chosen.size();
   constexpr int64_t kTurnCycles = 1 << 20;  // always worth a thread
-  batch.alone = batch.count <= alone_up_to;
-  const int64_t lanes = batch.alone ? 1 : kVectorBytes / (wide ? 8 : 4),
-                groups = (batch.count + lanes - 1) / lanes;
+  const Routines& routines = For(wide ? 'd' : 'f');
+  const bool alone = batch.count <= alone_up_to;
+  const auto run = alone ? routines.interpret_alone : routines.interpret_in_lanes;
+  const int64_t lanes = alone ? 1 : routines.lanes;
+  const int64_t groups = (batch.count + lanes - 1) / lanes;
   const int64_t turns = std::min(groups, std::max<int64_t>(pool.num_threads(), 1));
   return Guarded([&] {
-    Parallel(pool.num_threads(), turns, kTurnCycles,
-             [&](int64_t, int64_t) { For(wide ? 'd' : 'f').program(batch); });
+    Parallel(pool.num_threads(), turns, kTurnCycles, [&](int64_t, int64_t) { run(batch); });
   });
 }
 

@@ -99,10 +99,7 @@ struct Lanes : Vectors<T> {
       largest = size > largest ? size : largest;
     }
     const Mask weak = Abs(a[c * Stride(k) + c]) < kThreshold * largest;
-    Bits any = 0;
-#pragma GCC unroll 8
-    for (int l = 0; l < kWidth; ++l) any |= weak[l];
-    if (!any) return;
+    if (!Base::Any(weak)) return;
     for (int l = 0; l < kWidth; ++l) {
       if (!weak[l]) continue;
       T* lane = reinterpret_cast<T*>(a) + l;

@@ -80,7 +80,7 @@ class Operation {
     const int64_t n = work_.n, lanes = work_.lanes = factors.last(), groups = factors.last(3);
     work_.factors = factors.data, work_.orders = orders.as<int32_t>();
     return factors.type == type() && orders.type == 'i' &&
-           (lanes == 1 || lanes * (type() == 'd' ? 8 : 4) == kVectorBytes) &&
+           (lanes == 1 || lanes * (type() == 'd' ? 8 : 4) == kUsualVectorBytes) &&
            factors.last(2) == n * (n + 1) && groups * lanes >= batch() &&
            orders.count() == groups * lanes * (2 * n + 2);
   }

@@ -177,10 +177,9 @@ class Conveyor : Vectors<T> {
 };
 
 // One thread's turn, which goes on until the batch is empty.
-template <class T>
+template <class T, class Layout>
 void RunProgram(const ProgramBatch& batch) {
-  if (batch.next >= batch.count) return;
-  batch.alone ? Conveyor<T, Alone<T>>(batch).Run() : Conveyor<T, InLanes<T>>(batch).Run();
+  if (batch.next < batch.count) Conveyor<T, Layout>(batch).Run();
 }
 
 }  // namespace

@@ -84,7 +84,6 @@ struct ProgramBatch {
   int depth;
   const int32_t* chosen;  // the problems to run, or null for all
   int64_t count;
-  bool alone;  // whether to run each problem by itself, and not in lanes
   mutable std::atomic<int64_t> next{0};
 };
 

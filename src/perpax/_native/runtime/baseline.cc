@@ -1,11 +1,8 @@
 // The routines for any processor.
-#include "../first_stage/constants.h"
-#include "../sparse/analysis.h"
-#include "interface.h"
-#include "../interpreter/program.h"
 #include "routines.h"
 
-const perpax::Build* perpax::Baseline() {
-  static const Build build{"baseline", RoutinesFor<float, false>(), RoutinesFor<double, false>()};
-  return &build;
+const perpax::InstructionSet* perpax::Baseline() {
+  static const InstructionSet set{"baseline", RoutinesFor<float, false>(),
+                                  RoutinesFor<double, false>()};
+  return &set;
 }

@@ -31,7 +31,7 @@ enum Status : int32_t {
 // Whether Python has more to do for a problem: a later stage, or naming a fault.
 inline bool IsLeft(int32_t status) { return status >= kStalled; }
 
-constexpr int kVectorBytes = 32;
+constexpr int kUsualVectorBytes = 32;  // only the interpreter also uses wider vectors
 constexpr int kLapackFrom = 385;  // for larger matrices LAPACK is quicker, on threads of its own
 
 // A row-major array of someone else's. Its type is 'd', 'f', 'i', 'l' or '?'; 0 if absent.
@@ -148,27 +148,30 @@ struct Routines {
   void (*multiply)(const Algebra&, int64_t begin, int64_t end);
   void (*factor)(const Algebra&, int64_t begin, int64_t end);
   void (*substitute)(const Algebra&, int64_t begin, int64_t end);
-  void (*program)(const ProgramBatch&);  // takes problems from the batch until none is left
-  void (*sparse)(const SparseBatch&);    // the whole batch
+  void (*sparse)(const SparseBatch&);  // the whole batch
+  // The interpreter. Each of these two takes problems from the batch until none is left.
+  void (*interpret_alone)(const ProgramBatch&);
+  void (*interpret_in_lanes)(const ProgramBatch&);
+  int lanes;
 };
 
-// routines.h is compiled once for each instruction set, by baseline.cc and avx2.cc.
-struct Build {
+// The routines for one instruction set. Each is compiled by the file of its name.
+struct InstructionSet {
   const char* name;
   Routines singles, doubles;
 };
-const Build* Baseline();
-const Build* Avx2();  // null where the compiler cannot target it
+// The last two are null where the compiler or the processor lacks them.
+const InstructionSet* Baseline();
+const InstructionSet* Avx2();
+const InstructionSet* Avx512();
 
-inline const Build& Best() {
-#ifdef __x86_64__
-  static const bool able = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-  if (able && Avx2()) return *Avx2();
-#endif
-  return *Baseline();
+// The widest there is, unless module.cc has been told to use another.
+inline const InstructionSet*& InUse() {
+  static const InstructionSet* set = Avx512() ? Avx512() : Avx2() ? Avx2() : Baseline();
+  return set;
 }
 
-inline const Routines& For(char type) { return type == 'd' ? Best().doubles : Best().singles; }
+inline const Routines& For(char type) { return type == 'd' ? InUse()->doubles : InUse()->singles; }
 
 // SciPy's routines, whose addresses module.cc is given, so that this library links against nothing.
 template <class T>

@@ -12,8 +12,9 @@ namespace {
 // With kBySize, small problems get code of their own, which takes longer to build.
 template <class T, bool kBySize>
 constexpr Routines RoutinesFor() {
-  return {RunStage<T, kBySize>, MultiplyBatch<T>, FactorBatch<T>,
-          SubstituteBatch<T>,   RunProgram<T>,    RunSparse<T>};
+  return {RunStage<T, kBySize>,      MultiplyBatch<T>,  FactorBatch<T>,
+          SubstituteBatch<T>,        RunSparse<T>,      RunProgram<T, Alone<T>>,
+          RunProgram<T, InLanes<T>>, Vectors<T>::kWidth};
 }
 
 }  // namespace

@@ -6,6 +6,12 @@
 namespace perpax {
 namespace {
 
+// A file that is compiled for wider registers defines this before it includes any arithmetic.
+#ifndef PERPAX_VECTOR_BYTES
+#define PERPAX_VECTOR_BYTES kUsualVectorBytes
+#endif
+constexpr int kVectorBytes = PERPAX_VECTOR_BYTES;
+
 #define PERPAX_ALWAYS __attribute__((always_inline))
 #define PERPAX_INLINE inline PERPAX_ALWAYS
 
@@ -67,11 +73,14 @@ struct Vectors {
     return v;
   }
 
+  template <int kSpan = kWidth / 2>
   static PERPAX_INLINE bool Any(Mask mask) {
-    Bits any = 0;
-#pragma GCC unroll 16
-    for (int l = 0; l < kWidth; ++l) any |= mask[l];
-    return any;
+    if constexpr (kSpan * sizeof(T) < sizeof(int64_t)) {
+      typedef int64_t Words __attribute__((vector_size(kVectorBytes)));
+      return ((Words)mask)[0];
+    } else {
+      return Any<kSpan / 2>(mask | (Mask)Swapped<kSpan>((V)mask, Each{}));
+    }
   }
 
   static PERPAX_INLINE T Sum(V v) {
