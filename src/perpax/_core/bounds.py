@@ -10,7 +10,18 @@ from __future__ import annotations
 import math
 
 from perpax._arrays.kinds import Mask, PerProblem, Vector
-from perpax._arrays.ops import clip, full, isfinite, join, maximum, minimum, record, total, where
+from perpax._arrays.ops import (
+    clip,
+    full,
+    isfinite,
+    join,
+    maximum,
+    minimum,
+    namespace,
+    record,
+    total,
+    where,
+)
 
 
 @record
@@ -25,7 +36,7 @@ class Orthant:
 
     def movable(self, x: Vector) -> Mask:
         """The variables whose bounds differ."""
-        return full(x, x.shape, 1) > 0
+        return full(x, x.shape, True, namespace(x).bool)
 
     def holds(self, x: Vector) -> Mask:
         """The variables that lie on a bound."""

@@ -172,7 +172,9 @@ def _step(method: Steps, problem: Problem, run: Run, margin: float) -> Run:
     factored = len(made) if point.factorizations is None else point.factorizations
 
     def plus(sum_so_far: PerProblem, more: PerProblem | int) -> PerProblem:
-        return sum_so_far + cast(where(live, more + per_problem(problem.q, 0), 0.0), sum_so_far)
+        if not isinstance(more, int):
+            more = cast(where(live, more + per_problem(problem.q, 0), 0.0), sum_so_far)
+        return where(live, sum_so_far + more, sum_so_far)
 
     answer = run.answer._replace(
         iterations=plus(run.answer.iterations, 1 if point.iterations is None else point.iterations),

@@ -1,12 +1,14 @@
 """Writing a program for the native interpreter, whose format `_native/interpreter/program.h`
 defines.
 
-An array is the addresses of its entries in a frame, so reshaping and slicing cost nothing. Every
-result gets addresses of its own, and only the state of a loop or a branch is ever overwritten.
+An array is the addresses of its entries, so reshaping and slicing cost nothing. Every result gets a
+block of addresses of its own, and only the state of a loop or a branch is ever overwritten. These
+addresses are provisional: `frame.py` lets blocks that are never needed together share a place.
 """
 
 from __future__ import annotations
 
+import bisect
 import contextlib
 import functools
 import math
@@ -20,9 +22,8 @@ import numpy.typing as npt
 from perpax._native import library
 
 Addresses = npt.NDArray[np.int32]
-FRAME = 6  # where the header has a frame's length
-_LONGEST_FRAME = 2**24  # entries
-_CONSTANTS = -(2**30)  # where constants lie until their number is known
+_IN_THE_FRAME = -1
+_MOST_ADDRESSES = 2**25  # of all blocks together; a longer program is too slow to write
 
 
 class Unsupported(Exception):
@@ -43,14 +44,28 @@ class Value(NamedTuple):
     span: tuple[int, int] = (0, 0)  # for an integer, the least and the greatest that it can be
 
 
+class Operand(NamedTuple):
+    """A matrix that lies within one block: its first address, and the steps to the others."""
+
+    at: int
+    down: int = 0
+    across: int = 0
+    input: int = _IN_THE_FRAME  # or the number of a shared input, from whose start `at` counts
+
+    @property
+    def is_shared(self) -> bool:
+        return self.input != _IN_THE_FRAME
+
+
 class Instruction(NamedTuple):
     name: str
-    out: Addresses
+    out: int | None  # the first address of the block that it writes; None for a jump
     rows: int
     columns: int
-    operands: Sequence[Addresses]  # each a matrix of addresses with constant strides
+    operands: tuple[Operand, ...]
     extra: int = 0
     table: Sequence[Addresses | int] = ()  # what `extra` is to point to
+    overwrites: bool = False  # whether that block is a variable's
 
 
 @dataclass
@@ -67,42 +82,84 @@ class Assembly:
     """Scope 0 sets up a frame, and scope 1 is the function's own body."""
 
     def __init__(self, dtype: Any) -> None:
-        self.dtype, self.size = np.dtype(dtype), 0
-        self.constants: list[npt.NDArray[np.int64]] = []
-        self._constant_count = 0
+        self.dtype = np.dtype(dtype)
+        self.starts = [0]  # of each block, and then the end of the last
+        self.constants: dict[int, npt.NDArray[np.int64]] = {}  # the bits of those blocks, by start
         self.mask = Value(self.room(()), "b", 1)
         self.scopes = [Scope(self.mask), Scope(self.mask)]
 
+    # Blocks. Each is known by its first address.
+
     def room(self, shape: Sequence[int]) -> Addresses:
-        start, self.size = self.size, self.size + math.prod(shape)
-        if self.size > _LONGEST_FRAME:
+        start, size = self.starts[-1], math.prod(shape)
+        if start + size > _MOST_ADDRESSES:
             raise Unsupported("so much memory")
-        return np.arange(start, self.size, dtype=np.int32).reshape(shape)
+        if size:
+            self.starts.append(start + size)
+        return np.arange(start, start + size, dtype=np.int32).reshape(shape)
+
+    def block_of(self, address: int) -> int:
+        return self.starts[bisect.bisect_right(self.starts, address) - 1]
+
+    def size_of(self, block: int) -> int:
+        return self.starts[bisect.bisect_right(self.starts, block)] - block
+
+    def blocks_read(self, instruction: Instruction) -> list[int]:
+        blocks = [self.block_of(a.at) for a in instruction.operands if not a.is_shared]
+        for listed in instruction.table:
+            if not isinstance(listed, int):
+                indices = np.unique(np.searchsorted(self.starts, listed, side="right")) - 1
+                blocks += [self.starts[i] for i in indices]
+        return blocks
+
+    def _is_in_one_block(self, at: Addresses) -> bool:
+        return not at.size or self.block_of(int(at.min())) == self.block_of(int(at.max()))
+
+    # Values that no instruction of the function computes.
 
     def variable(self, shape: Sequence[int], kind: str) -> Value:
         return Value(self.room(shape), kind, len(self.scopes) - 1)
 
+    def shared(self, variable: Value, number: int) -> Value:
+        """The variable as input `number`, which all problems share, so that it is loaded once."""
+        if variable.at.size:
+            block, size = variable.at.item(0), variable.at.size
+            whole = Operand(0, 0, 1, input=number)
+            self.scopes[0].code.append(Instruction("load", block, 1, size, (whole,)))
+        return variable._replace(level=0)
+
     def constant(self, value: Any, kind: str) -> Value:
+        bits = self._bits(value, kind)
+        stored = bits.ravel()[: 1 if bits.size and (bits == bits.item(0)).all() else None]
+        known, key = self.scopes[0].known, stored.tobytes()
+        if key not in known:
+            known[key] = self.room(stored.shape)
+            if stored.size:
+                self.constants[known[key].item(0)] = stored
+        return Value(np.broadcast_to(known[key], (bits.size,)).reshape(bits.shape), kind, 0)
+
+    def _bits(self, value: Any, kind: str) -> npt.NDArray[np.int64]:
         numbers = np.asarray(value)
         if kind == "f":
             with np.errstate(over="ignore"):
                 numbers = numbers.astype(self.dtype).view(f"i{self.dtype.itemsize}")
-        bits = numbers.astype(np.int64).ravel() * (-1 if kind == "b" else 1)
-        known, key = self.scopes[0].known, bits.tobytes()
-        if key not in known:
-            known[key] = _CONSTANTS + self._constant_count + np.arange(bits.size, dtype=np.int32)
-            self.constants.append(bits)
-            self._constant_count += bits.size
-        if self._constant_count > _LONGEST_FRAME:
-            raise Unsupported("so many constants")
-        return Value(known[key].reshape(numbers.shape), kind, 0)
+        return np.asarray(numbers.astype(np.int64) * (-1 if kind == "b" else 1))
+
+    def is_constant(self, a: Value, value: Any) -> bool:
+        """Whether `a` is known to hold exactly this number in every entry, or this array."""
+        if a.level or not a.at.size or (block := self.block_of(a.at.item(0))) not in self.constants:
+            return False
+        if not self._is_in_one_block(a.at):
+            return False
+        return bool((self.constants[block][a.at - block] == self._bits(value, a.kind)).all())
 
     def is_identity(self, matrix: Value) -> bool:
         n = len(matrix.at)
-        if matrix.at.shape != (n, n) or not n or matrix.at.max() >= 0:
-            return False
-        numbers = np.concatenate(self.constants)[matrix.at - _CONSTANTS]
-        return np.array_equal(numbers.astype(f"i{self.dtype.itemsize}").view(self.dtype), np.eye(n))
+        return (
+            matrix.at.shape == (n, n) and not matrix.level and self.is_constant(matrix, np.eye(n))
+        )
+
+    # Instructions.
 
     def entrywise(self, name: str, kind: str, *operands: Value) -> Value:
         shape = np.broadcast_shapes(*(a.at.shape for a in operands))
@@ -127,13 +184,13 @@ class Assembly:
         level = len(self.scopes) - 1 if needed else 0
         while level > needed and self.scopes[level].is_loop:
             level -= 1
-        places = [_strides(a.at) for a in operands] + [np.asarray(a).tobytes() for a in listed]
-        key = (name, loops, extra, *places)
+        matrices = _operands(operands)
+        key = (name, loops, extra, matrices, *(np.asarray(a).tobytes() for a in listed))
         out = next((scope.known[key] for scope in self.scopes if key in scope.known), None)
         if out is None:
             out = self.scopes[level].known[key] = self.room(shape)
             if out.size:
-                made = Instruction(name, out, *loops, [a.at for a in operands], extra, listed)
+                made = Instruction(name, out.item(0), *loops, matrices, extra, listed)
                 self.scopes[level].code.append(made)
         return Value(out.reshape(shape), kind, level)
 
@@ -141,23 +198,23 @@ class Assembly:
         """Overwrite a variable, in the lanes of `mask` or in all."""
         operands = (source,) if mask is None else (mask, source, target)
         if target.at.size:
-            matrices = [a.at for a in self._as_matrices(target.at.shape, operands)]
+            matrices = self._as_matrices(target.at.shape, operands)
             name = "copy" if mask is None else "select"
-            rows, columns = matrices[0].shape
-            self.scopes[-1].code.append(Instruction(name, target.at, rows, columns, matrices))
+            rows, columns = matrices[0].at.shape
+            written = Instruction(name, target.at.item(0), rows, columns, _operands(matrices))
+            self.scopes[-1].code.append(written._replace(overwrites=True))
 
     def store(self, target: Value, offsets: Value, source: Value, mask: Value) -> None:
         """Overwrite the entries of a variable at these offsets, in the lanes of `mask`."""
         if source.at.size:
-            operands = [self.contiguous(a).at for a in (mask, offsets, source)]
-            written = Instruction("store", target.at, 1, target.at.size, operands, source.at.size)
-            self.scopes[-1].code.append(written)
+            operands = _operands([self.contiguous(a) for a in (mask, offsets, source)])
+            block, size = target.at.item(0), target.at.size
+            written = Instruction("store", block, 1, size, operands, source.at.size)
+            self.scopes[-1].code.append(written._replace(overwrites=True))
 
     def leave_if_none(self, mask: Value) -> None:
-        nothing = np.empty(0, np.int32)
-        self.scopes[-1].code.append(
-            Instruction("jump_if_none", nothing, 1, 1, [mask.at.reshape(1, 1)])
-        )
+        jump = Instruction("jump_if_none", None, 1, 1, (Operand(mask.at.item()),))
+        self.scopes[-1].code.append(jump)
 
     @contextlib.contextmanager
     def scope(self, mask: Value, is_loop: bool) -> Iterator[Scope]:
@@ -168,7 +225,7 @@ class Assembly:
     def contiguous(self, a: Value) -> Value:
         """`a` as one row, whose entries follow each other in the frame."""
         flat = a.at.reshape(1, -1)
-        if flat.size > 1 and (np.diff(flat) != 1).any():
+        if flat.size > 1 and ((np.diff(flat) != 1).any() or not self._is_in_one_block(flat)):
             copy = self.emit("collect", flat.shape, a.kind, (1, flat.size), (), table=[a])
             return copy._replace(span=a.span)
         return a._replace(at=flat)
@@ -176,7 +233,7 @@ class Assembly:
     def strided(self, a: Value, shape: tuple[int, int]) -> Value:
         """`a` as a matrix with constant strides."""
         matrix = a.at.reshape(shape)
-        if _has_strides(matrix):
+        if self._has_strides(matrix):
             return a._replace(at=matrix)
         copy = self.contiguous(a)
         return copy._replace(at=copy.at.reshape(shape))
@@ -188,128 +245,25 @@ class Assembly:
         whole = [a._replace(at=np.broadcast_to(a.at, shape)) for a in operands]
         split = (1, size)
         for axis in range(1, len(lengths) if size else 0):
-            if all(_has_strides(a.at.reshape(split)) for a in whole):
+            if all(self._has_strides(a.at.reshape(split)) for a in whole):
                 break
             split = (math.prod(lengths[:axis]), math.prod(lengths[axis:]))
         return [self.strided(a, split) for a in whole]
 
+    def _has_strides(self, matrix: Addresses) -> bool:
+        first, down, across, _ = _operand(matrix)
+        rows, columns = (np.arange(length) for length in matrix.shape)
+        is_regular = bool((matrix == first + down * rows[:, None] + across * columns).all())
+        return is_regular and self._is_in_one_block(matrix)
 
-def _strides(matrix: Addresses) -> tuple[int, int, int]:
-    """The first address, and the steps down and across."""
+
+def _operands(matrices: Sequence[Value]) -> tuple[Operand, ...]:
+    return tuple(_operand(a.at) for a in matrices)
+
+
+def _operand(matrix: Addresses) -> Operand:
     if not matrix.size:
-        return 0, 0, 0
+        return Operand(0)
     first, (rows, columns) = matrix.item(0), matrix.shape
     down = matrix.item(1, 0) - first if rows > 1 else 0
-    return first, down, matrix.item(0, 1) - first if columns > 1 else 0
-
-
-def _has_strides(matrix: Addresses) -> bool:
-    first, down, across = _strides(matrix)
-    rows, columns = (np.arange(length) for length in matrix.shape)
-    # Constants and variables move apart when their addresses become final.
-    same_side = not matrix.size or matrix.max() < 0 or matrix.min() >= 0
-    return same_side and bool((matrix == first + down * rows[:, None] + across * columns).all())
-
-
-def encoded(assembly: Assembly, inputs: list[Value], outputs: list[Value]) -> dict[str, Any]:
-    """The attributes of the native call. Lanes are refilled in the function's longest loop."""
-    constants = np.concatenate([np.empty(0, np.int64), *assembly.constants])
-
-    def final(at: Any) -> Any:
-        return np.where(at < 0, at - _CONSTANTS, at + len(constants))
-
-    needed = np.zeros(len(constants) + assembly.size, bool)
-    for value in outputs:
-        needed[final(value.at)] = True
-    body = _pruned(assembly.scopes[1], needed, final)
-    sections, goes_on = _sections(body, assembly.mask)
-    sections.insert(0, _flat(_pruned(assembly.scopes[0], needed, final).code))
-
-    fixed, read = np.zeros_like(needed), np.zeros_like(needed)
-    fixed[: len(constants)] = fixed[final(assembly.mask.at)] = True
-    for instruction in sections[0]:
-        fixed[final(instruction.out)] = True
-    made = np.zeros_like(needed)
-    for at in [value.at for value in inputs] + [i.out for i in sections[1]]:
-        made[final(at)] = True
-    for at in [v.at for v in outputs] + [a for s in sections[2:] for i in s for a in _reads(i)]:
-        read[final(at)] = True
-    state = np.flatnonzero(made & read & ~fixed)
-
-    places = [final(v.at.flat[0]) if v.at.size else 0 for v in (*inputs, *outputs)]
-    table: list[Any] = [places, state]
-    code, length = [], len(places) + len(state)
-    for name, out, rows, columns, operands, extra, listed in (i for s in sections for i in s):
-        if listed:
-            parts = [[a] if isinstance(a, int) else final(a).ravel() for a in listed]
-            if name == "stage":  # it takes arrays by their first address
-                parts = [part[:1] for part in parts]
-            extra, length = length, length + sum(map(len, parts))
-            table += parts
-        where = [(final(np.int32(at)), *steps) for at, *steps in map(_strides, operands)]
-        where += where[-1:] * (3 - len(where)) or [(0, 0, 0)] * (3 - len(where))
-        first = final(out.flat[0]) if out.size else 0
-        code.append([operations()[name], first, rows, columns, extra, *np.ravel(where)])
-    largest = max((i.extra for s in sections for i in s if i.name == "factor"), default=0)
-    header = [0, *np.cumsum([len(section) for section in sections]), len(needed)]
-    header += [final(goes_on.item()), final(assembly.mask.at), 0, len(places), len(state), largest]
-    return {
-        "header": np.array(header, np.int32),
-        "code": np.array(code, np.int32).ravel(),
-        "table": np.concatenate(table).astype(np.int32),
-        "constants": constants,
-    }
-
-
-def _reads(instruction: Instruction) -> list[Addresses]:
-    return [*instruction.operands, *(a for a in instruction.table if not isinstance(a, int))]
-
-
-def _pruned(scope: Scope, needed: Any, final: Any) -> Scope:
-    """Without the instructions whose results nobody reads. A loop may read its own later ones."""
-    while True:
-        before, kept = needed.sum() if scope.is_loop else 0, list[Instruction | Scope]()
-        for item in reversed(scope.code):
-            if isinstance(item, Scope):
-                kept.append(_pruned(item, needed, final))
-            elif not item.out.size or needed[final(item.out)].any():
-                kept.append(item)
-                for at in _reads(item):
-                    needed[final(at)] = True
-        if not scope.is_loop or needed.sum() == before:
-            return Scope(scope.mask, scope.is_loop, kept[::-1])
-
-
-def _flat(code: Sequence[Instruction | Scope]) -> list[Instruction]:
-    """With jumps in place of scopes. A jump counts from the instruction after it."""
-    flat: list[Instruction] = []
-    for item in code:
-        if isinstance(item, Instruction):
-            flat.append(item)
-            continue
-        test = _test_of(item)
-        head, rest = _flat(item.code[:test]), _flat(item.code[test + 1 :])
-        leave: Any = item.code[test]
-        if item.is_loop:
-            rest.append(leave._replace(name="jump", extra=-len(head) - len(rest) - 2))
-        flat += [*head, leave._replace(extra=len(rest)), *rest]
-    return flat
-
-
-def _test_of(scope: Scope) -> int:
-    return [getattr(item, "name", "") for item in scope.code].index("jump_if_none")
-
-
-def _sections(body: Scope, mask: Value) -> tuple[list[list[Instruction]], Addresses]:
-    """Before, test, body and after; and where the test leaves its result."""
-    loops = [i for i, item in enumerate(body.code) if isinstance(item, Scope) and item.is_loop]
-    if not loops:
-        return [_flat(body.code), [], [], []], mask.at
-    main = max(loops, key=lambda i: len(_flat(body.code[i : i + 1])))
-    loop: Any = body.code[main]
-    test = _test_of(loop)
-    # Lanes change hands here, so the loop's own mask starts afresh from that of the frame.
-    own, lanes = loop.mask.at.reshape(1, 1), mask.at.reshape(1, 1)
-    afresh = Instruction("copy", own, 1, 1, [lanes])
-    parts = body.code[:main], [afresh, *loop.code[:test]], loop.code[test + 1 :]
-    return [*map(_flat, parts), _flat(body.code[main + 1 :])], own
+    return Operand(first, down, matrix.item(0, 1) - first if columns > 1 else 0)

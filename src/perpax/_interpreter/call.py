@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any, TypeVar
 
@@ -14,7 +15,8 @@ from perpax._arrays.control import is_unit
 from perpax._arrays.kinds import Array
 from perpax._arrays.ops import traced_for
 from perpax._interpreter import rules  # noqa: F401  importing them fills the table
-from perpax._interpreter.assembly import FRAME, Unsupported, encoded
+from perpax._interpreter.assembly import Unsupported
+from perpax._interpreter.encoding import Encoded, encoded
 from perpax._interpreter.matrix import LaneDense
 from perpax._interpreter.translation import Translation
 from perpax._jaxprs.walk import with_own_lines
@@ -22,7 +24,7 @@ from perpax._jaxprs.walk import with_own_lines
 D = TypeVar("D")
 R = TypeVar("R")
 
-_LANES_UP_TO = 2**21  # entries of a frame, which in lanes are 64 MB
+_LANES_UP_TO = 2**20  # entries of a frame, which in the widest lanes are 64 MB
 _ALWAYS = 2**62
 _DECLINED = "XLA compiles this solve, as the native interpreter does not take %s%s"
 RAISES_ERRORS = False  # the tests set it, so that a fault of the translator cannot hide there
@@ -52,12 +54,13 @@ def in_lanes(
         )
 
     dtype = next(a.dtype for a in leaves if jax.numpy.issubdtype(a.dtype, np.floating))
+    shared = [math.prod(a.shape[:depth]) == 1 < math.prod(shape) for a in leaves]
     lines = with_own_lines() if _log.isEnabledFor(logging.INFO) else nullcontext()
     try:
         with traced_for("lanes"), lines:
             kinds = [jax.ShapeDtypeStruct((1, *a.shape[depth:]), a.dtype) for a in leaves]
             program, results = jax.make_jaxpr(one, return_shape=True)(*kinds)
-            attributes = _translated(program, dtype)
+            attributes, frame_length = _translated(program, dtype, shared)
     except Unsupported as lack:
         _log.info(_DECLINED, lack, f", at {lack.line}" if lack.line else "")
         return None
@@ -78,9 +81,7 @@ def in_lanes(
         *([] if chosen is None else [chosen]),
         **attributes,
         depth=np.int64(depth),
-        alone_up_to=np.int64(
-            _ALWAYS if attributes["header"][FRAME] > _LANES_UP_TO else alone_up_to
-        ),
+        alone_up_to=np.int64(_ALWAYS if frame_length > _LANES_UP_TO else alone_up_to),
         wide=np.bool_(dtype == np.float64),
         chooses=np.bool_(chosen is not None),
     )
@@ -96,7 +97,7 @@ def _as_stored(dtype: Any, floats: Any) -> Any:
     return floats if dtype.kind == "f" else np.dtype(f"i{floats.itemsize}")
 
 
-def _translated(program: Any, dtype: Any) -> dict[str, Any]:
+def _translated(program: Any, dtype: Any, shared: Sequence[bool]) -> Encoded:
     if program.effects:
         raise Unsupported("side effects, such as printing")
     to = Translation(dtype)
@@ -104,4 +105,5 @@ def _translated(program: Any, dtype: Any) -> dict[str, Any]:
         if to.kind_of(aval) and aval.dtype.itemsize > dtype.itemsize:
             raise Unsupported(f"an array of {aval.dtype} in a solve in {dtype}")
     inputs = list(map(to.variable, program.in_avals))
+    inputs = [to.out.shared(a, k) if shared[k] else a for k, a in enumerate(inputs)]
     return encoded(to.out, inputs, list(map(to.out.contiguous, to.run(program, inputs))))

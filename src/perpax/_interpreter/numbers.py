@@ -25,6 +25,17 @@ from perpax._interpreter.assembly import Assembly, Unsupported, Value
 Span = tuple[int, int]
 _COMPARISONS = ("lt", "le", "eq", "ne")
 _RING = {"add": operator.add, "sub": operator.sub, "mul": operator.mul}
+# For an operation and a kind, the constant that changes nothing, and the sides on which it may be.
+# Adding 0 to a float is not among them, as it turns −0 into 0.
+_NEUTRAL = {
+    ("mul", "f"): (1, (0, 1)),
+    ("div", "f"): (1, (1,)),
+    ("sub", "f"): (0, (1,)),
+    ("mul", "i"): (1, (0, 1)),
+    ("add", "i"): (0, (0, 1)),
+    ("and", "b"): (True, (0, 1)),
+    ("or", "b"): (False, (0, 1)),
+}
 
 
 def hull(values: Iterable[Value]) -> Span:
@@ -110,9 +121,7 @@ class Numbers:
             return a._replace(kind=kind)
         if width < self.lane.itemsize:
             low, ones = self.integer(span[0]), self.integer(span[1] - span[0])
-            shifted = self.out.entrywise("int_sub", "i", a, low) if span[0] else a
-            a = self.out.entrywise("and", "i", shifted, ones)
-            a = self.out.entrywise("int_add", "i", a, low) if span[0] else a
+            a = self.out.entrywise("wrap", "i", a, low, ones)
         return a._replace(kind=kind, span=span)
 
     def converted(self, a: Value, aval: Any) -> Value:
@@ -164,6 +173,8 @@ class Numbers:
 
     def apply(self, name: str, *operands: Value) -> Value:
         kind = operands[0].kind
+        if (unchanged := self._left_unchanged(name, operands)) is not None:
+            return unchanged
         if kind == "f" or (kind == "b" and name in ("and", "or", "xor")):
             is_test = name in _COMPARISONS or name == "is_finite"
             return self.out.entrywise(name, "b" if is_test else kind, *operands)
@@ -173,7 +184,10 @@ class Numbers:
             return self.out.entrywise(f"int_{name}", "b", a, b)
         if name in ("max", "min"):
             choose = max if name == "max" else min
-            chosen = self.select(self.apply("lt", a, b), *((b, a) if name == "max" else (a, b)))
+            if kind == "i":
+                chosen = self.out.entrywise(f"int_{name}", kind, a, b)
+            else:
+                chosen = self.select(self.apply("lt", a, b), *((b, a) if name == "max" else (a, b)))
             return chosen._replace(
                 span=(choose(a.span[0], b.span[0]), choose(a.span[1], b.span[1]))
             )
@@ -186,7 +200,21 @@ class Numbers:
         result = self.out.entrywise(name, kind, a, b)  # and, or, xor
         return result._replace(span=(-limit if low < 0 else 0, limit - 1))
 
+    def _left_unchanged(self, name: str, operands: Sequence[Value]) -> Value | None:
+        """The operand that is the result, if the other is a constant such as the 1 in x · 1."""
+        neutral, sides = _NEUTRAL.get((name, operands[0].kind), (None, ()))
+        for side in sides:
+            if self.out.is_constant(operands[side], neutral):
+                return self._widened(operands[1 - side], operands)
+        return None
+
+    def _widened(self, a: Value, operands: Sequence[Value]) -> Value:
+        return self.broadcast(a, np.broadcast_shapes(*(other.at.shape for other in operands)))
+
     def select(self, mask: Value, yes: Value, no: Value) -> Value:
+        for truth, chosen in ((True, yes), (False, no)):
+            if self.out.is_constant(mask, truth):
+                return self._widened(chosen, (mask, yes, no))
         return self.out.entrywise("select", yes.kind, mask, yes, no)._replace(span=hull((yes, no)))
 
     def negated(self, a: Value) -> Value:

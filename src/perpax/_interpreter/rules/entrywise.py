@@ -30,13 +30,7 @@ _DEFAULT_ACCURACY = {"accuracy": None}
 @rule("and or xor", INTEGERS + TRUTHS)
 @rule("lt le eq ne max min", ORDERED)
 def _instruction(to: Translation, equation: Any, *operands: Value) -> Value:
-    name = equation.primitive.name
-    if name == "mul":
-        one = to.like(operands[0], 1).at
-        for factor, other in (operands, operands[::-1]):
-            if factor.at.shape == () and factor.at == one:
-                return other
-    return to.apply(name, *operands)
+    return to.apply(equation.primitive.name, *operands)
 
 
 @rule("gt ge", ORDERED)

@@ -179,9 +179,9 @@ PyObject* NameOfInstructionSet(PyObject*, PyObject*) { return PyUnicode_FromStri
 
 // use_instruction_set(name) returns whether this machine can run it. No solve may be under way.
 PyObject* UseInstructionSet(PyObject*, PyObject* name) {
-  for (const InstructionSet* set : {Baseline(), Avx2(), Avx512()}) {
-    if (set && !PyUnicode_CompareWithASCIIString(name, set->name)) {
-      InUse() = set;
+  for (const InstructionSet& set : InstructionSets()) {
+    if (!PyUnicode_CompareWithASCIIString(name, set.name)) {
+      InUse() = &set;
       return PyBool_FromLong(true);
     }
   }

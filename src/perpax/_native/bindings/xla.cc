@@ -80,10 +80,10 @@ ffi::Error Interpret(ffi::ThreadPool pool, ffi::Span<const int32_t> header,
   batch.depth = depth, batch.count = batch.out[0].count(batch.out[0].rank - depth);
   if (chooses) batch.chosen = chosen.data(), batch.count = chosen.size();
   constexpr int64_t kTurnCycles = 1 << 20;  // always worth a thread
-  const Routines& routines = For(wide ? 'd' : 'f');
+  const Interpreting& interpreter = InUse()->interpreter.of(wide ? 'd' : 'f');
   const bool alone = batch.count <= alone_up_to;
-  const auto run = alone ? routines.interpret_alone : routines.interpret_in_lanes;
-  const int64_t lanes = alone ? 1 : routines.lanes;
+  const auto run = alone ? interpreter.alone : interpreter.in_lanes;
+  const int64_t lanes = alone ? 1 : interpreter.lanes;
   const int64_t groups = (batch.count + lanes - 1) / lanes;
   const int64_t turns = std::min(groups, std::max<int64_t>(pool.num_threads(), 1));
   return Guarded([&] {

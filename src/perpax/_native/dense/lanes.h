@@ -92,23 +92,33 @@ struct Lanes : Vectors<T> {
     return k;
   }
 
-  static void Pivot(V* a, int k, int c, Order order) {
+  // Exchanges row c with a later one, in the lanes where its pivot is weak, and tells the caller by
+  // exchanged(those lanes, c, the other row). Padding holds only zeros and NaN, so it never moves.
+  template <class Exchanged>
+  static PERPAX_INLINE void Pivot(V* a, int k, int c, const Exchanged& exchanged) {
+    const int64_t stride = Stride(k);
+    V *row = a + c * stride, *end = a + k * stride;
     V largest{};
-    for (int i = c + 1; i < k; ++i) {
-      V size = Abs(a[i * Stride(k) + c]);
-      largest = size > largest ? size : largest;
-    }
-    const Mask weak = Abs(a[c * Stride(k) + c]) < kThreshold * largest;
-    if (!Base::Any(weak)) return;
-    for (int l = 0; l < kWidth; ++l) {
-      if (!weak[l]) continue;
-      T* lane = reinterpret_cast<T*>(a) + l;
-      int p = c + 1;
-      while (p < k - 1 && std::abs(lane[(p * Stride(k) + c) * kWidth]) != largest[l]) ++p;
-      if (p >= order[l].size()) continue;  // only after a NaN: padding is never exchanged
-      for (int j = 0; j < k; ++j)
-        std::swap(lane[(c * Stride(k) + j) * kWidth], lane[(p * Stride(k) + j) * kWidth]);
-      std::swap(order[l].rows()[c], order[l].rows()[p]);
+    for (const V* other = row + stride; other != end; other += stride)
+      largest = Max(Abs(other[c]), largest);
+    const Mask weak = Abs(row[c]) < kThreshold * largest;
+    if (Base::Any(weak)) Exchange(a, k, c, weak, largest, exchanged);
+  }
+
+  template <class Exchanged>
+  static void Exchange(V* a, int k, int c, Mask weak, V largest, const Exchanged& exchanged) {
+    V* row = a + int64_t(c) * Stride(k);
+    Mask chosen{};  // the first row that has the largest entry
+    for (int r = k - 1; r > c; --r)
+      chosen = Abs(a[int64_t(r) * Stride(k) + c]) == largest ? Mask{} + r : chosen;
+    for (V waiting = Only(weak, __builtin_convertvector(chosen, V)); Base::Any(waiting > 0);) {
+      const V last = Greatest(waiting);
+      const Mask here = waiting == last;
+      const int r = last[0];
+      V* other = a + int64_t(r) * Stride(k);
+      for (int j = 0; j < k; ++j) Base::Swap(here, row + j, other + j);
+      exchanged(here, c, r);
+      waiting = Only(~here, waiting);
     }
   }
 
@@ -131,8 +141,8 @@ struct Lanes : Vectors<T> {
   }
 
   // Crout's method on the P columns and P rows from j on.
-  template <int P>
-  static void Panel(V* a, int k, int j, Order order) {
+  template <int P, class Exchanged>
+  static void Panel(V* a, int k, int j, const Exchanged& exchanged) {
     const int stride = Stride(k);
     int next = j;
     for (; j && next + 3 <= k; next += 3) Tile<3, P>(a, stride, next, j, j);
@@ -140,7 +150,7 @@ struct Lanes : Vectors<T> {
 #pragma GCC unroll 4
     for (int p = 0; p < P; ++p) {
       const int c = j + p;
-      if (c + 1 < k) Pivot(a, k, c, order);
+      if (c + 1 < k) Pivot(a, k, c, exchanged);
       V pivot_row[P];
 #pragma GCC unroll 4
       for (int e = p; e < P; ++e) pivot_row[e] = a[c * stride + j + e];
@@ -167,16 +177,20 @@ struct Lanes : Vectors<T> {
   }
 
   // Leaves L below the diagonal, U above it and the reciprocal pivots on it.
-  static void Decompose(V* a, int k, Order order) {
+  template <class Exchanged>
+  static void Decompose(V* a, int k, const Exchanged& exchanged) {
     int j = 0;
-    for (; j + 4 <= k; j += 4) Panel<4>(a, k, j, order);
-    if (j + 2 <= k) Panel<2>(a, k, j, order), j += 2;
-    if (j < k) Panel<1>(a, k, j, order);
+    for (; j + 4 <= k; j += 4) Panel<4>(a, k, j, exchanged);
+    for (; j + 2 <= k; j += 2) Panel<2>(a, k, j, exchanged);
+    if (j < k) Panel<1>(a, k, j, exchanged);
   }
 
   static void Factor(const Block<T>* blocks, Order order, T* factors) {
     V* a = reinterpret_cast<V*>(factors);
-    Decompose(a, Gather(blocks, order, a), order);
+    Decompose(a, Gather(blocks, order, a), [order](Mask lanes, int first, int second) {
+      for (int l = 0; l < kWidth; ++l)
+        if (lanes[l]) std::swap(order[l].rows()[first], order[l].rows()[second]);
+    });
   }
 
   // Solves with L and then with U, in place. Two rows at a time hide each other's latency.

@@ -19,7 +19,7 @@ class Conveyor : Vectors<T> {
   explicit Conveyor(const ProgramBatch& batch)
       : batch_(batch),
         header_(*batch.program.header),
-        interpreter_(batch.program),
+        interpreter_(batch),
         memory_(frames() * size_t(header_.frame) * kLanes * sizeof(T), Scratch::kFrames) {
     T* numbers = reinterpret_cast<T*>(memory_.get());
     for (Frame* frame : {&arriving_, &running_, &leaving_}) {
@@ -31,14 +31,21 @@ class Conveyor : Vectors<T> {
 
   void Run() {
     if (frames() == 1) return RunInPlace();
-    SetUp(running_), SetUp(leaving_);
+    for (const Frame* frame : {&running_, &leaving_})
+      std::copy_n(arriving_.at, size_t(header_.fixed) * kLanes, frame->at);
     for (int l = 0; l < kLanes; ++l) Admit(l);
     for (T* f = running_.at; Base::Any(Machine::Truths(f, header_.mask));) {
       interpreter_.Run(Program::kTest, f);
       const Mask ended = Machine::Truths(f, header_.mask) & ~Machine::Truths(f, header_.goes_on);
-      if (!Base::Any(ended)) interpreter_.Run(Program::kBody, f);
-      for (int l = 0; l < kLanes; ++l)
-        if (ended[l]) Retire(l), Admit(l);
+      if (!Base::Any(ended)) {
+        interpreter_.Run(Program::kBody, f);
+        continue;
+      }
+      for (int l = 0; l < kLanes; ++l) {
+        if (!ended[l]) continue;
+        Retire(l);
+        Admit(l);
+      }
     }
     if (retired_) Finish(leaving_);
   }
@@ -51,9 +58,9 @@ class Conveyor : Vectors<T> {
   };
 
   bool has_loop() const { return header_.starts[Program::kTest] < header_.starts[Program::kAfter]; }
-  int frames() const { return has_loop() && kLanes > 1 && batch_.count > kLanes ? 3 : 1; }
+  int frames() const { return has_loop() && kLanes > 1 ? 3 : 1; }
 
-  // Where no problem could take over a lane.
+  // For a program with no loop, or a frame with one lane.
   void RunInPlace() {
     for (T* f = arriving_.at; Prepare(); Finish(arriving_)) {
       for (; has_loop(); interpreter_.Run(Program::kBody, f)) {
@@ -84,7 +91,8 @@ class Conveyor : Vectors<T> {
       const int64_t i = first + l < batch_.count ? first + l : first;
       const int64_t problem = batch_.chosen ? batch_.chosen[i] : i;
       arriving_.problems[l] = first + l < batch_.count ? problem : kNone;
-      for (size_t k = 0; k < batch_.in.size(); ++k) Load(k, problem, l);
+      for (size_t k = 0; k < batch_.in.size(); ++k)
+        if (batch_.program.table[k] >= 0) Load(k, problem, l);
     }
     Mark(arriving_), interpreter_.Run(Program::kBefore, arriving_.at), admitted_ = 0;
     return true;
@@ -93,12 +101,12 @@ class Conveyor : Vectors<T> {
   void Admit(int l) {
     const bool waiting = admitted_ < kLanes || Prepare();
     running_.problems[l] = kNone;
-    if (waiting) Move(arriving_, admitted_++, running_, l);
+    if (waiting) Move(header_.admitted, arriving_, admitted_++, running_, l);
     Mark(running_);
   }
 
   void Retire(int l) {
-    Move(running_, l, leaving_, retired_++);
+    Move(header_.retired, running_, l, leaving_, retired_++);
     if (retired_ == kLanes) Finish(leaving_), retired_ = 0;
   }
 
@@ -111,17 +119,19 @@ class Conveyor : Vectors<T> {
     }
   }
 
-  void Move(const Frame& from, int source, Frame& to, int target) const {
-    const int32_t* addresses = batch_.program.table + header_.state;
-    const T* in = from.at + source;
-    T* out = to.at + target;
-    for (int i = 0, count = header_.carried; i < count; ++i)
-      std::memcpy(out + addresses[i] * kLanes, in + addresses[i] * kLanes, sizeof(T));
+  void Move(int32_t list, const Frame& from, int source, Frame& to, int target) const {
+    const int32_t count = batch_.program.table[list], *block = batch_.program.table + list + 1;
+    for (const int32_t* end = block + 2 * count; block != end; block += 2) {
+      const T* in = from.at + int64_t(block[0]) * kLanes + source;
+      T* out = to.at + int64_t(block[0]) * kLanes + target;
+      for (int64_t e = 0, length = block[1]; e < length; ++e)
+        std::memcpy(out + e * kLanes, in + e * kLanes, sizeof(T));
+    }
     to.problems[target] = from.problems[source];
   }
 
   T* Place(const Frame& frame, size_t k) const {
-    return frame.at + int64_t(batch_.program.table[header_.places + k]) * kLanes;
+    return frame.at + int64_t(batch_.program.table[k]) * kLanes;
   }
 
   int64_t Size(const View& view) const {
@@ -139,17 +149,12 @@ class Conveyor : Vectors<T> {
       problem /= length;
     }
     T* to = Place(arriving_, k) + l;
-    const auto copy = [&](const auto* from, auto convert) {
+    WithEntries<T>(view, [&](const auto& entry) {
       for (int64_t e = 0; e < size; ++e) {
-        const auto value = convert(from[start + e]);
+        const auto value = entry(start + e);
         std::memcpy(to + e * kLanes, &value, sizeof(T));
       }
-    };
-    if (view.type == 'i') return copy(view.as<int32_t>(), [](int32_t v) { return Bits(v); });
-    if (view.type == 'l') return copy(view.as<int64_t>(), [](int64_t v) { return Bits(v); });
-    if (view.type == '?') return copy(view.as<bool>(), [](bool v) { return -Bits(v); });
-    if (kLanes == 1) return void(std::copy_n(view.as<T>() + start, size, to));
-    copy(view.as<T>(), [](T v) { return v; });
+    });
   }
 
   void Store(size_t k, const Frame& frame, int l) const {
@@ -181,6 +186,10 @@ template <class T, class Layout>
 void RunProgram(const ProgramBatch& batch) {
   if (batch.next < batch.count) Conveyor<T, Layout>(batch).Run();
 }
+
+template <class T>
+constexpr Interpreting kInterpreting{RunProgram<T, Alone<T>>, RunProgram<T, InLanes<T>>,
+                                     InLanes<T>::kLanes};
 
 }  // namespace
 }  // namespace perpax

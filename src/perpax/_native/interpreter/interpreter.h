@@ -5,9 +5,27 @@
 #include "program.h"
 #include "solves.h"
 #include "special.h"
+#include "vector_math.h"
 
 namespace perpax {
 namespace {
+
+// Calls use(entry), where entry(e) is entry e of an input as a lane holds it: a T, or its bits.
+template <class T, class Use>
+void WithEntries(const View& view, const Use& use) {
+  using Bits = typename Vectors<T>::Bits;
+  const void* data = view.data;
+  switch (view.type) {
+    case 'i':
+      return use([data](int64_t e) { return Bits(static_cast<const int32_t*>(data)[e]); });
+    case 'l':
+      return use([data](int64_t e) { return Bits(static_cast<const int64_t*>(data)[e]); });
+    case '?':
+      return use([data](int64_t e) { return -Bits(static_cast<const bool*>(data)[e]); });
+    default:
+      return use([data](int64_t e) { return static_cast<const T*>(data)[e]; });
+  }
+}
 
 template <class T, class Layout>
 class Interpreter : Vectors<T> {
@@ -16,40 +34,40 @@ class Interpreter : Vectors<T> {
   static constexpr int kLanes = Layout::kLanes;
 
  public:
-  explicit Interpreter(const Program& program)
-      : program_(program), layout_(program.header->largest) {}
+  explicit Interpreter(const ProgramBatch& batch)
+      : program_(batch.program), inputs_(batch.in), layout_(batch.program.header->largest) {}
 
   void Run(Program::Section section, T* f) {
+    // The compiler cannot see that this changes nothing, and so forms no fused multiply-add.
+    const Mask zero = Mask{} + unknown_zero_;
+    const auto rounded = [zero](V v) PERPAX_ALWAYS { return (V)((Mask)v | zero); };
     const Instruction* end = program_.code + program_.header->starts[section + 1];
     for (const Instruction* i = program_.code + program_.header->starts[section]; i != end; ++i) {
       switch (i->operation) {
-#define PERPAX_CASE(name, operands, formula)                                \
-  case k_##name:                                                            \
-    Layout::template Map<operands>(*i, f, [](V a, V b, V c) PERPAX_ALWAYS { \
-      const Mask A = (Mask)a, B = (Mask)b, C = (Mask)c;                     \
-      return (V)(formula);                                                  \
-    });                                                                     \
+#define PERPAX_CASE(name, operands, formula)                                      \
+  case k_##name:                                                                  \
+    Layout::template Map<operands>(*i, f, [&](V a, V b, V c, V d) PERPAX_ALWAYS { \
+      const Mask A = (Mask)a, B = (Mask)b, C = (Mask)c;                           \
+      return (V)(formula);                                                        \
+    });                                                                           \
     break;
         PERPAX_ENTRYWISE(PERPAX_CASE)
+        PERPAX_FUSED(PERPAX_CASE)
 #undef PERPAX_CASE
-#define PERPAX_CASE(name, call)       \
-  case k_##name:                      \
-    ByLane(*i, f, [](T a, T b) -> T { \
-      using namespace std;            \
-      return call;                    \
-    });                               \
+#define PERPAX_FUSED_CASE(name, operands, entry, formula)     \
+  case k_##name:                                              \
+    Reduce<operands>(                                         \
+        *i, f, [&](V a, V b) PERPAX_ALWAYS { return entry; }, \
+        [](V a, V b) PERPAX_ALWAYS {                          \
+          const Mask A = (Mask)a, B = (Mask)b;                \
+          return (V)(formula);                                \
+        });                                                   \
     break;
-        PERPAX_BY_LANE(PERPAX_CASE)
-#undef PERPAX_CASE
-#define PERPAX_CASE(name, formula)             \
-  case k_##name:                               \
-    Reduce(*i, f, [](V a, V b) PERPAX_ALWAYS { \
-      const Mask A = (Mask)a, B = (Mask)b;     \
-      return (V)(formula);                     \
-    });                                        \
-    break;
+#define PERPAX_CASE(name, formula) PERPAX_FUSED_CASE(name, 1, a, formula)
         PERPAX_REDUCTIONS(PERPAX_CASE)
+        PERPAX_FUSED_REDUCTIONS(PERPAX_FUSED_CASE)
 #undef PERPAX_CASE
+#undef PERPAX_FUSED_CASE
         case k_jump_if_none:
           if (Base::Any(Truths(f, i->in[0].at))) break;
           [[fallthrough]];
@@ -67,6 +85,9 @@ class Interpreter : Vectors<T> {
   }
 
  private:
+  static PERPAX_INLINE V Select(Mask mask, V a, V b) {
+    return (V)((mask & (Mask)a) | (~mask & (Mask)b));
+  }
   // All bits set is a NaN.
   static PERPAX_INLINE V MaxOrNan(V a, V b) { return (V)((Mask)Max(a, b) | (a != a)); }
   static PERPAX_INLINE V MinOrNan(V a, V b) { return (V)((Mask)Min(a, b) | (a != a)); }
@@ -86,6 +107,25 @@ class Interpreter : Vectors<T> {
     return (b == -1 ? (Mask)(-Unsigned(a)) : quotient) | (b == 0);
   }
 
+  // A function of the C library: on whole vectors if libmvec has it, and else a lane at a time.
+  template <int kOperands, Code>
+  static void Library(const Instruction& i, T* f, const char* name, T (*of_numbers)(T, T)) {
+#ifdef PERPAX_VECTOR_ABI
+    static void* const of_vectors =
+        VectorFunction(PERPAX_VECTOR_ABI, kWidth, sizeof(T), kOperands, name);
+    if (of_vectors) return ByVector<kOperands>(i, f, of_vectors);
+#endif
+    ByLane(i, f, of_numbers);
+  }
+
+  template <int kOperands>
+  static __attribute__((noinline)) void ByVector(const Instruction& i, T* f, void* function) {
+    Layout::template Map<kOperands>(i, f, [function](V a, V b, V, V) PERPAX_ALWAYS {
+      if constexpr (kOperands == 1) return reinterpret_cast<V (*)(V)>(function)(a);
+      return reinterpret_cast<V (*)(V, V)>(function)(a, b);
+    });
+  }
+
   static __attribute__((noinline)) void ByLane(const Instruction& i, T* f, T (*call)(T, T)) {
     T* out = f + int64_t(i.out) * kLanes;
     for (int64_t r = 0; r < i.rows; ++r) {
@@ -97,20 +137,26 @@ class Interpreter : Vectors<T> {
     }
   }
 
-  // Each row becomes one number. Two chains hide the latency of each other.
-  template <class F>
-  static PERPAX_INLINE void Reduce(const Instruction& i, T* f, const F& combine) {
-    const int64_t columns = i.columns, step = i.in[0].across;
-    for (int r = 0, rows = i.rows; r < rows; ++r) {
-      const int64_t start = i.in[0].at + r * i.in[0].down;
-      const auto a = [&](int64_t c) PERPAX_ALWAYS { return Layout::Get(f, start + c * step); };
-      V first = a(0);
+  // Each row of entry(a, b) becomes one number. Two chains hide the latency of each other.
+  template <int kOperands, class Entry, class Combine>
+  static PERPAX_INLINE void Reduce(const Instruction& i, T* f, const Entry& entry,
+                                   const Combine& combine) {
+    const auto &u = Nth<0, kOperands>(i), &v = Nth<1, kOperands>(i);
+    const int64_t columns = i.columns, du = u.across, dv = v.across;
+    for (int64_t r = 0, rows = i.rows; r < rows; ++r) {
+      const T *a = f + (u.at + r * u.down) * kLanes, *b = f + (v.at + r * v.down) * kLanes;
+      const auto at = [&](int64_t c) PERPAX_ALWAYS {
+        return entry(Layout::Get(a, c * du), Layout::Get(b, c * dv));
+      };
+      V first = at(0);
       if (columns > 1) {
-        V second = a(1);
+        V second = at(1);
         int64_t c = 2;
-        for (; c + 1 < columns; c += 2)
-          first = combine(first, a(c)), second = combine(second, a(c + 1));
-        first = combine(c < columns ? combine(first, a(c)) : first, second);
+        for (; c + 1 < columns; c += 2) {
+          first = combine(first, at(c));
+          second = combine(second, at(c + 1));
+        }
+        first = combine(c < columns ? combine(first, at(c)) : first, second);
       }
       Layout::Set(f, i.out + r, first);
     }
@@ -118,18 +164,33 @@ class Interpreter : Vectors<T> {
 
   __attribute__((noinline)) void RunLonger(const Instruction& i, T* f) {
     T* out = f + int64_t(i.out) * kLanes;
-    const auto operand = [&](int k) { return f + int64_t(i.in[k].at) * kLanes; };
-    const T *a = operand(0), *b = operand(1), *c = operand(2);
+    const T *a = Entries(i.in[0], f), *b = Entries(i.in[1], f), *c = Entries(i.in[2], f);
     switch (i.operation) {
+#define PERPAX_CASE(name, operands, call)                               \
+  case k_##name:                                                        \
+    return Library<operands, k_##name>(i, f, #name, [](T a, T b) -> T { \
+      using namespace std;                                              \
+      return call;                                                      \
+    });
+      PERPAX_OF_LIBRARY(PERPAX_CASE)
+#undef PERPAX_CASE
+      case k_load:
+        return WithEntries<T>(inputs_[i.in[0].input], [&](const auto& entry) {
+          for (int64_t e = 0; e < i.columns; ++e) {
+            const auto value = entry(e);
+            for (int l = 0; l < kLanes; ++l) std::memcpy(out + e * kLanes + l, &value, sizeof(T));
+          }
+        });
       case k_argmax:
         return ArgMax(i, a, out);
       case k_dot:
-        return Layout::Dot(i, f);
+        return Layout::Dot(i, a, b, out);
       case k_collect:
         for (int e = 0; e < i.columns; ++e)
           Layout::Set(out, e, Layout::Get(f, program_.table[i.extra + e]));
         return;
       case k_take:  // from the `extra` values a, at the offsets b
+        if (i.in[0].input >= 0) return TakeShared(i, b, out);
         for (int e = 0; e < i.columns; ++e)
           for (int l = 0; l < kLanes; ++l)
             out[e * kLanes + l] = a[InLanes<T>::Within(Truths(b, e)[l], i.extra) * kLanes + l];
@@ -161,6 +222,24 @@ class Interpreter : Vectors<T> {
       case k_stage:
         return RunStage(i, f);
     }
+  }
+
+  // Where an operand starts. In a shared input its entries are numbers, and not vectors.
+  const T* Entries(const Instruction::Operand& operand, const T* f) const {
+    if (operand.input < 0) return f + int64_t(operand.at) * kLanes;
+    const View& input = inputs_[operand.input];
+    return input.type == 'd' || input.type == 'f' ? input.as<T>() + operand.at : nullptr;
+  }
+
+  void TakeShared(const Instruction& i, const T* offsets, T* out) const {
+    WithEntries<T>(inputs_[i.in[0].input], [&](const auto& entry) {
+      for (int64_t e = 0; e < i.columns; ++e) {
+        for (int l = 0; l < kLanes; ++l) {
+          const auto value = entry(i.in[0].at + InLanes<T>::Within(Truths(offsets, e)[l], i.extra));
+          std::memcpy(out + e * kLanes + l, &value, sizeof(T));
+        }
+      }
+    });
   }
 
   // The first NaN, or else the first of the largest.
@@ -208,7 +287,9 @@ class Interpreter : Vectors<T> {
   }
 
   const Program& program_;
+  const std::vector<View>& inputs_;
   Layout layout_;
+  volatile Bits unknown_zero_ = 0;
   std::vector<T> plain_;
 };
 

@@ -8,6 +8,13 @@
 namespace perpax {
 namespace {
 
+// Operand k of an instruction that has kOperands. One that it lacks repeats the last, so that the
+// compiler drops it.
+template <int k, int kOperands>
+PERPAX_INLINE const Instruction::Operand& Nth(const Instruction& i) {
+  return i.in[std::min(k, kOperands - 1)];
+}
+
 // Each address is a vector, with one problem in each lane.
 template <class T>
 class InLanes : Vectors<T> {
@@ -16,18 +23,30 @@ class InLanes : Vectors<T> {
  public:
   static constexpr int kLanes = kWidth;
 
-  explicit InLanes(int largest) : orders_(kWidth * (2 * largest + 2)) {}
+  explicit InLanes(int) {}
 
   template <int kOperands, class F>
   static PERPAX_INLINE void Map(const Instruction& i, T* frame, const F& formula) {
-    const auto &u = i.in[0], &v = i.in[kOperands > 1], &w = i.in[kOperands - 1];
+    const auto &u = Nth<0, kOperands>(i), &v = Nth<1, kOperands>(i);
+    const auto &w = Nth<2, kOperands>(i), &z = Nth<3, kOperands>(i);
     V *f = Address(frame), *out = f + i.out;
-    const int64_t columns = i.columns, du = u.across, dv = v.across, dw = w.across;
-    if (columns == 1) return void(*out = formula(f[u.at], f[v.at], f[w.at]));
-    for (int r = 0, rows = i.rows; r < rows; ++r) {
-      const V *a = f + u.at + r * u.down, *b = f + v.at + r * v.down, *c = f + w.at + r * w.down;
-      for (V* end = out + columns; out != end; a += du, b += dv, c += dw)
-        *out++ = formula(*a, *b, *c);
+    const V *a = f + u.at, *b = f + v.at, *c = f + w.at, *d = f + z.at;
+    const int64_t columns = i.columns;
+    if (columns == 1) return void(*out = formula(*a, *b, *c, *d));
+    const int64_t du = u.across, dv = v.across, dw = w.across, dz = z.across;
+    for (int rows = i.rows;;) {
+      for (V* last = out + columns - 1; out < last; out += 2) {
+        out[0] = formula(*a, *b, *c, *d);
+        out[1] = formula(a[du], b[dv], c[dw], d[dz]);
+        a += 2 * du, b += 2 * dv, c += 2 * dw, d += 2 * dz;
+      }
+      if (columns & 1) *out++ = formula(*a, *b, *c, *d);
+      if (--rows == 0) return;
+      const int64_t passed = columns & -2;
+      a += u.down - passed * du;
+      b += v.down - passed * dv;
+      c += w.down - passed * dw;
+      d += z.down - passed * dz;
     }
   }
 
@@ -37,44 +56,46 @@ class InLanes : Vectors<T> {
   }
 
   // Entry (r, c) is the inner product of row r of one operand and row c of the other.
-  static void Dot(const Instruction& i, T* frame) {
-    V* f = Address(frame);
-    for (int c = 0; c < i.columns; ++c) {
-      const V *a = f + i.in[0].at, *b = f + i.in[1].at + c * i.in[1].down;
-      int r = 0;
-      for (; r + 6 <= i.rows; r += 6) DotRows<6>(i, r, a, b, f + i.out + c);
-      for (; r + 2 <= i.rows; r += 2) DotRows<2>(i, r, a, b, f + i.out + c);
-      if (r < i.rows) DotRows<1>(i, r, a, b, f + i.out + c);
-    }
+  static void Dot(const Instruction& i, const T* a, const T* b, T* out) {
+    const auto &u = i.in[0], &v = i.in[1];
+    const Product product{i.rows, i.columns, i.extra, u, v, i.columns, 1};
+    const Product transposed{i.columns, i.rows, i.extra, v, u, 1, i.columns};
+    if (u.input >= 0) return product.Run(a, Address(b), Address(out));
+    if (v.input >= 0) return transposed.Run(b, Address(a), Address(out));
+    if (i.rows < i.columns) return transposed.Run(Address(b), Address(a), Address(out));
+    product.Run(Address(a), Address(b), Address(out));
   }
 
   // The factors of M + diag(d), with the identity outside `keep`, and then the order of their rows.
-  void Factor(int n, const T* matrix, const T* diagonal, const T* mask, T* factors) {
+  static void Factor(int n, const T* matrix, const T* diagonal, const T* mask, T* factors) {
     const V *M = Address(matrix), *d = Address(diagonal), *keep = Address(mask);
-    V* out = Address(factors);
-    const int stride = Lanes<T>::Stride(n);
-    const Order order{orders_.data(), n};
-    for (int r = 0; r < n; ++r) {
+    const int64_t stride = Lanes<T>::Stride(n);
+    V *out = Address(factors), *order = out + n * stride;
+    Mask dropped{};
+    for (int r = 0; r < n; ++r) dropped |= ~(Mask)keep[r];
+    const bool keeps_all = !Base::Any(dropped);
+    for (int r = 0; r < n; ++r, M += n, out += stride) {
       const Mask kept = (Mask)keep[r];
-      for (int c = 0; c < n; ++c) out[r * stride + c] = Only(kept & (Mask)keep[c], M[r * n + c]);
-      out[r * stride + r] += kept ? d[r] : All(1);
+      if (keeps_all) {
+#pragma GCC unroll 4
+        for (int c = 0; c < n; ++c) out[c] = Only(kept, M[c]);
+      } else {
+        for (int c = 0; c < n; ++c) out[c] = Only(kept & (Mask)keep[c], M[c]);
+      }
+      out[r] += kept ? d[r] : All(1);
+      order[r] = (V)(Mask{} + r);
     }
-    for (int l = 0; l < kWidth; ++l)
-      order[l].size() = n, std::iota(order[l].rows(), order[l].rows() + n, 0);
-    Lanes<T>::Decompose(out, n, order);
-    for (int r = 0; r < n; ++r) {
-      Mask rows;
-#pragma GCC unroll 8
-      for (int l = 0; l < kWidth; ++l) rows[l] = order[l].rows()[r];
-      out[n * stride + r] = (V)rows;
-    }
+    Lanes<T>::Decompose(Address(factors), n, [order](Mask lanes, int first, int second) {
+      Base::Swap(lanes, order + first, order + second);
+    });
   }
 
   static void Substitute(int n, const T* factors, const T* rhs, T* x) {
-    const V* rows = Address(factors) + n * Lanes<T>::Stride(n);
+    const V* order = Address(factors) + n * Lanes<T>::Stride(n);
     for (int r = 0; r < n; ++r) {
-      const auto entry = [&](int l) { return rhs[Within(((Mask)rows[r])[l], n) * kWidth + l]; };
-      Address(x)[r] = Build(entry, Each{});
+      const Mask rows = (Mask)order[r];
+      const auto entry = [&](int l) { return rhs[Within(rows[l], n) * kWidth + l]; };
+      Address(x)[r] = Base::Any(rows != r) ? Build(entry, Each{}) : Address(rhs)[r];
     }
     Lanes<T>::Triangular(Address(factors), n, Address(x));
   }
@@ -85,20 +106,49 @@ class InLanes : Vectors<T> {
   }
 
  private:
-  template <int R>
-  static PERPAX_INLINE void DotRows(const Instruction& i, int r, const V* a, const V* b, V* out) {
-    const int64_t down = i.in[0].down, da = i.in[0].across, db = i.in[1].across;
-    V sums[R] = {};
-    a += r * down;
-    for (int k = i.extra; k--; a += da, b += db) {
-#pragma GCC unroll 6
-      for (int e = 0; e < R; ++e) sums[e] += a[e * down] * *b;
-    }
-#pragma GCC unroll 6
-    for (int e = 0; e < R; ++e) out[(r + e) * i.columns] = sums[e];
-  }
+  // Entry (r, c) of the result sums a[r, k] b[c, k] in the order of k, whatever the tiles are. The
+  // entries of `a` are vectors, or the numbers of a shared input.
+  struct Product {
+    static constexpr int64_t kDepthOfPass = 128;  // so that the part of b in use stays in the cache
+    int64_t rows, columns, depth;
+    Instruction::Operand u, v;
+    int64_t down, across;  // of the result
 
-  std::vector<int32_t> orders_;
+    template <class Entry>
+    void Run(const Entry* a, const V* b, V* out) const {
+      for (int64_t k = 0; k < depth; k += kDepthOfPass) {
+        int64_t c = 0;
+        for (; c + 3 <= columns; c += 3) Columns<4, 3>(a, b, out, c, k);
+        for (; c < columns; ++c) Columns<8, 1>(a, b, out, c, k);
+      }
+    }
+
+    template <int R, int C, class Entry>
+    PERPAX_INLINE void Columns(const Entry* a, const V* b, V* out, int64_t c, int64_t k) const {
+      int64_t r = 0;
+      for (; r + R <= rows; r += R) Tile<R, C>(a, b, out, r, c, k);
+      for (; r + 2 <= rows; r += 2) Tile<2, C>(a, b, out, r, c, k);
+      if (r < rows) Tile<1, C>(a, b, out, r, c, k);
+    }
+
+    template <int R, int C, class Entry>
+    PERPAX_INLINE void Tile(const Entry* a, const V* b, V* out, int64_t r, int64_t c,
+                            int64_t k) const {
+      const int64_t a_down = u.down, a_across = u.across, b_down = v.down, b_across = v.across;
+      a += r * a_down + k * a_across;
+      b += c * b_down + k * b_across;
+      out += r * down + c * across;
+      V sums[R * C];
+#pragma GCC unroll 12
+      for (int e = 0; e < R * C; ++e) sums[e] = k ? out[e / C * down + e % C * across] : V{};
+      for (int64_t left = std::min(kDepthOfPass, depth - k); left--; a += a_across, b += b_across) {
+#pragma GCC unroll 12
+        for (int e = 0; e < R * C; ++e) sums[e] += a[e / C * a_down] * b[e % C * b_down];
+      }
+#pragma GCC unroll 12
+      for (int e = 0; e < R * C; ++e) out[e / C * down + e % C * across] = sums[e];
+    }
+  };
 };
 
 // Each address is a number, and a vector holds neighbouring entries of the one problem.
@@ -113,25 +163,24 @@ class Alone : Vectors<T> {
 
   template <int kOperands, class F>
   static PERPAX_INLINE void Map(const Instruction& i, T* f, const F& formula) {
-    const auto &u = i.in[0], &v = i.in[kOperands > 1], &w = i.in[kOperands - 1];
-    const int columns = i.columns;
-    if (columns == 1) return Set(f, i.out, formula(Get(f, u.at), Get(f, v.at), Get(f, w.at)));
-    const int64_t du = u.across, dv = v.across, dw = w.across, whole = columns & -kWidth;
+    const auto &u = Nth<0, kOperands>(i), &v = Nth<1, kOperands>(i);
+    const auto &w = Nth<2, kOperands>(i), &z = Nth<3, kOperands>(i);
     T* out = f + i.out;
-    const T *a = f + u.at, *b = f + v.at, *c = f + w.at;
-    const auto row = [&](auto first, auto second, auto third) PERPAX_ALWAYS {
-      int64_t e = 0;
-      for (; e < whole; e += kWidth) At(out + e) = formula(first(e), second(e), third(e));
-      for (; e < columns; ++e) Set(out, e, formula(Get(a, e * du), Get(b, e * dv), Get(c, e * dw)));
-    };
-    const auto any = [](const T* from, int64_t step) PERPAX_ALWAYS {
-      return [=](int64_t e) PERPAX_ALWAYS { return Run(from + e * step, step); };
-    };
-    if (i.rows == 1 && du == 1 && dv == 1 && dw == 1) return row(any(a, 1), any(b, 1), any(c, 1));
-    if (i.rows == 1 && du == 1 && dv == 0 && dw == 0) return row(any(a, 1), any(b, 0), any(c, 0));
-    if (i.rows == 1 && du == 0 && dv == 1 && dw == 1) return row(any(a, 0), any(b, 1), any(c, 1));
-    for (int r = i.rows; r--; out += columns, a += u.down, b += v.down, c += w.down)
-      row(any(a, du), any(b, dv), any(c, dw));
+    const T *a = f + u.at, *b = f + v.at, *c = f + w.at, *d = f + z.at;
+    const int64_t columns = i.columns, du = u.across, dv = v.across, dw = w.across, dz = z.across;
+    if (columns == 1) return Set(out, 0, formula(Get(a, 0), Get(b, 0), Get(c, 0), Get(d, 0)));
+    // A row's last vector overlaps the one before it. An instruction that overwrites its own
+    // operand is a `select`, which gives the same when it is done twice.
+    const bool is_short = columns < kWidth;
+    for (int r = i.rows; r--; out += columns, a += u.down, b += v.down, c += w.down, d += z.down) {
+      for (int64_t e = 0; is_short && e < columns; ++e)
+        Set(out, e, formula(Get(a, e * du), Get(b, e * dv), Get(c, e * dw), Get(d, e * dz)));
+      for (int64_t next = 0; !is_short && next < columns; next += kWidth) {
+        const int64_t e = std::min(next, columns - kWidth);
+        At(out + e) = formula(Run(a + e * du, du), Run(b + e * dv, dv), Run(c + e * dw, dw),
+                              Run(d + e * dz, dz));
+      }
+    }
   }
 
   // These move bits, which may be those of a mask or an integer.
@@ -140,8 +189,8 @@ class Alone : Vectors<T> {
   }
   static PERPAX_INLINE void Set(T* frame, int64_t address, V value) { frame[address] = value[0]; }
 
-  static void Dot(const Instruction& i, T* f) {
-    const auto &a = i.in[0], &b = i.in[1];
+  static void Dot(const Instruction& i, const T* left, const T* right, T* out) {
+    const Matrix a{left, i.in[0].down, i.in[0].across}, b{right, i.in[1].down, i.in[1].across};
     const bool along_rows = i.columns < kWidth || (b.down != 1 && a.down == 1 && i.rows >= kWidth);
     const auto &few = along_rows ? b : a, &many = along_rows ? a : b;
     const int count = along_rows ? i.columns : i.rows, length = along_rows ? i.rows : i.columns;
@@ -149,13 +198,12 @@ class Alone : Vectors<T> {
     const bool inner = length < kWidth || (many.down != 1 && a.across == 1 && b.across == 1);
     int r = 0;
     for (; !inner && r + 6 <= count; r += 6)
-      Combine<6>(f, few, many, r, length, i.extra, f + i.out, next, step);
-    for (; !inner && r < count; ++r)
-      Combine<1>(f, few, many, r, length, i.extra, f + i.out, next, step);
+      Combine<6>(few, many, r, length, i.extra, out, next, step);
+    for (; !inner && r < count; ++r) Combine<1>(few, many, r, length, i.extra, out, next, step);
     for (; r < count; ++r)
       for (int c = 0; c < length; ++c)
-        f[i.out + r * next + c * step] = Inner(f + few.at + r * few.down, few.across,
-                                               f + many.at + c * many.down, many.across, i.extra);
+        out[r * next + c * step] =
+            Inner(few.at + r * few.down, few.across, many.at + c * many.down, many.across, i.extra);
   }
 
   void Factor(int n, const T* M, const T* d, const T* keep, T* factors) {
@@ -170,6 +218,11 @@ class Alone : Vectors<T> {
   }
 
  private:
+  struct Matrix {
+    const T* at;
+    int64_t down, across;
+  };
+
   static Order OrderIn(const T* factors, int n) {
     return {reinterpret_cast<int32_t*>(const_cast<T*>(factors) + n * n), n};
   }
@@ -190,12 +243,12 @@ class Alone : Vectors<T> {
 
   // R results for each row of `many`, two vectors of those rows at a time. The last may overlap.
   template <int R>
-  static void Combine(const T* f, Instruction::Operand few, Instruction::Operand many, int r,
-                      int length, int depth, T* out, int next, int step) {
+  static void Combine(Matrix few, Matrix many, int r, int length, int depth, T* out, int next,
+                      int step) {
     for (int start = 0; start < length; start += 2 * kWidth) {
       const int at[] = {std::min(start, length - kWidth),
                         std::min(start + kWidth, length - kWidth)};
-      const T *a = f + few.at + r * few.down, *b = f + many.at;
+      const T *a = few.at + r * few.down, *b = many.at;
       V sums[R][2] = {};
       for (int k = 0; k < depth; ++k, a += few.across, b += many.across) {
         const V left = Run(b + at[0] * many.down, many.down),

@@ -1,18 +1,14 @@
 // The routines again, for processors with AVX2 and FMA.
+#ifdef __x86_64__
 #include "targets.h"
 
-#ifdef __x86_64__
-
-#define PERPAX_VECTOR_ABI 'd'
 PERPAX_BEGIN_TARGET("avx2,fma")
 #include "routines.h"
 PERPAX_END_TARGET
 
-const perpax::InstructionSet* perpax::Avx2() {
-  static const InstructionSet set{"AVX2", RoutinesFor<float, true>(), RoutinesFor<double, true>()};
-  return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") ? &set : nullptr;
+perpax::InBothPrecisions<perpax::Routines> perpax::Avx2Routines() {
+  static constexpr InBothPrecisions<Routines> routines{RoutinesFor<float, true>(),
+                                                       RoutinesFor<double, true>()};
+  return routines;
 }
-
-#else
-const perpax::InstructionSet* perpax::Avx2() { return nullptr; }
 #endif

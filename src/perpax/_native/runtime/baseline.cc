@@ -1,8 +1,6 @@
 // The routines for any processor.
 #include "routines.h"
 
-const perpax::InstructionSet* perpax::Baseline() {
-  static const InstructionSet set{"baseline", RoutinesFor<float, false>(),
-                                  RoutinesFor<double, false>()};
-  return &set;
+perpax::InBothPrecisions<perpax::Routines> perpax::BaselineRoutines() {
+  return {RoutinesFor<float, false>(), RoutinesFor<double, false>()};
 }

@@ -31,7 +31,7 @@ enum Status : int32_t {
 // Whether Python has more to do for a problem: a later stage, or naming a fault.
 inline bool IsLeft(int32_t status) { return status >= kStalled; }
 
-constexpr int kUsualVectorBytes = 32;  // only the interpreter also uses wider vectors
+constexpr int kUsualVectorBytes = 32;  // the interpreter's have the width of the registers
 constexpr int kLapackFrom = 385;  // for larger matrices LAPACK is quicker, on threads of its own
 
 // A row-major array of someone else's. Its type is 'd', 'f', 'i', 'l' or '?'; 0 if absent.
@@ -149,29 +149,55 @@ struct Routines {
   void (*factor)(const Algebra&, int64_t begin, int64_t end);
   void (*substitute)(const Algebra&, int64_t begin, int64_t end);
   void (*sparse)(const SparseBatch&);  // the whole batch
-  // The interpreter. Each of these two takes problems from the batch until none is left.
-  void (*interpret_alone)(const ProgramBatch&);
-  void (*interpret_in_lanes)(const ProgramBatch&);
+};
+
+// Each function takes problems from the batch until none is left.
+struct Interpreting {
+  void (*alone)(const ProgramBatch&);
+  void (*in_lanes)(const ProgramBatch&);
   int lanes;
 };
 
-// The routines for one instruction set. Each is compiled by the file of its name.
+template <class Functions>
+struct InBothPrecisions {
+  Functions singles, doubles;
+  const Functions& of(char type) const { return type == 'd' ? doubles : singles; }
+};
+
+// The same source is compiled once for each instruction set, by a file with that set in its name.
+InBothPrecisions<Routines> BaselineRoutines(), Avx2Routines();
+InBothPrecisions<Interpreting> BaselineInterpreter(), Avx2Interpreter(), Avx512Interpreter();
+
 struct InstructionSet {
   const char* name;
-  Routines singles, doubles;
+  InBothPrecisions<Routines> routines;
+  InBothPrecisions<Interpreting> interpreter;
 };
-// The last two are null where the compiler or the processor lacks them.
-const InstructionSet* Baseline();
-const InstructionSet* Avx2();
-const InstructionSet* Avx512();
 
-// The widest there is, unless module.cc has been told to use another.
+// Those that this processor can run, from the oldest. Only the interpreter gains from AVX-512.
+inline const std::vector<InstructionSet>& InstructionSets() {
+  static const auto* sets = [] {  // never destroyed, as a helper thread may still run at exit
+    auto* found =
+        new std::vector<InstructionSet>{{"baseline", BaselineRoutines(), BaselineInterpreter()}};
+#ifdef __x86_64__
+    if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return found;
+    found->push_back({"AVX2", Avx2Routines(), Avx2Interpreter()});
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+        __builtin_cpu_supports("avx512vl"))
+      found->push_back({"AVX-512", Avx2Routines(), Avx512Interpreter()});
+#endif
+    return found;
+  }();
+  return *sets;
+}
+
+// The newest, unless module.cc has been told to use another.
 inline const InstructionSet*& InUse() {
-  static const InstructionSet* set = Avx512() ? Avx512() : Avx2() ? Avx2() : Baseline();
+  static const InstructionSet* set = &InstructionSets().back();
   return set;
 }
 
-inline const Routines& For(char type) { return type == 'd' ? InUse()->doubles : InUse()->singles; }
+inline const Routines& For(char type) { return InUse()->routines.of(type); }
 
 // SciPy's routines, whose addresses module.cc is given, so that this library links against nothing.
 template <class T>

@@ -6,7 +6,7 @@
 namespace perpax {
 namespace {
 
-// A file that is compiled for wider registers defines this before it includes any arithmetic.
+// A file that wants another width defines this before it includes any arithmetic.
 #ifndef PERPAX_VECTOR_BYTES
 #define PERPAX_VECTOR_BYTES kUsualVectorBytes
 #endif
@@ -41,6 +41,12 @@ struct Vectors {
   // These two give b if either is NaN.
   static PERPAX_INLINE V Max(V a, V b) { return a > b ? a : b; }
   static PERPAX_INLINE V Min(V a, V b) { return a < b ? a : b; }
+
+  static PERPAX_INLINE void Swap(Mask where, V* a, V* b) {
+    const Mask difference = ((Mask)*a ^ (Mask)*b) & where;
+    *a = (V)((Mask)*a ^ difference);
+    *b = (V)((Mask)*b ^ difference);
+  }
 
   template <class F, int... l>
   static PERPAX_INLINE V Build(const F& lane, std::integer_sequence<int, l...>) {
