@@ -18,6 +18,7 @@ from perpax._core.problem import Problem
 from perpax._core.status import Status
 from perpax._derivatives.rule import Algebra, Terms, jacobian_at, linearisation_point, tangent
 from perpax._derivatives.sensitivity import free_variables, solve_linear
+from perpax._linalg.matrix import Matrix
 from perpax._run.batch import solve_batch
 from perpax._run.primitive import call_batched
 from perpax._run.protections import protected
@@ -68,15 +69,34 @@ def _push_forward(data: Data, change: Data, x: Array, s: Array, solved: Array) -
         if not isinstance(leaf, SymbolicZero) and leaf.dtype != jax.dtypes.float0
     ]
 
-    def problem_of(*values: Array) -> Problem:
+    def terms_of(*values: Array) -> Terms:
         replaced = dict(zip(moving, values, strict=True))
         given = jax.tree.unflatten(structure, [replaced.get(i, a) for i, a in enumerate(leaves)])
-        given = _harmless(given, solved)
-        return (given.in_blocks() if is_tall(given) else given).problem(1)
+        return Terms.at(_problem(_harmless(given, solved)), x)
 
-    values = [leaves[i] for i in moving]
-    terms = jax.jvp(lambda *v: Terms.at(problem_of(*v), x), values, [changes[i] for i in moving])
-    return _tangent(jacobian_at(problem_of(*values), x), x, s, solved, *terms)
+    terms = jax.jvp(terms_of, [leaves[i] for i in moving], [changes[i] for i in moving])
+    J = _problem(data).M if data.field is None else _jacobian(data, x, solved)
+    return _tangent(J, x, s, solved, *terms)
+
+
+def _problem(data: Data) -> Problem:
+    return (data.in_blocks() if is_tall(data) else data).problem(1)
+
+
+@jax.custom_jvp
+def _jacobian(data: Data, x: Array, solved: Array) -> Matrix:
+    """Only its derivatives need `_harmless`, which copies shared arrays for each problem."""
+    return jacobian_at(_problem(data), x).mapped(lambda J: where(solved[0, 0], J, 0))
+
+
+@_jacobian.defjvp
+def _jacobian_jvp(primals: tuple[Data, Array, Array], tangents: tuple[Data, Array, Any]) -> Any:
+    solved = primals[2]
+
+    def guarded(data: Data, x: Array) -> Matrix:
+        return _jacobian.fun(_harmless(data, solved), x, solved)
+
+    return jax.jvp(guarded, primals[:2], tangents[:2])
 
 
 def _harmless(data: Data, solved: Array) -> Data:
