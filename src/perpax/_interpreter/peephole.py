@@ -11,6 +11,7 @@ from perpax._interpreter.sections import test_of
 _COMMUTATIVE = ("add", "mul", "and", "or")
 # The instructions that can read an operand from a shared input itself, by name and position.
 _READS_SHARED = {("take", 0), ("dot", 0), ("dot", 1)}
+_TOO_LARGE_FOR_LANES = 2**13  # entries, whose copies in every lane would crowd the second cache
 
 
 def _scopes(scope: Scope) -> Iterator[Scope]:
@@ -29,10 +30,13 @@ def read_shared_in_place(assembly: Assembly) -> None:
     def rewritten(i: Instruction) -> Instruction:
         for k, operand in enumerate(i.operands):
             block = assembly.block_of(operand.at)
-            if (i.name, k) in _READS_SHARED and block in inputs:
-                shared = operand._replace(at=operand.at - block, input=inputs[block])
-                operands = (*i.operands[:k], shared, *i.operands[k + 1 :])
-                return i._replace(operands=operands)
+            if block not in inputs:
+                continue
+            shared = operand._replace(at=operand.at - block, input=inputs[block])
+            if (i.name, k) in _READS_SHARED:
+                return i._replace(operands=(*i.operands[:k], shared, *i.operands[k + 1 :]))
+            if i.name == "mul" and assembly.size_of(block) >= _TOO_LARGE_FOR_LANES:
+                return i._replace(name="mul_shared", operands=(shared, i.operands[1 - k]))
         return i
 
     for scope in (scope for outer in assembly.scopes for scope in _scopes(outer)):

@@ -181,6 +181,8 @@ class Interpreter : Vectors<T> {
             for (int l = 0; l < kLanes; ++l) std::memcpy(out + e * kLanes + l, &value, sizeof(T));
           }
         });
+      case k_mul_shared:
+        return Layout::MultiplyShared(i, a, b, out);
       case k_argmax:
         return ArgMax(i, a, out);
       case k_dot:

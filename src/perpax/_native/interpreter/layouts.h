@@ -55,6 +55,15 @@ class InLanes : Vectors<T> {
     Address(frame)[address] = value;
   }
 
+  // The entrywise product, where the first operand is in a shared input.
+  static void MultiplyShared(const Instruction& i, const T* a, const T* b, T* out) {
+    const auto u = i.in[0], v = i.in[1];
+    V* to = Address(out);
+    for (int64_t r = 0, rows = i.rows, columns = i.columns; r < rows; ++r)
+      for (int64_t c = 0; c < columns; ++c)
+        *to++ = a[r * u.down + c * u.across] * Get(b, r * v.down + c * v.across);
+  }
+
   // Entry (r, c) is the inner product of row r of one operand and row c of the other.
   static void Dot(const Instruction& i, const T* a, const T* b, T* out) {
     const auto &u = i.in[0], &v = i.in[1];
@@ -188,6 +197,13 @@ class Alone : Vectors<T> {
     return Build([&](int) { return frame[address]; }, Each{});
   }
   static PERPAX_INLINE void Set(T* frame, int64_t address, V value) { frame[address] = value[0]; }
+
+  static void MultiplyShared(const Instruction& i, const T* a, const T* b, T* out) {
+    const auto u = i.in[0], v = i.in[1];
+    for (int64_t r = 0, rows = i.rows, columns = i.columns; r < rows; ++r)
+      for (int64_t c = 0; c < columns; ++c)
+        *out++ = a[r * u.down + c * u.across] * b[r * v.down + c * v.across];
+  }
 
   static void Dot(const Instruction& i, const T* left, const T* right, T* out) {
     const Matrix a{left, i.in[0].down, i.in[0].across}, b{right, i.in[1].down, i.in[1].across};

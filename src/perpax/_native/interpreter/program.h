@@ -59,7 +59,7 @@
   X(mul_then_reduce_sum, 2, rounded(a * b), a + b)
 
 #define PERPAX_OTHERS(X)                                                                         \
-  X(load) X(argmax) X(dot) X(collect) X(take) X(put) X(put_add) X(store) X(lu) X(lower_solve)            \
+  X(load) X(mul_shared) X(argmax) X(dot) X(collect) X(take) X(put) X(put_add) X(store) X(lu) X(lower_solve)            \
   X(unit_lower_solve) X(factor) X(substitute) X(stage) X(jump) X(jump_if_none)
 // clang-format on
 
