@@ -6,9 +6,11 @@ and the rest becomes a key, so it is compiled again only when its operations cha
 
 from __future__ import annotations
 
+import math
+import operator
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +22,31 @@ from jax.extend.core import ClosedJaxpr, Literal, Var
 from perpax._arrays.kinds import Array
 from perpax._arrays.ops import is_jax, is_traced, varying_as
 from perpax._cache import digest
-from perpax._jaxprs.walk import called, calls_jax_itself, evaluate, inner_programs, open_jaxpr
+from perpax._jaxprs.walk import (
+    all_equations,
+    called,
+    calls_jax_itself,
+    evaluate,
+    inner_programs,
+    open_jaxpr,
+)
+
+
+class Products(NamedTuple):
+    """The matrix products in one evaluation of a function. A loop's count once."""
+
+    multiplications: int = 0
+    largest_result: int = 0  # in entries
+
+    @staticmethod
+    def of(program: Any) -> Products:
+        dots = [e for e in all_equations(program) if e.primitive.name == "dot_general"]
+        sizes = [e.outvars[0].aval.size for e in dots]
+        depths = [
+            math.prod(e.invars[0].aval.shape[axis] for axis in e.params["dimension_numbers"][0][0])
+            for e in dots
+        ]
+        return Products(sum(map(operator.mul, sizes, depths)), max(sizes, default=0))
 
 
 @dataclass(frozen=True)
@@ -35,6 +61,7 @@ class Program:
     has_rules: bool
     on_mesh: bool  # whether it has inner programs, such as loops, that are tied to a mesh
     ordered_effects: frozenset[Any]  # such as that of printing in order
+    products: Products
     run: Callable[..., Any] = field(compare=False)
 
     def __call__(self, x: Array, *arrays: Array) -> Any:
@@ -67,13 +94,11 @@ def trace(function: Callable[[Array], Any], x: Any, arrays: list[Array]) -> tupl
     inner = any(inner_programs(e) for e, _ in steps)
     on_mesh = inner and any(v.aval.sharding.mesh.explicit_axes for e, _ in steps for v in e.outvars)
     ordered = frozenset(e for e in closed.effects if "Ordered" in type(e).__name__)
+    has_rules = any(name.startswith(("custom_vjp", "custom_jvp")) for name in names)
+    function = run if has_rules else jax.jit(run)  # a solve uses it in many places
     if any(name.startswith("custom_vjp") for name in names):
-        return Program(key, True, on_mesh, ordered, _with_forward_mode(run)), shapes
-    if any(name.startswith("custom_jvp") for name in names):
-        return Program(key, True, on_mesh, ordered, run), shapes
-    return Program(
-        key, False, on_mesh, ordered, jax.jit(run)
-    ), shapes  # a solve uses it in many places
+        function = _with_forward_mode(run)
+    return Program(key, has_rules, on_mesh, ordered, Products.of(closed), function), shapes
 
 
 def apply(equation: Any, operands: list[Array]) -> list[Array]:

@@ -23,6 +23,7 @@ from perpax._core.data import Data
 from perpax._core.horizontal import Horizontal
 from perpax._core.method import Method
 from perpax._core.problem import Execution
+from perpax._jaxprs.tracing import Products
 from perpax._linalg.blocks import Blocks, working_rows
 from perpax._linalg.dense import Dense, NumpyDense
 from perpax._linalg.matrix import Matrix
@@ -43,6 +44,12 @@ SPARSE_FROM = 600  # below this size a dense factorisation is as quick as a spar
 SPARSE_SHARE = 0.02  # of entries that are not zero, past which the factors fill in
 INTERPRETS_ALONE_UP_TO = 200  # beyond this, XLA's fused passes over a matrix are worth compiling
 DERIVATIVE_LANES_UP_TO = 24  # a derivative solves once, which repays no larger copy into lanes
+# In lanes, the interpreter multiplies faster than XLA. Without them, XLA does once a Jacobian
+# takes:
+HEAVY_FROM = 10**7  # multiplications
+_FILLS_LANES_FROM = 4  # problems
+_WIDEST_IN_LANES = 2**18  # entries of a Jacobian's largest product; a frame holds several such
+_NO_PRODUCTS = Products()
 
 # The sizes of chunks.
 _CACHED_ENTRIES = 2**18  # of matrices, for each core of a CPU
@@ -96,6 +103,7 @@ class Facts(NamedTuple):
     horizontal: bool = False
     weighted: bool = False
     nonlinear: bool = False
+    products: Products = _NO_PRODUCTS  # of one evaluation of F
     tall: bool = False  # see `is_tall`
     mostly_zeros: bool = False
     has_trace: bool = False
@@ -132,6 +140,8 @@ def choose(facts: Facts) -> Route:
     first, second = _schedule(batch), _schedule(batch, is_rare=True)
     if facts.has_trace:  # the interpreter would copy the whole trace at each step
         first, second = first._replace(interpret=False), second._replace(interpret=False)
+    if _is_heavy(facts):
+        first = first._replace(interpret=False)
     if not (facts.auto or facts.first_stage) and batch.size <= IDLE_LANES_UP_TO:
         first = first._replace(alone_up_to=0)  # so that no count depends on the size of its batch
     engine, reason = _engine(facts, first)
@@ -170,7 +180,20 @@ def _engine(facts: Facts, first: Schedule) -> tuple[Engine, str]:
         return Engine.ARRAYS, "the native interpreter needs a function that JAX has traced"
     if not batch.platform.interprets:
         return Engine.ARRAYS, "PERPAX_INTERPRETER turns the native interpreter off"
+    if _is_heavy(facts):
+        return Engine.ARRAYS, "XLA is quicker at the large products in F"
     return Engine.ARRAYS, "XLA and LAPACK are quicker at this size"
+
+
+def _is_heavy(facts: Facts) -> bool:
+    """Whether products dominate F, and the interpreter could not do them in lanes.
+
+    A Jacobian repeats each product for every unknown.
+    """
+    (multiplications, largest), batch = facts.products, facts.batch
+    is_few = facts.auto and batch.problems < _FILLS_LANES_FROM  # other methods always use lanes
+    too_wide = batch.size * largest > _WIDEST_IN_LANES
+    return batch.size * multiplications >= HEAVY_FROM and (is_few or too_wide)
 
 
 def derivative_schedules(batch: Batch) -> tuple[Schedule, Schedule]:
@@ -259,6 +282,7 @@ def facts_of(platform: Platform, request: Request, depth: int) -> Facts:
         horizontal=isinstance(data, Horizontal),
         weighted=data.w is not None,
         nonlinear=data.field is not None,
+        products=getattr(data.field and data.field.function, "products", _NO_PRODUCTS),
         tall=is_tall(data),
         mostly_zeros=platform.dense is NumpyDense and _is_mostly_zeros(data),
         has_trace=request.trace_length is not None,
