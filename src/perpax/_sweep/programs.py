@@ -19,6 +19,7 @@ from perpax._cache import Recent
 from perpax._jaxprs.tracing import describe
 from perpax._jaxprs.walk import all_equations
 from perpax._machine import quick_compiler
+from perpax._run.platform import Platform
 from perpax._run.primitive import users_steps
 
 # Enough for a study's methods and sizes. Each holds memory maps, of which a process has few.
@@ -28,14 +29,14 @@ _programs: Recent[Compiled] = Recent(64)
 class Compiled:
     """It is lowered by the thread that makes it, and compiled by the first one to need it."""
 
-    def __init__(self, lowered: Any, cpu: bool) -> None:
-        self._lowered, self._cpu, self._lock = lowered, cpu, threading.Lock()
+    def __init__(self, lowered: Any, options: dict[str, Any]) -> None:
+        self._lowered, self._options, self._lock = lowered, options, threading.Lock()
         self._executable: Callable[..., Any] | None = None
 
     def get(self) -> Callable[..., Any]:
         with self._lock:
             if self._executable is None:
-                self._executable = self._lowered.compile(quick_compiler() if self._cpu else None)
+                self._executable = self._lowered.compile(self._options)
                 self._lowered = None
             return self._executable
 
@@ -59,9 +60,19 @@ def compiled(trace: Any, devices: list[Any], arguments: Any) -> Compiled:
 
     def lower() -> Compiled:
         lowered = jax.jit(_over_tiles(trace.jaxpr, devices)).lower(*arguments)
-        return Compiled(lowered, devices[0].platform == "cpu")
+        return Compiled(lowered, _cpu_options(trace) if devices[0].platform == "cpu" else {})
 
     return _programs.get(key, lower)
+
+
+def _cpu_options(trace: Any) -> dict[str, Any]:
+    """LLVM takes seconds to vectorise the loops of a random generator, which gains next to nothing.
+
+    Without that the numbers are the same, and the solver is not slowed, as it is in native code.
+    """
+    draws = any(e.primitive.name == "random_bits" for e in all_equations(trace))
+    lightly = draws and Platform.of_jax(cpu=True).interprets
+    return quick_compiler() | ({"xla_backend_optimization_level": 1} if lightly else {})
 
 
 def _settings() -> Hashable:
