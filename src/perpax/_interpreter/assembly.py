@@ -107,7 +107,11 @@ class Assembly:
     def blocks_read(self, instruction: Instruction) -> list[int]:
         blocks = [self.block_of(a.at) for a in instruction.operands if not a.is_shared]
         for listed in instruction.table:
-            if not isinstance(listed, int):
+            if isinstance(listed, int) or not listed.size:
+                continue
+            if instruction.name != "collect":  # the others list arrays that are contiguous
+                blocks.append(self.block_of(listed.item(0)))
+            else:
                 indices = np.unique(np.searchsorted(self.starts, listed, side="right")) - 1
                 blocks += [self.starts[i] for i in indices]
         return blocks

@@ -8,7 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from perpax._interpreter.assembly import Assembly, Instruction, Operand, Value, operations
+from perpax._interpreter.assembly import (
+    Addresses,
+    Assembly,
+    Instruction,
+    Operand,
+    Value,
+    operations,
+)
 from perpax._interpreter.frame import Frame, lay_out
 from perpax._interpreter.peephole import fuse, read_shared_in_place, unmask_state
 from perpax._interpreter.sections import main_loop, sections_of, without_unused
@@ -85,14 +92,18 @@ class _Writer:
         runs = sorted((self._places[block], self._assembly.size_of(block)) for block in blocks)
         return self.append([len(runs), *itertools.chain(*runs)])
 
+    def _listed(self, at: Addresses, name: str) -> Any:
+        if name != "collect":  # the others take whole arrays, by their first address
+            return [self.place(at.item(0)) if at.size else 0]
+        return at + self._shifts[np.searchsorted(self._starts, at, side="right") - 1]
+
     def instruction(self, i: Instruction) -> list[int]:
         extra = self._length if i.table else i.extra
         for listed in i.table:
             if isinstance(listed, int):
                 self.append([listed])
             else:
-                at = listed.ravel()[: 1 if i.name == "stage" else None]  # it takes whole arrays
-                self.append(at + self._shifts[np.searchsorted(self._starts, at, side="right") - 1])
+                self.append(self._listed(listed.ravel(), i.name))
         operands = [a if a.is_shared else a._replace(at=self.place(a.at)) for a in i.operands]
         operands += [Operand(0)] * (_OPERANDS - len(operands))
         out = 0 if i.out is None else self._places[i.out]

@@ -43,6 +43,7 @@ TRACED_TALL_FROM = PIVOTS_FIRST_UP_TO + 1
 SPARSE_FROM = 600  # below this size a dense factorisation is as quick as a sparse one
 SPARSE_SHARE = 0.02  # of entries that are not zero, past which the factors fill in
 INTERPRETS_ALONE_UP_TO = 200  # beyond this, XLA's fused passes over a matrix are worth compiling
+INTERPRETS_SPARSE_UP_TO = 20_000  # translating takes time and memory in proportion to the size
 DERIVATIVE_LANES_UP_TO = 24  # a derivative solves once, which repays no larger copy into lanes
 # In lanes, the interpreter multiplies faster than XLA. Without them, XLA does once a Jacobian
 # takes:
@@ -167,12 +168,12 @@ def _engine(facts: Facts, first: Schedule) -> tuple[Engine, str]:
     batch = facts.batch
     if not batch.platform.native:
         return Engine.ARRAYS, "there is no native code for this library and device"
-    if not batch.dense:
+    if not (batch.dense or first.interpret):
         return Engine.ARRAYS, "the matrix is not dense"
     if facts.has_trace:
         return Engine.ARRAYS, "native code records no trace"
     pivots = (facts.auto or facts.first_stage) and not (facts.weighted or facts.nonlinear)
-    if pivots and batch.size:
+    if pivots and batch.dense and batch.size:
         return Engine.NATIVE_STAGE, "pivoting finishes most dense affine problems"
     if first.interpret:
         return Engine.INTERPRETER, "XLA is slow to compile and to run small steps"
@@ -215,6 +216,9 @@ def _schedule(batch: Batch, is_rare: bool = False) -> Schedule:
     platform = batch.platform
     narrow = is_rare and not (platform.accelerator or batch.one_at_a_time)
     size = _execution(batch).rare if narrow else _chunk_size(batch)
+    if batch.sparse and batch.one_at_a_time:  # XLA would take long to compile it, and run no faster
+        interpret = platform.interprets and 0 < batch.size <= INTERPRETS_SPARSE_UP_TO
+        return Schedule(platform.dense, interpret, size, alone_up_to=batch.problems)
     if not (platform.interprets and batch.dense and batch.size):
         return Schedule(platform.dense, False, size)
     in_lanes = not is_rare and lanes_for(batch.problems, batch.size, batch.dtype) > 1

@@ -1,4 +1,4 @@
-"""Products, factorisations, and the native first stage."""
+"""Products, factorisations, and calls of other native routines."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from perpax._interpreter.table import (
     ANY_TYPE,
     FLOATS,
     LAYOUT,
+    ORDERED,
     TRUTHS,
     rule,
 )
@@ -22,7 +23,7 @@ from perpax._interpreter.translation import Translation
 from perpax._native.call import Routine
 
 _MOST_MATRICES = 64  # in the batch of one equation; each takes an instruction
-_STAGE_INPUTS = 9  # as in `Stage::Input`
+_MOST_INPUTS = 9  # of a native routine, as in `Call::kInputs`
 
 
 def _each(to: Translation, batch: Sequence[int], one: Callable[[Any], Value]) -> Value:
@@ -131,7 +132,7 @@ def _substitute(to: Translation, _: Any, factors: Value, rhs: Value) -> Value:
 
 @rule(
     "ffi_call",
-    FLOATS,
+    ORDERED,
     {"target_name": "perpax_call", "has_side_effect": False, "input_output_aliases": ()},
     [
         "result_avals",
@@ -142,16 +143,23 @@ def _substitute(to: Translation, _: Any, factors: Value, rhs: Value) -> Value:
         "legacy_backend_config",
     ],
 )
-def _first_stage(to: Translation, _: Any, *arrays: Value, attributes: Any) -> list[Value]:
-    """`Auto`'s native first stage, for a problem whose M holds its constraints."""
-    call, n = dict(attributes), arrays[1].at.size
-    inequalities, *settings = map(int, call["settings"].val)
+def _routine(to: Translation, _: Any, *arrays: Value, attributes: Any) -> list[Value]:
+    """A call of another native routine, as `_native/call.py` makes it."""
+    call = dict(attributes)
+    settings, given = list(map(int, call["settings"].val)), map(to.out.contiguous, arrays)
+    inputs = [next(given) if call["given"] >> i & 1 else -1 for i in range(_MOST_INPUTS)]
+    mask = to.out.contiguous(to.out.scopes[-1].mask)._replace(level=len(to.out.scopes) - 1)
+
+    def emit(name: str, length: int, *numbers: int) -> Value:
+        return to.out.emit(name, (1, length), "f", (1, length), [mask], table=[*numbers, *inputs])
+
+    if call["routine"] == Routine.SPARSE and all(len(a.at) == 1 for a in arrays):
+        entries, n = arrays[0].at.size, arrays[4].at.size
+        return [emit("sparse", n, entries, *settings)]
+    n, (inequalities, *settings) = arrays[1].at.size, settings
+    # The first stage takes only a problem whose M holds its constraints.
     if call["routine"] != Routine.STAGE or inequalities or arrays[0].at.size != n * n:
         raise Unsupported("a solve inside a solve")
-    given = map(to.out.contiguous, arrays)
-    inputs = [next(given) if call["given"] >> i & 1 else -1 for i in range(_STAGE_INPUTS)]
-    mask = to.out.contiguous(to.out.scopes[-1].mask)._replace(level=len(to.out.scopes) - 1)
-    out = to.out.emit("stage", (1, 3 * n + 3), "f", (1, 1), [mask], table=[n, *settings, *inputs])
-    ends = [n, 2 * n, 3 * n, 3 * n + 1, 3 * n + 2]
+    out, ends = emit("stage", 3 * n + 3, n, *settings), [n, 2 * n, 3 * n, 3 * n + 1, 3 * n + 2]
     *floats, status, count = (out._replace(at=at) for at in np.split(out.at, ends, axis=1))
     return [*floats, *(to.as_integer(a)._replace(span=span_of(np.int32)) for a in (status, count))]

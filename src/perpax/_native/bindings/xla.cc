@@ -86,9 +86,10 @@ ffi::Error Interpret(ffi::ThreadPool pool, ffi::Span<const int32_t> header,
   const int64_t lanes = alone ? 1 : interpreter.lanes;
   const int64_t groups = (batch.count + lanes - 1) / lanes;
   const int64_t turns = std::min(groups, std::max<int64_t>(pool.num_threads(), 1));
-  return Guarded([&] {
+  const ffi::Error error = Guarded([&] {
     Parallel(pool.num_threads(), turns, kTurnCycles, [&](int64_t, int64_t) { run(batch); });
   });
+  return batch.fault ? Refusal(batch.fault) : error;
 }
 
 auto OnPool() { return ffi::Ffi::Bind().Ctx<ffi::ThreadPool>(); }

@@ -3,6 +3,7 @@
 
 #include "layouts.h"
 #include "program.h"
+#include "routine_calls.h"
 #include "solves.h"
 #include "special.h"
 #include "vector_math.h"
@@ -35,7 +36,10 @@ class Interpreter : Vectors<T> {
 
  public:
   explicit Interpreter(const ProgramBatch& batch)
-      : program_(batch.program), inputs_(batch.in), layout_(batch.program.header->largest) {}
+      : program_(batch.program),
+        inputs_(batch.in),
+        layout_(batch.program.header->largest),
+        calls_(batch) {}
 
   void Run(Program::Section section, T* f) {
     // The compiler cannot see that this changes nothing, and so forms no fused multiply-add.
@@ -222,7 +226,9 @@ class Interpreter : Vectors<T> {
       case k_substitute:
         return layout_.Substitute(i.extra, a, b, out);
       case k_stage:
-        return RunStage(i, f);
+        return calls_.FirstStage(i, f);
+      case k_sparse:
+        return calls_.Sparse(i, f);
     }
   }
 
@@ -258,41 +264,11 @@ class Interpreter : Vectors<T> {
     }
   }
 
-  // Auto's native stage, a lane at a time. `table` has its settings, and then each input's address.
-  void RunStage(const Instruction& i, T* f) {
-    const int32_t *settings = program_.table + i.extra, *addresses = settings + 4;
-    const int64_t n = settings[0], dims[] = {n, n};
-    const char type = sizeof(T) == 8 ? 'd' : 'f';
-    Stage stage;
-    stage.multipliers = settings[1], stage.variational = settings[2], stage.task = settings[3];
-    plain_.resize(kLanes > 1 ? n * n + 8 * n + 3 : 0);
-    T *results = kLanes > 1 ? plain_.data() : f + i.out, *spare = results + 3 * n + 1;
-    for (int k = 0; k < Stage::kInputs; ++k) {
-      if (addresses[k] < 0) continue;
-      stage.in[k] = {kLanes > 1 ? spare : f + addresses[k], type, k ? k < Stage::tol : 2, dims};
-      spare += kLanes > 1 ? stage.in[k].count() : 0;
-    }
-    int32_t counts[2];
-    for (int o = 0; o < Stage::status; ++o)
-      stage.out[o] = {results + o * n, type, o < Stage::residual, dims};
-    stage.out[Stage::status] = {counts, 'i'}, stage.out[Stage::iterations] = {counts + 1, 'i'};
-
-    for (int l = 0; l < kLanes; ++l) {
-      if (!Truths(f, i.in[0].at)[l]) continue;
-      for (int k = 0; k < Stage::kInputs && kLanes > 1; ++k)
-        for (int64_t e = 0, count = stage.in[k] ? stage.in[k].count() : 0; e < count; ++e)
-          stage.in[k].template as<T>()[e] = f[(addresses[k] + e) * kLanes + l];
-      For(type).stage(stage, 0, 1);
-      for (int64_t e = 0; e <= 3 * n && kLanes > 1; ++e) f[(i.out + e) * kLanes + l] = results[e];
-      for (int e = 0; e < 2; ++e) f[(i.out + 3 * n + 1 + e) * kLanes + l] = counts[e];
-    }
-  }
-
   const Program& program_;
   const std::vector<View>& inputs_;
   Layout layout_;
   volatile Bits unknown_zero_ = 0;
-  std::vector<T> plain_;
+  RoutineCalls<T, Layout> calls_;
 };
 
 }  // namespace

@@ -60,7 +60,7 @@
 
 #define PERPAX_OTHERS(X)                                                                         \
   X(load) X(mul_shared) X(argmax) X(dot) X(collect) X(take) X(put) X(put_add) X(store) X(lu) X(lower_solve)            \
-  X(unit_lower_solve) X(factor) X(substitute) X(stage) X(jump) X(jump_if_none)
+  X(unit_lower_solve) X(factor) X(substitute) X(stage) X(sparse) X(jump) X(jump_if_none)
 // clang-format on
 
 #define PERPAX_OPERATIONS(X) \
@@ -114,6 +114,7 @@ struct ProgramBatch {
   const int32_t* chosen;  // the problems to run, or null for all
   int64_t count;
   mutable std::atomic<int64_t> next{0};
+  mutable std::atomic<const char*> fault{nullptr};  // why a routine refused its arrays
 };
 
 }  // namespace perpax
