@@ -10,6 +10,8 @@ template <class T>
 struct Elimination : Vectors<T> {
   PERPAX_USE_VECTORS;
 
+  static constexpr T kPivotThreshold = 0.1;  // as in lanes.h
+
   // An odd number of vectors, so that a column does not fall into one cache set.
   static int Stride(int k) { return Base::Padded(k + 1) | kWidth; }
 
@@ -67,13 +69,19 @@ struct Elimination : Vectors<T> {
   static void Panel(T* a, int k, int stride, int end, int j) {
     T* top = a + j * stride;
     for (int p = 0; p < P; ++p) {
-      T *pivot = top + p * stride, *largest = pivot;
-      for (T* row = pivot + stride; row < a + k * stride; row += stride)
-        largest = std::abs(row[j + p]) > std::abs(largest[j + p]) ? row : largest;
-      if (std::abs(pivot[j + p]) < T(0.1) * std::abs(largest[j + p]))
-        std::swap_ranges(pivot + j, pivot + end, largest + j);
+      // In a banded matrix, most of a column's last entries are zero.
+      T *pivot = top + p * stride, *last = a + (k - 1) * stride;
+      while (last > pivot && last[j + p] == 0) last -= stride;
+      T largest = 0;
+      for (T* row = pivot + stride; row <= last; row += stride)
+        largest = std::max(largest, std::abs(row[j + p]));
+      if (std::abs(pivot[j + p]) < kPivotThreshold * largest) {
+        T* other = pivot + stride;
+        while (std::abs(other[j + p]) != largest) other += stride;
+        std::swap_ranges(pivot + j, pivot + end, other + j);
+      }
       const T inverse = pivot[j + p] = 1 / pivot[j + p];
-      for (T* row = pivot + stride; row < a + k * stride; row += stride) {
+      for (T* row = pivot + stride; row <= last; row += stride) {
         const T multiplier = row[j + p] *= inverse;
         for (int e = p + 1; e < P; ++e) row[j + e] -= multiplier * pivot[j + e];
       }
