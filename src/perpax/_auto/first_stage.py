@@ -60,7 +60,9 @@ def _block_steps_where_they_pay(problem: Problem, answer: Answer) -> Answer:
     worth = worth if dense else _SPARSE_BLOCK_STEPS
     if problem.x0 is not None:
         least = _CONSTRAINED_WARM_STEPS if constrained else _WARM_STEPS
-        return block_steps(problem, answer, max(worth, least))
+        # Active constraints that depend on each other make block steps cycle, but not pivoting.
+        pivots_next = constrained and dense and n <= PIVOTS_FIRST_UP_TO
+        return block_steps(problem, answer, max(worth, least), damps=not pivots_next)
     if not dense:
         suited = problem.live & _suits_blocks(problem) if constrained else problem.live
         return block_steps(problem.but(live=suited), answer, worth)

@@ -40,10 +40,13 @@ _LEAST_DAMPING = 1e-12, 1e-6  # of damping: it keeps a warm start near its solut
 _WORTH_MEASURING = 1e-6, 1e-2  # a point with a larger residual will not pass, and a test is costly
 
 
-def block_steps(problem: Problem, answer: Answer, limit: int, wary: bool = False) -> Answer:
+def block_steps(
+    problem: Problem, answer: Answer, limit: int, wary: bool = False, damps: bool = True
+) -> Answer:
     """Up to `limit` steps from `x0`, or from the allowed point nearest to zero.
 
-    With `wary`, it gives up at once unless some cheap projected steps make progress.
+    With `wary`, it gives up at once unless some cheap projected steps make progress. Without
+    `damps`, it gives up at the first step that raises the residual.
     """
     diagonal = problem.M.diagonal() + 0 * problem.q
     row_sums = problem.times(full(diagonal, diagonal.shape, 1), absolute=True)
@@ -52,7 +55,7 @@ def block_steps(problem: Problem, answer: Answer, limit: int, wary: bool = False
     origin = problem.bounds.project(0 * diagonal)
     rows = positive_or(row_sums, 1.0)
     first = norm(problem.bounds.residual(origin, problem.value(origin), stiffness) / rows)
-    stage = _BlockSteps(stiffness, every(diagonal > 0), rows * positive_or(first, 1.0), wary)
+    stage = _BlockSteps(stiffness, every(diagonal > 0), rows * positive_or(first, 1.0), wary, damps)
     return iterate(stage, problem, answer, limit=limit, margin=_BLOCK_MARGIN, regroup=True)
 
 
@@ -80,6 +83,7 @@ class _BlockSteps(Stage):
     positive: Mask  # whether the whole diagonal is
     scale: Vector  # of each row's residual
     wary: bool = static()
+    damps: bool = static()
 
     def init(self, problem: Problem) -> Iterate:
         bounds, warm = problem.bounds, problem.x0 is not None
@@ -121,10 +125,11 @@ class _BlockSteps(Stage):
             plain, every(x == bounds.project(x)), damped | (residual < _SINGULAR_GROWTH * last)
         )
         x, s, residual = select(taken, (x, s, residual), (point.x, point.s, last))
-        failed = ~plain & (~taken | (residual > _CYCLE_GROWTH * last))
+        failed = ~plain & (~taken | (residual > (_CYCLE_GROWTH if self.damps else 1) * last))
         memory = residual, damped | failed, plain & False
         error = _error(problem, x, None, _is_close(residual))
-        return Iterate(x, s, memory, cast(taken, x), error=error, factorizations=1)
+        stop = None if self.damps else {Status.STALLED: failed}
+        return Iterate(x, s, memory, cast(taken, x), stop, error=error, factorizations=1)
 
     def _damping(self, residual: PerProblem, damped: Mask, warm: bool) -> PerProblem:
         touch = by_precision(residual, *_LEAST_DAMPING)

@@ -70,8 +70,9 @@ class BlockSteps : Vectors<T> {
       }
     }
 
+    const bool gives_up = p_.primal < n && n <= kPivotsFirstUpTo<T>;  // where it would damp
     bool damped = !positive && !p_.warm();
-    for (; limit > 0 && !judge_.spent(); --limit) {
+    for (; limit > 0 && !judge_.spent() && !(damped && gives_up); --limit) {
       ++judge_.iterations;
       const T damping = positive ? last / 10 : T(0.4) * std::cbrt(last * last);
       Step(damped      ? std::clamp<T>(damping, kLeastDamping<T>, kMostDamping<T>)
@@ -84,7 +85,8 @@ class BlockSteps : Vectors<T> {
       }
       if (!(residual < kInf)) return;
       std::swap(x_, next_x_), std::swap(s_, next_s_);
-      damped |= residual > kCycleGrowth<T> * last, last = residual;
+      damped |= residual > (gives_up ? 1 : kCycleGrowth<T>)*last;
+      last = residual;
       const bool ending = limit == 1 || judge_.spent();
       if ((residual < kWorthMeasuring<T> || ending) && judge_.Offer(x_, kBlockMargin<T>)) return;
     }
