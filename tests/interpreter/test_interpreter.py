@@ -172,6 +172,13 @@ def test_what_models_are_made_of_is_interpreted(name, caplog):
     assert "does not take" not in caplog.text
 
 
+def test_python_numbers_do_not_keep_a_float32_model_from_it(caplog):
+    caplog.set_level(logging.INFO, "perpax")
+    found = px.solve_vi(lambda x: x - jnp.where(x > 9, 0.1, 0.3), jnp.ones(3, "float32"))
+    np.testing.assert_allclose(found.x, 0.3, rtol=1e-5)
+    assert "by the native interpreter" in caplog.text and "does not take" not in caplog.text
+
+
 def test_the_log_names_the_line_of_f(caplog):
     def F(x):
         return x - jnp.fft.fft(x).real[0] / 8 - 1

@@ -76,7 +76,7 @@ def trace(function: Callable[[Array], Any], x: Any, arrays: list[Array]) -> tupl
     with jax.default_matmul_precision("highest"):
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(x)
     listing, structure = _Listing(arrays), jax.tree.structure(shapes)
-    outputs = listing.add(closed, [("x", 0)])
+    outputs = list(map(listing.slot, listing.add(closed, [("x", 0)])))
     packs = {dtype: len(arrays) + i for i, dtype in enumerate(listing.numbers)}
     arrays += [np.array(numbers, dtype) for dtype, numbers in listing.numbers.items()]
     steps, fixed = listing.steps, listing.fixed
@@ -166,20 +166,35 @@ class _Listing:
             return results
         if equation.primitive.name == "pvary":  # `apply` puts back those that are needed
             return operands
-        self.steps.append((detached(equation), operands))
+        if equation.primitive.name == "convert_element_type" and type(operands[0]) is np.ndarray:
+            # A Python number is float64 until it meets a float32. Stored so, it would keep a model
+            # in float32 from the interpreter.
+            result = equation.outvars[0].aval
+            if jnp.issubdtype(result.dtype, jnp.floating):
+                with np.errstate(over="ignore"):
+                    return [operands[0].astype(result.dtype)]
+        self.steps.append((detached(equation), list(map(self.slot, operands))))
         first, self._results = self._results, self._results + len(equation.outvars)
         return [("result", i) for i in range(first, self._results)]
 
-    def _constant(self, value: Any, aval: Any) -> tuple[str, int]:
+    def _constant(self, value: Any, aval: Any) -> Any:
+        """Its slot. A single float stays an array, and gets its slot only where it is used."""
         kind, store = "array", self.arrays
         if not is_jax(value):
             value = np.asarray(value, aval.dtype)
             if not value.ndim and jnp.issubdtype(value.dtype, jnp.floating):
-                kind, store = value.dtype.name, self.numbers.setdefault(value.dtype.name, [])
-            elif not value.ndim:
+                return value
+            if not value.ndim:
                 kind, store = "fixed", self.fixed
         store.append(value)
         return kind, len(store) - 1
+
+    def slot(self, operand: Any) -> tuple[str, int]:
+        if type(operand) is not np.ndarray:
+            return operand
+        numbers = self.numbers.setdefault(operand.dtype.name, [])
+        numbers.append(operand)
+        return operand.dtype.name, len(numbers) - 1
 
 
 def _describe_equation(equation: Any, names: set[str]) -> Hashable:
