@@ -117,3 +117,15 @@ def python(*arguments, timeout=300, **environment):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+@contextlib.contextmanager
+def instruction_set(name):
+    """It skips the test if this processor lacks that set."""
+    usual = library.compiled().instruction_set()
+    if not library.compiled().use_instruction_set(name):
+        pytest.skip(f"this processor has no {name}")
+    try:
+        yield
+    finally:
+        library.compiled().use_instruction_set(usual)

@@ -101,7 +101,7 @@ GUARDS = [
     (block_steps, "_SINGULAR_GROWTH", inf, work, first(t.lcps, "lp", n=30, warm=1e-2)),
     (block_steps, "_CYCLE_GROWTH", inf, work, first(t.lcps, "singular", n=700, count=2)),
     (block_steps, "_MOST_DAMPING", inf, work, first(t.lcps, "lp", n=700, count=2)),
-    (block_steps, "_LEAST_DAMPING", ZERO, work, first(t.qps, warm=1e-9)),
+    (block_steps, "_LEAST_DAMPING", ZERO, work, first(t.qps, warm=1e-6)),
     (block_steps, "_BLOCK_MARGIN", 1, error, first(t.lcps, "singular", warm=1e-4, dtype=f32)),
     (start, "_STATIONARY_SHARE", inf, solves, first(t.simplices, x0=np.full(12, 1 / 12))),
     (start, "_MULTIPLIER_REGULARISATION", ZERO, work, first(t.qps, warm=True)),

@@ -19,7 +19,7 @@ from perpax._auto import native
 from perpax._linalg.native import NativeDense
 from perpax._linalg.xla import XlaCpuDense, XlaDense
 from perpax._native import library as kernel
-from tests.helpers import assert_solved, lcp_error, needs_kernel, python
+from tests.helpers import assert_solved, instruction_set, lcp_error, needs_kernel, python
 
 SOURCES = sorted(Path(kernel.__file__).parent.glob("*/*.cc"))
 
@@ -182,6 +182,26 @@ def check_rough_input(dtype):
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_rough_input(dtype):
     check_rough_input(dtype)
+
+
+@needs_kernel
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_the_routines_for_any_processor(dtype):
+    with instruction_set("baseline"):
+        check_kernel(dtype)
+        check_rough_input(dtype)
+
+
+@needs_kernel
+def test_a_setting_chooses_the_instruction_set():
+    code = """
+import warnings
+with warnings.catch_warnings(record=True) as caught:
+    from perpax._native import library
+    print(library.compiled().instruction_set(), *(w.message for w in caught))
+"""
+    assert python("-c", code, PERPAX_INSTRUCTION_SET="baseline").strip() == "baseline"
+    assert "is 'SSE', but must be one of" in python("-c", code, PERPAX_INSTRUCTION_SET="SSE")
 
 
 def check_another_build(build, folder, **environment):

@@ -24,6 +24,15 @@ def qp_of(n, rows, **options):
     return px.solve_qp, (np.eye(n), np.ones(n), G, np.ones(rows)), options
 
 
+def network_of(width, batch=()):
+    W = np.ones((width, 20))
+
+    def solve(x):
+        return px.solve_vi(lambda x: x + jax.numpy.tanh(W @ x) @ W, x)
+
+    return solve, (np.ones((*batch, 20)),), {}
+
+
 WORDS = {
     "direct": "direct call",
     "native stage": "native first stage",
@@ -50,6 +59,10 @@ TABLE = {
     "jit, one large": (lcp_of(201, method=px.Mehrotra()), True, "as given", "arrays"),
     "jit, many large": (lcp_of(201, (4,), method=px.Mehrotra()), True, "as given", "interpreter"),
     "jit, too large": (lcp_of(385, (4,), method=px.Mehrotra()), True, "as given", "arrays"),
+    "jit, one light F": (network_of(12_000), True, "as given", "interpreter"),
+    "jit, one heavy F": (network_of(13_000), True, "as given", "arrays"),
+    "jit, a heavy F in lanes": (network_of(13_000, (4,)), True, "as given", "interpreter"),
+    "jit, too wide for lanes": (network_of(14_000, (4,)), True, "as given", "arrays"),
     "jit, tall, too small": (qp_of(4, 996), True, "as given", "native stage"),
     "jit, tall": (qp_of(4, 997), True, "working set", "native stage"),
 }

@@ -74,6 +74,8 @@ ffi::Error Interpret(ffi::ThreadPool pool, ffi::Span<const int32_t> header,
   ProgramBatch batch{{reinterpret_cast<const Program::Header*>(header.begin()),
                       reinterpret_cast<const Instruction*>(code.begin()), table.begin(),
                       constants.begin(), int64_t(constants.size())}};
+  batch.in.reserve(arguments.size());
+  batch.out.reserve(results.size());
   for (size_t i = 0; i + chooses < arguments.size(); ++i)
     batch.in.push_back(ViewOf(*arguments.get<Any>(i)));
   for (size_t i = 0; i < results.size(); ++i) batch.out.push_back(ViewOf(**results.get<Any>(i)));
