@@ -10,8 +10,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 
 import perpax as px
+from experiments.benchmarks.heavy_models import heavy_models
 from experiments.benchmarks.plain_newton import models, newton
 from experiments.benchmarks.sweeps import afresh
 from experiments.benchmarks.timing import race, timed
@@ -33,13 +35,13 @@ WAYS = {
 }
 
 
-def speeds(seed: int) -> None:
+def speeds(title: str, models: Any, ways: list[str]) -> None:
     rows, ratios = [], []
-    for name, F, x0, args in models(seed):
+    for name, F, x0, args in models:
         args, row = jax.device_put(args), []
-        for way, transform in WAYS.items():
+        for way in ways:
             calls = {
-                s: partial(jax.jit(transform(partial(s, F, x0))), *args) for s in (newton, ours)
+                s: partial(jax.jit(WAYS[way](partial(s, F, x0))), *args) for s in (newton, ours)
             }
             expected, found = (call() for call in calls.values())
             if way == "with a gradient":
@@ -51,7 +53,7 @@ def speeds(seed: int) -> None:
         ratios.append(row)
         rows.append((name, len(x0), *(f"{ratio:.2f}×" for ratio in row)))
     means = (f"{statistics.geometric_mean(column):.2f}×" for column in zip(*ratios, strict=True))
-    show("Against plain Newton", ("model", "n", *WAYS), [*rows, ("geometric mean", "", *means)])
+    show(title, ("model", "n", *ways), [*rows, ("geometric mean", "", *means)])
 
 
 def first_call(solver: str, way: str, number: int, seed: int) -> float:
@@ -75,8 +77,37 @@ def first_calls(seed: int) -> None:
     show("First calls, and over the peer's", ("model", "n", "plain", "grad", "jit"), rows)
 
 
+def membrane(u: Any, load: Any) -> Any:
+    return 2 * u - jnp.pad(u[1:], (0, 1)) - jnp.pad(u[:-1], (1, 0)) + u**3 - load
+
+
+def first_sparse_call(solver: str, n: int) -> float:
+    """The peer takes the Jacobian to be dense. Our time includes importing asdex."""
+    pattern, load = sp.diags_array([1.0, 1, 1], offsets=[-1, 0, 1], shape=(n, n)), np.ones(n)
+
+    def solve(load: Any) -> Any:
+        if solver == "Newton":
+            return newton(membrane, np.zeros(n), load)
+        return px.solve_vi(membrane, np.zeros(n), args=(load,), sparsity=pattern).x
+
+    x, seconds = timed(partial(jax.jit(solve), jax.block_until_ready(jax.device_put(load))))
+    assert abs(np.minimum(x, membrane(x, load))).max() <= 1e-8
+    return seconds
+
+
+def first_sparse_calls() -> None:
+    times = [
+        statistics.median(afresh(first_sparse_call, solver, 100) for _ in range(3))
+        for solver in ("perpax", "Newton")
+    ]
+    show("The first jitted call of a sparse model", ("perpax, s", "the peer"), [np.round(times, 2)])
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    for part in (speeds, first_calls):
-        part(parser.parse_args().seed)
+    seed = parser.parse_args().seed
+    speeds("Against plain Newton", models(seed), list(WAYS))
+    speeds("Heavy models", heavy_models(seed), ["batch", "with a gradient"])
+    first_calls(seed)
+    first_sparse_calls()

@@ -19,8 +19,10 @@ import perpax as px
 from experiments.benchmarks import plain_newton
 from experiments.benchmarks.timing import race, timed
 from experiments.common import show
+from perpax._native import library
 
 START = 100.0
+FROM_KEYS = "WideNeighborhood, drawing its problems"
 GRIDS = {
     "KernelWeighted": {"theta": np.linspace(0.1, 0.9, 5), "rho": np.linspace(0.5, 0.95, 5)},
     "WideNeighborhood": {"theta": np.linspace(0.1, 0.5, 5), "gamma": np.linspace(0.3, 0.9, 5)},
@@ -66,10 +68,18 @@ def against_loops(seed: int) -> None:
             speeds = (f"{theirs / t:.2f}×" for t in (swept, vmapped))
             rows.append((name, n, f"{1e9 * swept / expected.sum():,.0f}", *speeds, f"{same:.1%}"))
     header = ("method", "n", "ns an iteration", "sweep", "jit(vmap)", "same counts")
-    show(f"Against Numba: {statistics.geometric_mean(ratios):.2f}× in the mean", header, rows)
+    mean, instructions = statistics.geometric_mean(ratios), library.compiled().instruction_set()
+    show(f"Against Numba, with {instructions}: {mean:.2f}× in the mean", header, rows)
 
 
 def first_call(name: str, seed: int) -> float:
+    if name == FROM_KEYS:
+        keys, solve = jax.random.split(jax.random.key(seed), 48), solver("WideNeighborhood")
+
+        def run(key: Any, **point: Any) -> Any:
+            return solve(px.problems.sufficient(key, 13), **point)
+
+        return timed(lambda: px.sweep(run, keys, GRIDS["WideNeighborhood"]).values)[1]
     data = problems(13, 48, seed)
     if name != "Newton":
         return timed(lambda: px.sweep(solver(name), data, GRIDS[name]).values)[1]
@@ -109,7 +119,7 @@ def main() -> None:
     against_loops(seed)
 
     peer = statistics.median(afresh(first_call, "Newton", seed) for _ in range(3))
-    firsts = {name: afresh(first_call, name, seed) for name in GRIDS}
+    firsts = {name: afresh(first_call, name, seed) for name in (*GRIDS, FROM_KEYS)}
     rows = [(name, f"{t:.2f}", f"{t / peer:.2f}") for name, t in firsts.items()]
     show("First call: 1,200 solves at n = 13", ("method", "s", "÷ compiling plain Newton"), rows)
 
