@@ -82,7 +82,7 @@ def membrane(u: Any, load: Any) -> Any:
 
 
 def first_sparse_call(solver: str, n: int) -> float:
-    """The peer takes the Jacobian to be dense. Our time includes importing asdex."""
+    """The peer takes the Jacobian to be dense."""
     pattern, load = sp.diags_array([1.0, 1, 1], offsets=[-1, 0, 1], shape=(n, n)), np.ones(n)
 
     def solve(load: Any) -> Any:

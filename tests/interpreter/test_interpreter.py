@@ -174,7 +174,7 @@ def test_what_models_are_made_of_is_interpreted(name, caplog):
 
 def test_python_numbers_do_not_keep_a_float32_model_from_it(caplog):
     caplog.set_level(logging.INFO, "perpax")
-    found = px.solve_vi(lambda x: x - jnp.where(x > 9, 0.1, 0.3), jnp.ones(3, "float32"))
+    found = px.solve_vi(lambda x: x - jnp.where(x > 9, x, 0.3), jnp.ones(3, "float32"))
     np.testing.assert_allclose(found.x, 0.3, rtol=1e-5)
     assert "by the native interpreter" in caplog.text and "does not take" not in caplog.text
 

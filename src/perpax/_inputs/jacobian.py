@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,7 +28,7 @@ from perpax._arrays.ops import (
 )
 from perpax._cache import Recent, digest
 from perpax._inputs.reader import as_array, is_sparse
-from perpax._inputs.sparsity import asdex, is_known, nonzero_entries
+from perpax._inputs.sparsity import is_known, nonzero_entries
 from perpax._jaxprs.tracing import Program
 from perpax._linalg.sparse import Sparse
 from perpax._machine import warn
@@ -167,7 +169,23 @@ def by_differences(
 
 def _coloured(rows: Array, columns: Array, n: int) -> Pattern:
     stored = Sparse.from_scipy(sp.coo_array((np.ones(len(rows)), (rows, columns)), (n, n)), float)
-    with jax.ensure_compile_time_eval():
-        pattern = asdex().SparsityPattern.from_coo(stored.rows, stored.columns, (n, n))
-        colours, _ = asdex().color_cols(pattern)
-    return Pattern(stored.rows, stored.columns, np.maximum(colours, 0))
+    return Pattern(stored.rows, stored.columns, _colours(stored.rows, stored.columns, n))
+
+
+def _colours(rows: Array, columns: Array, n: int) -> Array:
+    """Curtis, Powell and Reid's greedy grouping, which starts with the most crowded columns.
+
+    asdex has the same, but loading its compiled code takes longer than the rest of a first solve.
+    """
+    by_column = sp.csc_array((np.ones(len(rows)), (rows, columns)), (n, n))
+    starts, listed = by_column.indptr.tolist(), by_column.indices.tolist()
+    crowding = np.bincount(rows, minlength=n) @ by_column
+    colours, in_row = np.zeros(n, np.int32), [0] * n  # the colours in each row, as bits
+    for column in np.argsort(-crowding, kind="stable").tolist():
+        own_rows = listed[starts[column] : starts[column + 1]]
+        taken = functools.reduce(operator.or_, map(in_row.__getitem__, own_rows), 0)
+        first_free = ~taken & (taken + 1)
+        colours[column] = first_free.bit_length() - 1
+        for row in own_rows:
+            in_row[row] |= first_free
+    return colours
