@@ -160,6 +160,7 @@ MODELS = {
     "special functions": lambda x: x + norm.cdf(x) + gammaln(x + 2) + jnp.sinh(x),
     "solve": lambda x: jnp.linalg.solve(jnp.diag(1 + 1 / (1 + x)) + 0.1, x),
     "set": lambda x: x.at[jnp.array([2, 0])].set(x[::-2] ** 3 + x[::-2]),
+    "wide": lambda x: x + jax.nn.softmax(np.linspace(0, 2, 3000)[:, None] * x, axis=1).mean(0),
     "shares": lambda x: x - (n := jnp.array([14, 14, 3]) * 10**8) / n.sum(),
 }
 

@@ -11,6 +11,11 @@ import numpy as np
 
 from perpax._arrays.kinds import Array
 from perpax._arrays.ops import is_jax, is_traced_for, namespace, record, static
+from perpax._jaxprs.cost import Cost
+
+# If an array inside F has this many entries in all the Jacobian's columns together, they would not
+# stay in the interpreter's cache. It then computes one column at a time.
+_COLUMN_BY_COLUMN_FROM = 2**13
 
 
 @record
@@ -21,12 +26,19 @@ class Field:
     function: Callable[..., Array] = static()
     jacobian: Callable[..., Array] | None = static()
 
+    @property
+    def cost(self) -> Cost:
+        """Nothing is known of a function that JAX has not traced."""
+        return getattr(self.function, "cost", Cost())
+
     def value(self, x: Array) -> Array:
         return self._over_batch(self.function, x)
 
     def derivative(self, x: Array) -> Array:
         """An array, or a `Sparse`."""
-        return self._over_batch(self.jacobian or partial(_by_forward_mode, self.function), x)
+        is_wide = x.shape[-1] * self.cost.largest_matrix >= _COLUMN_BY_COLUMN_FROM
+        automatic = partial(_by_forward_mode, self.function, is_wide)
+        return self._over_batch(self.jacobian or automatic, x)
 
     def _over_batch(self, function: Callable[..., Array], x: Array) -> Array:
         if not is_jax(x):
@@ -37,7 +49,9 @@ class Field:
         return jax.vmap(function, (0, *axes))(x, *arrays)
 
 
-def _by_forward_mode(function: Callable[..., Array], x: Array, *arrays: Array) -> Array:
+def _by_forward_mode(
+    function: Callable[..., Array], is_wide: bool, x: Array, *arrays: Array
+) -> Array:
     """As `jax.jacfwd`, with seeds that the interpreter can tell for the identity."""
 
     def along(seed: Array) -> Array:
@@ -45,4 +59,6 @@ def _by_forward_mode(function: Callable[..., Array], x: Array, *arrays: Array) -
 
     n = x.shape[0]
     seeds = (jnp if is_traced_for("xla", x) else np).eye(n, dtype=x.dtype)
+    if is_wide and is_traced_for("lanes", x):
+        return jax.lax.map(along, seeds).T
     return jax.vmap(along, out_axes=1)(seeds)

@@ -6,11 +6,9 @@ and the rest becomes a key, so it is compiled again only when its operations cha
 
 from __future__ import annotations
 
-import math
-import operator
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,31 +20,14 @@ from jax.extend.core import ClosedJaxpr, Literal, Var
 from perpax._arrays.kinds import Array
 from perpax._arrays.ops import is_jax, is_traced, varying_as
 from perpax._cache import digest
+from perpax._jaxprs.cost import Cost, cost_of
 from perpax._jaxprs.walk import (
-    all_equations,
     called,
     calls_jax_itself,
     evaluate,
     inner_programs,
     open_jaxpr,
 )
-
-
-class Products(NamedTuple):
-    """The matrix products in one evaluation of a function. A loop's count once."""
-
-    multiplications: int = 0
-    largest_result: int = 0  # in entries
-
-    @staticmethod
-    def of(program: Any) -> Products:
-        dots = [e for e in all_equations(program) if e.primitive.name == "dot_general"]
-        sizes = [e.outvars[0].aval.size for e in dots]
-        depths = [
-            math.prod(e.invars[0].aval.shape[axis] for axis in e.params["dimension_numbers"][0][0])
-            for e in dots
-        ]
-        return Products(sum(map(operator.mul, sizes, depths)), max(sizes, default=0))
 
 
 @dataclass(frozen=True)
@@ -61,7 +42,7 @@ class Program:
     has_rules: bool
     on_mesh: bool  # whether it has inner programs, such as loops, that are tied to a mesh
     ordered_effects: frozenset[Any]  # such as that of printing in order
-    products: Products
+    cost: Cost
     run: Callable[..., Any] = field(compare=False)
 
     def __call__(self, x: Array, *arrays: Array) -> Any:
@@ -98,7 +79,7 @@ def trace(function: Callable[[Array], Any], x: Any, arrays: list[Array]) -> tupl
     function = run if has_rules else jax.jit(run)  # a solve uses it in many places
     if any(name.startswith("custom_vjp") for name in names):
         function = _with_forward_mode(run)
-    return Program(key, has_rules, on_mesh, ordered, Products.of(closed), function), shapes
+    return Program(key, has_rules, on_mesh, ordered, cost_of(closed), function), shapes
 
 
 def apply(equation: Any, operands: list[Array]) -> list[Array]:

@@ -23,7 +23,7 @@ from perpax._core.data import Data
 from perpax._core.horizontal import Horizontal
 from perpax._core.method import Method
 from perpax._core.problem import Execution
-from perpax._jaxprs.tracing import Products
+from perpax._jaxprs.cost import Cost
 from perpax._linalg.blocks import Blocks, working_rows
 from perpax._linalg.dense import Dense, NumpyDense
 from perpax._linalg.matrix import Matrix
@@ -50,7 +50,7 @@ DERIVATIVE_LANES_UP_TO = 24  # a derivative solves once, which repays no larger 
 HEAVY_FROM = 10**7  # multiplications
 _FILLS_LANES_FROM = 4  # problems
 _WIDEST_IN_LANES = 2**18  # entries of a Jacobian's largest product; a frame holds several such
-_NO_PRODUCTS = Products()
+_NO_COST = Cost()
 
 # The sizes of chunks.
 _CACHED_ENTRIES = 2**18  # of matrices, for each core of a CPU
@@ -104,7 +104,7 @@ class Facts(NamedTuple):
     horizontal: bool = False
     weighted: bool = False
     nonlinear: bool = False
-    products: Products = _NO_PRODUCTS  # of one evaluation of F
+    cost: Cost = _NO_COST  # of one evaluation of F
     tall: bool = False  # see `is_tall`
     mostly_zeros: bool = False
     has_trace: bool = False
@@ -191,10 +191,10 @@ def _is_heavy(facts: Facts) -> bool:
 
     A Jacobian repeats each product for every unknown.
     """
-    (multiplications, largest), batch = facts.products, facts.batch
+    cost, batch = facts.cost, facts.batch
     is_few = facts.auto and batch.problems < _FILLS_LANES_FROM  # other methods always use lanes
-    too_wide = batch.size * largest > _WIDEST_IN_LANES
-    return batch.size * multiplications >= HEAVY_FROM and (is_few or too_wide)
+    too_wide = batch.size * cost.largest_product > _WIDEST_IN_LANES
+    return batch.size * cost.multiplications >= HEAVY_FROM and (is_few or too_wide)
 
 
 def derivative_schedules(batch: Batch) -> tuple[Schedule, Schedule]:
@@ -286,7 +286,7 @@ def facts_of(platform: Platform, request: Request, depth: int) -> Facts:
         horizontal=isinstance(data, Horizontal),
         weighted=data.w is not None,
         nonlinear=data.field is not None,
-        products=getattr(data.field and data.field.function, "products", _NO_PRODUCTS),
+        cost=_NO_COST if data.field is None else data.field.cost,
         tall=is_tall(data),
         mostly_zeros=platform.dense is NumpyDense and _is_mostly_zeros(data),
         has_trace=request.trace_length is not None,
