@@ -1,6 +1,6 @@
 """Models whose F costs far more than a Newton system of their size. A batch shares their data.
 
-The crossovers of the solver were tuned on the first two, and not on the others.
+The solver was tuned on the first three, and not on the others.
 """
 
 from __future__ import annotations
@@ -62,7 +62,20 @@ def congestion(rng: np.random.Generator, n: int = 40, links: int = 400, count: i
     return "congestion", F, np.ones(n), args
 
 
+def gravity(rng: np.random.Generator, n: int = 25, count: int = 256) -> Model:
+    """Wages that balance trade among regions, each of which buys from all with a constant
+    elasticity.
+    """
+    distance = 1 + rng.uniform(0, 1, (n, n)) * (1 - np.eye(n))
+
+    def F(wage: Any, skill: Any, rent: Any) -> Any:
+        appeal = skill[:, None] * ((0.1 + wage[:, None]) * distance) ** -3.5
+        return wage - (appeal / appeal.sum(0)) @ (0.7 * wage + rent)
+
+    return "gravity", F, np.ones(n), tuple(rng.uniform(0.5, 1.5, (2, count, n)) * [[[1]], [[0.3]]])
+
+
 def heavy_models(seed: int) -> Iterator[Model]:
     """A name, F, the start, and a batch of arguments."""
     rng = np.random.default_rng(seed)
-    return (model(rng) for model in (network, regression, demand, congestion))
+    return (model(rng) for model in (network, regression, demand, congestion, gravity))
