@@ -75,7 +75,7 @@ def _push_forward(data: Data, change: Data, x: Array, s: Array, solved: Array) -
         return Terms.at(_problem(_harmless(given, solved)), x)
 
     terms = jax.jvp(terms_of, [leaves[i] for i in moving], [changes[i] for i in moving])
-    J = _problem(data).M if data.field is None else _jacobian(data, x, solved)
+    J = jacobian_at(_problem(data), x) if data.field is None else _jacobian(data, x, solved)
     return _tangent(J, x, s, solved, *terms)
 
 
