@@ -20,6 +20,7 @@ import scipy.sparse as sp
 
 import perpax as px
 from experiments import piles
+from experiments.applications import linkage
 from experiments.benchmarks.timing import race
 from experiments.common import show
 
@@ -109,15 +110,23 @@ def main(folder: Path, seed: int) -> None:
         ratios += [theirs / ours] * (3 <= contacts <= 25)
     title = f"{statistics.geometric_mean(ratios):.2f}× Siconos on 3 to 25 contacts"
     show(title, ("", "contacts", "perpax µs", "Siconos µs", "by"), rows)
-    scenes = [
-        (kind, count, 70, seed + k)
-        for k in range(4)
-        for kind, count in (("stack", 2 + k), ("pile", 8))
-    ]
-    solved, errors = np.array([step for scene in scenes for step in piles.simulate(*scene)]).T
-    print(
-        f"\n{solved.sum():.0f} of {len(solved)} steps; worst error {errors[solved > 0].max():.0e}"
-    )
+    simulations(seed)
+
+
+def simulations(seed: int) -> None:
+    ratios = (1e4, 1e2, 1e4, 1e3)
+    scenes = {
+        "sliding stacks of 2 to 4 boxes, mass ratios 1e2 to 1e4": [
+            piles.simulate("stack", 2 + k % 3, 25, seed + k, ratios[k % 4]) for k in range(24)
+        ],
+        "piles of 200 spheres": [piles.simulate("pile", 200, 50, seed + k) for k in range(2)],
+        "a linkage with a redundant joint": [linkage.simulate(150, seed + k) for k in range(4)],
+    }
+    rows = []
+    for name, runs in scenes.items():
+        solved, errors = np.array([step[-2:] for run in runs for step in run], float).T
+        rows.append((name, len(solved), int(solved.sum()), f"{errors[solved > 0].max():.0e}"))
+    show("Simulated steps", ("", "steps", "solved", "worst error"), rows)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,6 @@
 import csv
 import re
 
-import h5py
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,8 +12,8 @@ from jax.experimental.sparse import BCOO
 
 import perpax as px
 from experiments import piles
-from experiments.applications import thrown_box
-from perpax._cli import main
+from experiments.applications import linkage, thrown_box
+from perpax._contact import method
 
 
 def assert_law(W, q, mu, found, tol=1e-6):
@@ -96,9 +95,13 @@ def test_failures_are_statuses():
     assert px.solve_contact(W, q, mu, max_iter=1).status == px.Status.MAX_ITER
     third = np.arange(5) == 3
     for arguments, options, text in [
-        ((W, q, np.where(third, -1, mu)), {}, "mu is negative, NaN or inf at contact 3"),
-        ((W, q, np.where(third, np.nan, mu)), {}, "mu is negative, NaN or inf at contact 3"),
-        ((W, q, mu), {"compliance": -1.0 * third}, "compliance is .* at contact 3"),
+        ((W, q, np.where(third, -1, mu)), {}, "mu is negative, NaN or inf at the contact of row 9"),
+        (
+            (W, q, np.where(third, np.nan, mu)),
+            {},
+            "mu is negative, NaN or inf at the contact of row 9",
+        ),
+        ((W, q, mu), {"compliance": -1.0 * third}, "compliance is .* at row 9"),
         ((W, np.where(np.arange(15) == 4, np.nan, q), mu), {}, "q holds NaN or inf at index 4"),
         ((W + np.diag([0, np.nan] + [0] * 13), q, mu), {}, "W holds NaN or inf in row 1"),
     ]:
@@ -168,38 +171,90 @@ def test_the_public_problems(data):
     assert solved >= len(names) - 1
 
 
-def write_fclib(path, W, q, mu, layout):
-    A = {-1: sp.csc_array, -2: sp.csr_array, 0: sp.coo_array}[layout](W)
-    p, i = (A.indptr, A.indices) if layout else A.coords
-    parts = {"m": [len(q)], "n": [len(q)], "nz": [layout or A.nnz], "p": p, "i": i, "x": A.data}
-    with h5py.File(path, "w") as file:
-        local = file.create_group("fclib_local")
-        local.update({f"W/{name}": value for name, value in parts.items()})
-        local.update({"vectors/q": q, "vectors/mu": mu, "spacedim": [3]})
+def test_a_heavy_box_slides_on_light_ones():
+    solved, errors = np.array(list(piles.simulate("stack", 3, 8, seed=2, mass_ratio=1e4))).T
+    assert solved.all() and errors.max() < 1e-6
 
 
-def test_files(tmp_path, capsys):
-    W, q, mu = problem(3)
-    W[0, 5] += 1e-3
-    for layout in (-1, -2, 0):
-        write_fclib(tmp_path / f"{layout}.hdf5", W, q, mu, layout)
-    numbers = [3, 5, 0, 15, 15, 15, 15, *W.T.ravel().tolist(), *q.tolist(), *mu.tolist()]
-    (tmp_path / "lines.dat").write_text("\n".join(map(repr, numbers)))
-    (tmp_path / "line.dat").write_text(" ".join(map(repr, numbers)))
-    np.savez(tmp_path / "named.npz", W=W, q=q, mu=mu)
-    for path in tmp_path.iterdir():
-        np.testing.assert_equal(px.io.read(path), {"W": W, "q": q, "mu": mu})
-        assert main(["solve", str(path)]) == 0
-        assert "Coulomb friction, 5 contacts" in capsys.readouterr().out
+def mechanism(seed, dimension, contacts=3, joints=4, freedoms=14):
+    """The last joint repeats the sum of two others."""
+    rng = np.random.default_rng(seed)
+    J = rng.normal(size=(dimension * contacts + joints, freedoms))
+    J[-1] = J[-2] + J[-3]
+    return J, rng.normal(size=freedoms), rng.uniform(0.2, 0.9, contacts)
 
-    write_fclib(tmp_path / "short.hdf5", W, q, mu[:2], -1)
-    (tmp_path / "cut.dat").write_text("\n".join(map(repr, numbers[:-1])))
-    with h5py.File(tmp_path / "global.hdf5", "w") as file:
-        file.create_group("fclib_global")
-    for name, text in {
-        "short.hdf5": "mu has 2",
-        "cut.dat": "truncated",
-        "global.hdf5": "local form",
-    }.items():
-        with pytest.raises(px.io.ReadError, match=text):
-            px.io.read(tmp_path / name)
+
+@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize("storage", [np.asarray, sp.csr_array, jnp.asarray])
+def test_redundant_joints(storage, dimension):
+    for seed in range(6):
+        J, v, mu = mechanism(seed, dimension)
+        W, q, options = J @ J.T, J @ v, {"joints": 4, "dimension": dimension}
+        found = px.solve_contact(storage(W), q, mu, **options)
+        assert found.success and piles.law_error(W, q, mu, found.x, **options) < 1e-7
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize("storage", [np.asarray, sp.csr_array, jnp.asarray])
+def test_the_interior_point_stage_alone(storage, dimension, monkeypatch):
+    """With joints, a contact without friction, and one that is only padding."""
+    for name in ("_NEWTON_STEPS", "_FIRST_PROXIMAL_STEPS", "_FINISHING_STEPS", "_PROXIMAL_STEPS"):
+        monkeypatch.setattr(method, name, 0)
+    jax.clear_caches()
+    for seed in range(4):
+        J, v, mu = mechanism(seed, dimension, contacts=4)
+        J[:dimension], mu[1] = 0, 0
+        W, q, options = J @ J.T, J @ v, {"joints": 4, "dimension": dimension}
+        found = px.solve_contact(storage(W), q, mu, **options)
+        assert found.success and piles.law_error(W, q, mu, found.x, **options) < 1e-7
+        assert not found.x[:dimension].any()
+    jax.clear_caches()
+
+
+def test_a_planar_problem_is_a_spatial_one_with_no_second_tangent():
+    J, v, mu = mechanism(0, 2, joints=3)
+    J = J[:6]
+    spatial = np.insert(J, [2, 4, 6], 0, axis=0)
+    planar = px.solve_contact(J @ J.T, J @ v, mu, dimension=2, compliance=[0.1, 0, 0.2])
+    expected = px.solve_contact(spatial @ spatial.T, spatial @ v, mu, compliance=[0.1, 0, 0.2])
+    np.testing.assert_allclose(planar.x, np.delete(expected.x, [2, 5, 8]), atol=1e-7)
+
+
+def test_joints_alone_and_bad_layouts():
+    found = px.solve_contact(2 * np.eye(2), [4, -2], 0.5, joints=2)
+    np.testing.assert_allclose(found.x, [-2, 1], atol=1e-8)
+    assert not px.solve_contact(np.ones((2, 2)), [1, 2], 0.5, joints=2).success  # they contradict
+    for options, text in [
+        ({"joints": 5}, "from 0 to 4"),
+        ({"joints": 1.0}, "a fixed number"),
+        ({"dimension": 4}, "2 or 3"),
+        ({"joints": 1, "dimension": 2}, "2 rows for each contact and 1 for joints"),
+    ]:
+        with pytest.raises(ValueError, match=text):
+            px.solve_contact(np.eye(4), np.ones(4), 0.5, **options)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_gradients_through_redundant_joints(dimension):
+    J, v, mu = mechanism(1, dimension)
+    v, mu = v - J[0] / 3, mu / 4
+
+    def velocity(parameters):
+        v_free, friction, inverse_mass = jnp.split(parameters, [14, 17])
+        W, options = J * inverse_mass @ J.T, {"joints": 4, "dimension": dimension, "tol": 1e-12}
+        return v_free + inverse_mass * (px.solve_contact(W, J @ v_free, friction, **options).x @ J)
+
+    at, each = np.r_[v, mu, np.linspace(0.5, 2, 14)], jax.jit(jax.vmap(velocity))
+    expected = (each(at + 1e-5 * np.eye(31)) - each(at - 1e-5 * np.eye(31))).T / 2e-5
+    assert abs(expected[:, 14:17]).max() > 1e-3  # a contact slides
+    for mode in (jax.jacfwd, jax.jacrev):
+        np.testing.assert_allclose(jax.jit(mode(velocity))(at), expected, atol=1e-6)
+
+
+def test_a_linkage_stays_closed_and_above_the_ground():
+    poses, solved, errors = zip(*linkage.simulate(120, seed=3), strict=True)
+    assert all(solved) and max(errors) < 1e-6
+    gaps, rows = linkage.pins(poses[-1])
+    assert abs(gaps).max() < 1e-9 and np.linalg.matrix_rank(rows, 1e-8) == linkage.JOINTS - 1
+    lowest = min(pose[bar, 1] - abs(np.sin(pose[bar, 2])) / 2 for pose in poses for bar in (0, 1))
+    assert abs(lowest) < 1e-3

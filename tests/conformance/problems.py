@@ -124,6 +124,17 @@ def contact_error(W, mu, q, found):
     return max(law_error(W, q, mu, found.x), abs(found.s - W @ found.x - q).max())
 
 
+PLANAR = {"joints": 2, "dimension": 2}
+
+
+def solve_planar_contact(W, mu, q, **options):
+    return px.solve_contact(W, q, mu, **PLANAR, **options)
+
+
+def planar_contact_error(W, mu, q, found):
+    return max(law_error(W, q, mu, found.x, **PLANAR), abs(found.s - W @ found.x - q).max())
+
+
 STEPS, START = 3, 9.0
 
 
@@ -186,6 +197,9 @@ CASES = {
     "tall": qp(1100),
     "nonlinear": Case(solve_model, (M,), VECTORS, model_error, batches=False),
     "contact": Case(solve_contact, (P, np.array([0.3, 0.8])), PRESSING, contact_error),
+    "planar contact with joints": Case(
+        solve_planar_contact, (P, np.array([0.3, 0.8])), PRESSING, planar_contact_error
+    ),
     "unrolled": Case(unroll, (M,), VECTORS, unrolled_error, ONLY_JAX | NO_OPTIONS),
     "unrolled VI": Case(
         unroll_model, (M,), VECTORS, unrolled_model_error, ONLY_JAX | NO_OPTIONS, batches=False

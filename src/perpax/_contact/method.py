@@ -1,8 +1,13 @@
-"""Newton's method on Coulomb's law, then proximal steps for the problems that it leaves."""
+"""The method for Coulomb's law. Each stage takes only the problems that those before it leave.
+
+1. Newton's method on the law, which solves most problems in a few steps.
+2. A few proximal steps, which end most of its cycles.
+3. An interior-point method, for bodies of very different masses. Newton's method finishes it.
+4. More proximal steps from the best point, for a problem with no interior, such as a wedged body.
+"""
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 from perpax._arrays.control import when_any
@@ -19,16 +24,28 @@ from perpax._arrays.ops import (
     static,
     where,
 )
-from perpax._contact.law import Projection, for_each_row
+from perpax._contact.central_path import CentralPath
+from perpax._contact.law import Projection
 from perpax._contact.problem import ContactProblem
 from perpax._core.loop import MOST_ITERATIONS, Answer, Iterate, iterate
 from perpax._core.method import EVERYTHING, Method, Stage
 from perpax._core.search import halve_until
 from perpax._core.status import Status
 
+# The most steps of each stage.
+_NEWTON_STEPS, _FIRST_PROXIMAL_STEPS = 30, 40
+_PATH_STEPS, _FINISHING_STEPS, _PROXIMAL_STEPS = 800, 10, 400
+_MARGIN = 0.1  # the share of the tolerance to aim for
+# Newton's matrix is shifted by at most these. Near a solution the shift falls with the residual.
+_DAMPING, _FINISHING_DAMPING = 0.1, 1e-3
 _LEAST_SHIFT = 1e-12, 1e-6  # in float64 and float32; enough to make a singular W regular
+
+# Of the proximal stage.
+_FIRST_SIGMA = 1.0
 _ENOUGH = 0.2  # a proximal problem counts as solved once its residual has fallen to this share
-_INNER_STEPS, _HALVINGS = 8, 6
+_INNER_STEPS, _HALVINGS = 8, 6  # at most
+_EASY_STEPS, _USUAL_STEPS = 2, 5  # σ falls by these factors after a success within so many steps:
+_AFTER_EASY, _AFTER_USUAL, _AFTER_FAILURE = 0.1, 0.5, 5
 
 
 class Coulomb(Method):
@@ -39,33 +56,41 @@ class Coulomb(Method):
         return MOST_ITERATIONS  # each stage has its own limit
 
     def solve(self, problem: Any, answer: Answer) -> Answer:
-        def run(stage: Stage, limit: int, start: Array, answer: Answer) -> Answer:
+        def run(stage: Stage, limit: int, start: Array, answer: Answer, **options: bool) -> Answer:
             left = problem.but(live=answer.undecided(problem), x0=start)
-            return iterate(stage, left, answer, limit=limit, margin=1e-1, regroup=limit < 100)
+            return iterate(stage, left, answer, limit=limit, margin=_MARGIN, **options)
 
-        problem, zero = problem.but(gauge=None), 0 * problem.q
-        answer = run(_Newton(0.1), 30, zero if problem.x0 is None else problem.x0, answer)
-        for stage, limit in _LATER:
-            later = partial(run, stage, limit, zero)
-            answer = when_any(answer.undecided(problem), later, answer)
+        def later_stages(answer: Answer) -> Answer:
+            answer = run(_Proximal(), _FIRST_PROXIMAL_STEPS, zero, answer)
+            answer = run(CentralPath(), _PATH_STEPS, zero, answer)
+            answer = run(_Newton(_FINISHING_DAMPING), _FINISHING_STEPS, answer.x, answer)
+            return run(_Proximal(), _PROXIMAL_STEPS, answer.x, answer)
+
+        problem, zero = problem.but(gauge=None), full(problem.q, problem.q.shape, 0)
+        start = zero if problem.x0 is None else problem.x0
+        answer = run(_Newton(_DAMPING), _NEWTON_STEPS, start, answer, regroup=True)
+        answer = when_any(answer.undecided(problem), later_stages, answer)
         return answer.marked(answer.undecided(problem), Status.STALLED)
 
 
 def _size(problem: ContactProblem, F: Array) -> Array:
-    return norm(F / for_each_row(problem.unit))
+    return norm(F / problem.layout.for_each_row(problem.force_scale))
 
 
 def _newton_step(problem: ContactProblem, law: Projection, shift: Array, F: Array) -> Array:
-    zero = full(F, F.shape, 0)
-    return problem.jacobian(law, shift).solve(zero, zero == 0, problem.live, -F)
+    """The rows of a contact that opens are those of the identity, and are not factored."""
+    J, touches = problem.jacobian(law, shift), problem.layout.for_each_row(law.touches)
+    opening = where(touches, 0.0, -F)
+    rhs = -F - J.times(opening, problem.live)
+    return opening + J.solve(full(F, F.shape, 0), touches, problem.live, rhs)
 
 
 def _offer(
     problem: ContactProblem, r: Array, memory: Any, alpha: PerProblem | float = 1.0
 ) -> Iterate:
     """The caller gets forces within their cones, but the method goes on from r itself."""
-    x = Projection(r, problem.mu).force()
-    return Iterate(x, 0 * x, memory, alpha, factorizations=1)
+    x = Projection(problem.layout, r, problem.mu).force()
+    return Iterate(x, x, memory, alpha, factorizations=1)
 
 
 class _Newton(Stage):
@@ -78,7 +103,7 @@ class _Newton(Stage):
 
     def step(self, problem: Any, point: Iterate) -> Iterate:
         r = point.memory
-        law = Projection(problem.trial(r), problem.mu)
+        law = problem.law_at(r)
         F = r - law.force()
         shift = clip(self.damping * _size(problem, F), by_precision(r, *_LEAST_SHIFT), self.damping)
         r = r + _newton_step(problem, law, shift, F)
@@ -91,32 +116,28 @@ class _Proximal(Stage):
     After a success the centre moves there and σ falls. After a failure σ rises.
     """
 
-    sigma: float = static()
-
     def init(self, problem: Any) -> Iterate:
         r = problem.x0
-        return _offer(problem, r, (r, r, self.sigma, 0.0, 0.0))
+        return _offer(problem, r, (r, r, _FIRST_SIGMA, 0.0, 0.0))
 
     def step(self, problem: Any, point: Iterate) -> Iterate:
-        r, centre, sigma, first, count = point.memory
+        r, centre, sigma, first_size, count = point.memory
 
         def at(r: Array) -> tuple[Projection, Array, Array]:
-            law = Projection(problem.trial(r, sigma * (r - centre)), problem.mu)
+            law = problem.law_at(r, sigma * (r - centre))
             return law, (F := r - law.force()), _size(problem, F)
 
         law, F, size = at(r)
         dr = finite_or(_newton_step(problem, law, sigma, F), 0.0)
-        one = per_problem(r, 1)
+        one, zero = per_problem(r, 1), per_problem(r, 0)
         alpha = halve_until(lambda a: at(r + a * dr)[2] < size, one, problem.live, _HALVINGS)
         alpha = maximum(alpha, 0.5**_HALVINGS)  # to get over a kink
-        r, first, count = r + alpha * dr, where(count == 0, size, first), count + 1
+        r, first_size, count = r + alpha * dr, where(count == 0, size, first_size), count + 1
 
-        won, lost = at(r)[2] <= _ENOUGH * first, count >= _INNER_STEPS
-        eased = sigma * where(count <= 2, 0.1 * one, where(count <= 5, 0.5, one))
-        after_success = r, r, maximum(eased, by_precision(r, *_LEAST_SHIFT)), 0 * one, 0 * one
-        after_failure = centre, centre, 5 * sigma, 0 * one, 0 * one
-        memory = select(lost, after_failure, (r, centre, sigma, first, count))
-        return _offer(problem, r, select(won, after_success, memory), alpha)
-
-
-_LATER = (_Proximal(1.0), 400), (_Newton(10.0), 500)  # each with its limit; both start from zero
+        succeeded, failed = at(r)[2] <= _ENOUGH * first_size, count >= _INNER_STEPS
+        factor = where(count <= _USUAL_STEPS, _AFTER_USUAL, one)
+        eased = sigma * where(count <= _EASY_STEPS, _AFTER_EASY, factor)
+        after_success = r, r, maximum(eased, by_precision(r, *_LEAST_SHIFT)), zero, zero
+        after_failure = centre, centre, _AFTER_FAILURE * sigma, zero, zero
+        memory = select(failed, after_failure, (r, centre, sigma, first_size, count))
+        return _offer(problem, r, select(succeeded, after_success, memory), alpha)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import fields
 
 from perpax._arrays.kinds import Array, Vector
 from perpax._arrays.ops import (
-    arange,
     by_precision,
     cast,
     constant,
@@ -20,14 +20,15 @@ from perpax._arrays.ops import (
     maximum,
     minimum,
     namespace,
-    pick,
     positive_or,
     record,
     sqrt,
+    static,
     total,
     where,
 )
-from perpax._contact.law import Parts, Projection, for_each_row, largest
+from perpax._contact.law import Projection
+from perpax._contact.layout import Layout
 from perpax._core.data import Data
 from perpax._core.loop import Answer
 from perpax._core.problem import Execution, Problem
@@ -36,7 +37,8 @@ from perpax._linalg.dense import Dense
 from perpax._linalg.matrix import Matrix
 from perpax._linalg.sparse import Sparse
 
-_ROUNDING = 8  # units of it, in the terms of a row
+_ROUNDING = 8  # units of rounding in the terms of a row, which count as no error
+_MOST_ROUNDING = 1e-2  # the share of a contact's own scale that rounding may excuse
 _TIE = 1e-7, 1e-3  # in float64 and float32: ten times the error that a solved contact may have
 
 
@@ -46,10 +48,12 @@ class Contacts(Data):
 
     mu: Array = None
     compliance: Array = None
+    layout: Layout = static(default=None)
 
     def faults(self) -> Vector:
         faults = cast(~_is_valid(self.compliance), self.q) * float(Fault.COMPLIANCE)
-        return where(for_each_row(_is_valid(self.mu)), faults, float(Fault.FRICTION))
+        is_valid = _is_valid(self.layout.with_joints(self.mu))
+        return where(self.layout.for_each_row(is_valid), faults, float(Fault.FRICTION))
 
     def reported(self, answer: Answer) -> Answer:
         """With the velocities Wx + q as s."""
@@ -63,13 +67,24 @@ class Contacts(Data):
         far = full(self.q, (1, self.q.shape[-1]), math.inf)
         plain = Data(self.M, self.q, -far, far).problem(batch, execution)
         parts = {field.name: getattr(plain, field.name) for field in fields(plain)}
-        mobility: Array = sum(Parts.of(abs(constant(self.M.diagonal() + compliance)))) / 3
+        layout = self.layout
+        diagonal = layout.split(abs(constant(self.M.diagonal() + compliance)))
+        is_joint = layout.is_joint(self.q)
+        mobility = where(is_joint, diagonal[0], sum(diagonal) / layout.dimension)
         # A contact that is only padding takes the others' units.
         rho = 1 / positive_or(mobility, positive_or(greatest(mobility), 1.0))
-        approach = -Parts.of(constant(plain.q)).normal * sqrt(rho)
-        size = positive_or(greatest(approach), positive_or(max_norm(approach), 1.0))
-        unit = where(mobility > 0, size * sqrt(rho), -size * sqrt(rho))
-        return ContactProblem(**parts, mu=mu, compliance=compliance, rho=rho, unit=unit)
+        speed = layout.split(constant(plain.q))[0]
+        approach = where(is_joint, abs(speed), -speed) * sqrt(rho)
+        impact = positive_or(greatest(approach), positive_or(max_norm(approach), 1.0))
+        return ContactProblem(
+            **parts,
+            layout=layout,
+            mu=layout.with_joints(mu),
+            compliance=compliance,
+            rho=rho,
+            force_scale=impact * sqrt(rho),
+            is_padding=~(mobility > 0),
+        )
 
 
 def _is_valid(coefficient: Array) -> Array:
@@ -93,25 +108,32 @@ def _product(W: Matrix, x: Array) -> Array:
 class ContactProblem(Problem):
     """The map is r less the force that the law asks for at r − ρu."""
 
+    layout: Layout = static(default=None)
+    compliance: Array = None  # of each row; the others are for each contact
     mu: Array = None
-    compliance: Array = None
-    rho: Array = None  # each contact's mass, roughly
-    unit: Array = None  # its force if it took the hardest impact's energy; negated for padding
+    rho: Array = None  # its mass, roughly
+    force_scale: Array = None  # the force that would give it the energy of the hardest impact
+    is_padding: Array = None  # whether its part of W's diagonal is zero
 
-    def trial(self, r: Array, more: Array = 0.0) -> Array:
-        """z = r − ρu, with `more` added to ρu."""
-        u = self.M.affine(self.vector(r), self.q, self.live) + self.compliance * r
-        return r - for_each_row(self.rho) * u - more
+    def velocity(self, r: Vector) -> Vector:
+        """The u for which the law holds."""
+        return self.M.affine(self.vector(r), self.q, self.live) + self.compliance * r
+
+    def law_at(self, r: Vector, more: Array = 0.0, tie: Array = 0.0) -> Projection:
+        """At z = r − ρu, with `more` added to ρu."""
+        z = r - self.layout.for_each_row(self.rho) * self.velocity(r) - more
+        return Projection(self.layout, z, self.mu, tie)
 
     def jacobian(self, law: Projection, shift: Array = 0.0) -> Matrix:
         """I − P + P(ρW + shift), where P is the derivative of the law."""
-        rho, columns, index = for_each_row(self.rho), law.columns(), arange(self.q, self.n)
-        own = Parts.of(rho * self.compliance + shift)
-        blocks = [
-            where(index % 3 == k, 1 - P, -P) + P * for_each_row(own[k])
-            for k, P in enumerate(columns)
+        P, soft = law.derivative(), self.layout.split(self.compliance)
+        diagonal = [self.rho * part + shift for part in soft]
+        added = [
+            [float(i == k) - entry + entry * diagonal[k] for k, entry in enumerate(row)]
+            for i, row in enumerate(P)
         ]
-        return _by_blocks(self.M, [P * rho for P in columns], blocks)
+        left = [[entry * self.rho for entry in row] for row in P]
+        return self.layout.product_plus(left, self.M, added)
 
     def value(self, x: Vector) -> Array:
         return x - self._at_a_solution(x).force()
@@ -121,51 +143,24 @@ class ContactProblem(Problem):
 
     def _at_a_solution(self, r: Array) -> Projection:
         """For derivatives. A contact at rest stays so, even if the others bear all its load."""
-        tie = by_precision(r, *_TIE) * self._own_units(constant(r))[0]
-        return Projection(self.trial(r), self.mu, where(self.unit > 0, constant(tie), 0.0))
+        tie = by_precision(r, *_TIE) * self._scales(constant(r))[0]
+        return self.law_at(r, tie=where(self.is_padding, 0.0, constant(tie)))
 
     def error(self, x: Vector, s: Vector | None = None) -> Array:
-        own, rounding = self._own_units(x)
-        miss = largest(abs(x - Projection(self.trial(x), self.mu).force()))
-        return max_norm(maximum(miss - rounding, 0) / own)
+        scale, rounding = self._scales(x)
+        residual = functools.reduce(maximum, self.layout.split(abs(x - self.law_at(x).force())))
+        return max_norm(maximum(residual - rounding, 0) / scale)
 
-    def _own_units(self, r: Array) -> tuple[Array, Array]:
+    def _scales(self, r: Array) -> tuple[Array, Array]:
         """For each contact, the force that the terms of its normal row amount to; and rounding.
 
-        Forces that cancel must not excuse an error, so the first is at most the largest impact's.
+        Forces that cancel must not excuse an error, so the first is at most `force_scale`.
         """
+        layout, largest = self.layout, self.force_scale
         terms = self.times(abs(r), absolute=True) + self.compliance * abs(r) + abs(self.q)
-        terms = Parts.of(terms * for_each_row(self.rho))
-        most, r_normal = abs(self.unit), Parts.of(abs(r)).normal
-        own = minimum(maximum(terms.normal, eps(r) ** 0.5 * most), most)
+        normal, *tangents = layout.split(terms * layout.for_each_row(self.rho))
+        scale = minimum(maximum(normal, eps(r) ** 0.5 * largest), largest)
         # Friction is no larger than μ r_N, however fast the contact slides.
-        across = minimum(maximum(terms.first, terms.second), own / eps(r) ** 0.5 + r_normal)
-        return own, minimum(_ROUNDING * eps(r) * maximum(terms.normal, across), own / 100)
-
-
-def _by_blocks(W: Matrix, left: list[Array], added: list[Array]) -> Matrix:
-    """LW + D for block-diagonal L and D, each given as the three columns of its blocks."""
-    xp, n = namespace(left[0]), left[0].shape[-1]
-    index = arange(left[0], n)
-    if isinstance(W, Dense):
-        rows = xp.reshape(W.array, (-1, n // 3, 1, 3, n))
-        product = sum(
-            xp.reshape(L, (-1, n // 3, 3, 1)) * rows[:, :, :, k, :] for k, L in enumerate(left)
-        )
-        J = xp.reshape(product, (-1, n, n))
-        for k, D in enumerate(added):
-            J = J + where((index - index % 3 + k)[:, None] == index, D[:, :, None], 0.0)
-        return W.of(J)
-    assert isinstance(W, Sparse)
-    index, first, stacked = (
-        xp.astype(index, xp.int32)[None],
-        W.rows - W.rows % 3,
-        xp.concat(left, axis=-1),
-    )
-    places = [W.rows % 3 * n + first + i + full(W.rows, (len(stacked), 1), 0) for i in range(3)]
-    parts = [
-        Sparse(pick(stacked, at) * W.values, first + i, W.columns, W.shape, W.native)
-        for i, at in enumerate(places)
-    ]
-    parts += [Sparse(D, index, index - index % 3 + k, W.shape) for k, D in enumerate(added)]
-    return Sparse.assembled(W.shape, *((part, 0, 0) for part in parts))
+        most_friction = scale / eps(r) ** 0.5 + layout.split(abs(r))[0]
+        across = minimum(functools.reduce(maximum, tangents), most_friction)
+        return scale, minimum(_ROUNDING * eps(r) * maximum(normal, across), _MOST_ROUNDING * scale)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
@@ -76,7 +76,7 @@ def _align(request: Request, reader: Reader) -> tuple[Request, tuple[int, ...]]:
         "R": 2,
         "A": 1 if isinstance(data.A, Sparse) else 2,
     }
-    parts = {name: a for name, a in vars(data).items() if not isinstance(a, int)}
+    parts = {f.name: getattr(data, f.name) for f in fields(data) if not f.metadata.get("static")}
     options = {
         name: getattr(request, name)
         for name in ("method", "x0", "s0", "tol", "max_iter", "smoothing")

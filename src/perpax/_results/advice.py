@@ -31,8 +31,8 @@ _FAULTS = {
     Fault.START: "the method cannot start: it needs x0 > 0 and s0 > 0, and full steps need w > 0",
     Fault.EQUATION: "Q, R or b holds NaN or inf in row {i}",
     Fault.PAIR: "no choice of one column from each pair (Qᵢ, Rᵢ) is invertible",
-    Fault.FRICTION: "mu is negative, NaN or inf at contact {contact}",
-    Fault.COMPLIANCE: "compliance is negative, NaN or inf at contact {contact}",
+    Fault.FRICTION: "mu is negative, NaN or inf at the contact of row {i}",
+    Fault.COMPLIANCE: "compliance is negative, NaN or inf at row {i}",
 }
 
 
@@ -66,7 +66,7 @@ def cause(faults: Array, n: int, inequalities: int, name_of: Callable[[int], str
         text, name = _FAULTS[Fault(int(faults[i]))], name_of(i)
         if name is not None:
             text = text.replace("at index {i}", "for {i}").replace("entry {i} of F", "F for {i}")
-        return text.format(i=i if name is None else f"`{name}`", contact=i // 3)
+        return text.format(i=i if name is None else f"`{name}`")
     name, in_qp = ("A", "G") if faults[i] == Fault.MATRIX else ("b", "h")
     if (row := i - n) >= inequalities:
         name, in_qp, row = f"{name}_eq", name, row - inequalities
