@@ -27,7 +27,9 @@ def kind_of(contents: Contents) -> str:
     """Such as "LCP, n = 3, with weights w"."""
     arrays = contents.arrays
     if "mu" in arrays:
-        return f"Coulomb friction, {len(arrays['mu'])} contacts"
+        planar = "planar " if arrays.get("dimension") == 2 else ""
+        joints = f" and {arrays['joints']} joints" if "joints" in arrays else ""
+        return f"{planar}Coulomb friction, {len(arrays['mu'])} contacts{joints}"
     extras = ["weights w"] * ("w" in arrays) + ["bounds"] * has_bounds(contents)
     for name, text in (("b", "inequalities"), ("b_eq", "equalities")):
         extras += [f"{len(arrays[name])} {text}"] if name in arrays else []

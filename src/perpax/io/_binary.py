@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import os
+import pickletools
 import re
 import warnings
 import zipfile
@@ -18,12 +19,13 @@ import scipy.sparse as sp
 
 from perpax._arrays.kinds import Array
 from perpax._machine import require
-from perpax.io._contents import Variables, in_memory, lone_container
+from perpax.io._contents import Variables, in_memory, lone_container, with_fields
 from perpax.io._errors import ReadError, check_size
 from perpax.io._source import MAX_BYTES, Source
 from perpax.io._text import PLAIN
 
 UNCOMPUTED = "#UNCOMPUTED!"  # stands for a formula with no value, and is never taken for a number
+_NONE_BYTES = 400  # more than an array that holds None takes as a pickle
 _CSC = ("data", "indices", "indptr", "shape")
 
 
@@ -60,6 +62,13 @@ def _npy(path: Any, file: IO[bytes], size: int) -> Array:
     return np.lib.format.read_array(file, allow_pickle=False)
 
 
+def _is_pickled_none(pickled: bytes) -> bool:
+    """Whether it is that of `np.array(None)`. Its instructions are listed, and none is run."""
+    names = [operation.name for operation, _, _ in pickletools.genops(pickled)]
+    steps = [name for name in names if name not in ("BINPUT", "MEMOIZE")]
+    return steps[-6:] == ["EMPTY_LIST", "NONE", "APPEND", "TUPLE", "BUILD", "STOP"]
+
+
 def read_npy(path: Source) -> Variables:
     with as_read_error(path, ".npy"), open(path, "rb") as file:
         return in_memory({"": _npy(path, file, os.path.getsize(path))})
@@ -75,6 +84,8 @@ def read_npz(path: os.PathLike[str]) -> Variables:
             with archive.open(info) as file, contextlib.suppress(ValueError):
                 shape, dtype = _npy_header(file)
                 shapes[name] = shape if dtype.kind in "biufc" else None
+                if dtype.hasobject and shape == () and _is_pickled_none(file.read(_NONE_BYTES)):
+                    shapes[name] = (0,)  # as qpsolvers saves a part that is absent
 
     def load(name: str) -> Array:
         with as_read_error(path, ".npz"), zipfile.ZipFile(path) as archive:
@@ -100,12 +111,6 @@ def read_npz(path: os.PathLike[str]) -> Variables:
 def read_mat(path: Source) -> Variables:
     with as_read_error(path, "MATLAB"), open(path, "rb") as file:
         listed = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(file)}
-    if inner := lone_container({k: kind == "struct" for k, (_, kind) in listed.items()}):
-        with as_read_error(path, "MATLAB"), open(path, "rb") as file:
-            (struct,) = scipy.io.loadmat(file, variable_names=[inner], spmatrix=False)[inner].flat
-            fields = {name: _checked(struct[name]) for name in struct.dtype.names or ()}
-        numeric = {k: a if a.dtype.kind in "biufc" else None for k, a in fields.items()}
-        return in_memory(dict.fromkeys(listed.keys() - {inner}) | numeric, from_matlab=True)
     other = ("struct", "cell", "char", "object", "function", "opaque")
 
     def load(name: str) -> Array:
@@ -116,9 +121,17 @@ def read_mat(path: Source) -> Variables:
         with as_read_error(path, "MATLAB"), open(path, "rb") as file:
             return _checked(scipy.io.loadmat(file, variable_names=[name], spmatrix=False)[name])
 
-    return Variables(
-        {k: None if kind in other else shape for k, (shape, kind) in listed.items()}, load, True
-    )
+    shapes = {k: None if kind in other else shape for k, (shape, kind) in listed.items()}
+    is_struct = {k: kind == "struct" for k, (_, kind) in listed.items()}
+    variables = Variables(shapes, load, True, [k for k in listed if is_struct[k]])
+    if not (inner := lone_container(is_struct)):
+        return variables
+    with as_read_error(path, "MATLAB"), open(path, "rb") as file:
+        (struct,) = scipy.io.loadmat(file, variable_names=[inner], spmatrix=False)[inner].flat
+        fields = {name: _checked(struct[name]) for name in struct.dtype.names or ()}
+    numeric = {k: a if a.dtype.kind in "biufc" else None for k, a in fields.items()}
+    structs = [k for k, a in fields.items() if a.dtype.names]
+    return with_fields(variables, inner, in_memory(numeric, containers=structs))
 
 
 def stored_values(path: Source, node: Any) -> Array:
@@ -149,7 +162,7 @@ def read_mat73(path: Source) -> Variables:
 
     values = partial(stored_values, path)
 
-    def load(name: str) -> Array:
+    def load(inner: str, shapes: dict[str, Any], name: str) -> Array:
         if (shape := shapes[name]) is None:
             raise ReadError(path, f"{name} is not an array of numbers")
         with as_read_error(path, "MATLAB"), h5py.File(os.fspath(path)) as file:
@@ -164,11 +177,16 @@ def read_mat73(path: Source) -> Variables:
                 sp.csc_array((data, rows.astype(np.int64), starts.astype(np.int64)), shape)
             )
 
+    def variables(file: Any, inner: str) -> Variables:
+        nodes = own(file[f"/{inner}"])
+        shapes = {name: shape_of(node) for name, node in nodes.items()}
+        structs = [k for k, node in nodes.items() if node.attrs.get("MATLAB_class") == b"struct"]
+        return Variables(shapes, partial(load, inner, shapes), True, structs)
+
     with as_read_error(path, "MATLAB"), h5py.File(os.fspath(path)) as file:
-        structs = {k: node.attrs.get("MATLAB_class") == b"struct" for k, node in own(file).items()}
-        inner = lone_container(structs) or ""
-        shapes = {name: shape_of(node) for name, node in own(file[f"/{inner}"]).items()}
-    return Variables(shapes, load, True)
+        outer = variables(file, "")
+        inner = lone_container({name: name in outer.containers for name in outer.shapes})
+        return with_fields(outer, inner, variables(file, inner)) if inner else outer
 
 
 def read_sheets(path: Source) -> dict[str, list[tuple[int, str]]]:

@@ -41,6 +41,7 @@ class Dialect(NamedTuple):
     blanks: tuple[
         tuple[int, float], ...
     ] = ()  # the columns of bounds, and what a blank means there
+    notes: tuple[int, ...] = ()  # the columns that are left out
 
     def cells(self, path: object, number: int, line: str) -> list[str]:
         line = re.sub(r"\s#\s.*", "", line) if "#" in line else line
@@ -50,7 +51,7 @@ class Dialect(NamedTuple):
             cells = next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True), [])
         except (csv.Error, ValueError) as error:
             raise ReadError(path, str(error), number) from None
-        return [cell.strip() for cell in cells]
+        return [cell.strip() for j, cell in enumerate(cells) if j not in self.notes]
 
     def rows(self, path: object, lines: Lines) -> list[Row]:
         """Those that are not empty."""

@@ -1,67 +1,106 @@
-"""Frictional contact problems: FCLIB's local form in HDF5, and variables named W, q and mu."""
+"""Frictional contact problems, from their local form or their global one."""
 
 from __future__ import annotations
 
-import os
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
 
 from perpax._arrays.kinds import Array
-from perpax._machine import require
-from perpax.io._binary import as_read_error, stored_values
-from perpax.io._contents import Contents, Variables
+from perpax.io._contents import Contents
 from perpax.io._errors import ReadError, check_size
-from perpax.io._source import Source
 
-_NAMES = ("W", "q", "mu")
-_BY_COLUMNS, _BY_ROWS = -1, -2  # FCLIB's codes; any other number counts a list's entries
+NAMES = ("W", "q", "mu", "compliance", "x0", "joints", "dimension")  # the first three are needed
 _DENSE_UP_TO = 200  # rows; a dense solve is the quicker one up to about here
+_INVERTS_UP_TO = 64  # rows of one body's mass matrix; a larger one is factored
 
 
-def contact_problem(path: Source, W: Any, q: Array, mu: Array) -> Contents:
-    q, mu = np.ravel(q), np.ravel(mu)
-    if W.shape != (len(q),) * 2 or len(q) % 3 or len(mu) not in (1, len(q) // 3):
+def contact_problem(
+    path: object,
+    W: Any,
+    q: Array,
+    mu: Array,
+    joints: Any = 0,
+    dimension: Any = None,
+    **vectors: Any,
+) -> Contents:
+    """The arguments of `solve_contact`. Two rows for each of several mu make a planar problem."""
+    q, mu, joints = _flat(q), _flat(mu), _whole(path, "joints", joints)
+    rows = len(q) - joints
+    if dimension is None:
+        dimension = 2 if rows == 2 * len(mu) > 0 else 3
+    if (dimension := _whole(path, "dimension", dimension)) not in (2, 3):
+        raise ReadError(path, f"has dimension {dimension}; contacts have 2 or 3")
+    contacts, spare = divmod(rows, dimension)
+    if W.shape != (len(q),) * 2 or rows < 0 or spare or len(mu) not in (1, contacts):
         sizes = f"W has shape {W.shape}, q has {len(q)} entries and mu has {len(mu)}"
-        raise ReadError(path, f"{sizes}; each contact needs 3 rows and one mu")
+        raise ReadError(path, f"{sizes}; each contact needs {dimension} rows and one mu")
     if len(q) <= _DENSE_UP_TO:
         W = W.toarray() if sp.issparse(W) else W
     elif sp.issparse(W) or np.count_nonzero(W) < W.size / 10:
         W = sp.csr_array(W)
-    return Contents({"W": W, "q": q, "mu": np.broadcast_to(mu, len(q) // 3).copy()})
+    arrays = {"W": W, "q": q, "mu": np.broadcast_to(mu, contacts).copy()}
+    for name, vector in zip(vectors, map(_flat, vectors.values()), strict=True):
+        lengths = (len(q),) if name == "x0" else (1, contacts, len(q))
+        if len(vector) not in lengths:
+            raise ReadError(path, f"{name} has {len(vector)} entries, but W has {len(q)} rows")
+        arrays[name] = vector[0] if len(vector) == 1 and name != "x0" else vector
+    options = {"joints": (joints, 0), "dimension": (dimension, 3)}
+    return Contents(arrays | {name: own for name, (own, usual) in options.items() if own != usual})
 
 
-def among(path: Source, variables: Variables) -> Contents | None:
-    """The contact problem in a file of named arrays, unless they make another kind."""
-    if "M" in variables.shapes or not all(variables.shapes.get(n) is not None for n in _NAMES):
-        return None
-    contents = contact_problem(path, *map(variables.load, _NAMES))
-    contents.skipped = [name for name in variables.shapes if name not in _NAMES]
-    return contents
+def _flat(a: Any) -> Array:
+    return np.ravel(a.toarray() if sp.issparse(a) else a)
 
 
-def read_fclib(path: Source, wanted: str) -> Contents:
-    h5py = require("h5py", "files", "reading HDF5 files")
-    with as_read_error(path, "FCLIB"), h5py.File(os.fspath(path)) as file:
-        if "fclib_global" in file and "fclib_local" not in file:
-            raise ReadError(path, "is one of FCLIB's global problems; give its local form")
-        if "fclib_local" not in file or wanted != "Mq":
-            raise path.foreign("an HDF5 file that is not a whole problem of FCLIB")
-        problem = file["fclib_local"]
+def _whole(path: object, name: str, value: Any) -> int:
+    numbers = _flat(value)
+    if len(numbers) != 1 or not (numbers[0] >= 0 and float(numbers[0]).is_integer()):
+        raise ReadError(path, f"{name} must be one whole number that is not negative")
+    return int(numbers[0])
 
-        def values(name: str) -> Array:
-            return np.ravel(stored_values(path, problem[name]))
 
-        if values("spacedim")[0] != 3 or "V" in problem:
-            raise ReadError(path, "only 3D contacts with no further equations can be read")
-        m, n, layout = (int(values(f"W/{name}")[0]) for name in ("m", "n", "nz"))
-        check_size(path, (m, n), 0)
-        p, i, x = (values(f"W/{name}") for name in "pix")
-        if layout in (_BY_COLUMNS, _BY_ROWS):
-            kind = sp.csc_array if layout == _BY_COLUMNS else sp.csr_array
-            W = kind((x[: p[-1]], i[: p[-1]], p), (m, n))
-            W.check_format()
+def condensed(path: object, M: Any, H: Any, f: Array, w: Array) -> tuple[Any, Array]:
+    """W and q for the global form, in which Mv = Hr + f and u = Hᵀv + w.
+
+    Those are W = HᵀM⁻¹H and q = HᵀM⁻¹f + w. W stays sparse, as M has a block for each body.
+    """
+    if M.shape != (len(f),) * 2 or H.shape != (len(f), len(w)):
+        sizes = f"M has shape {M.shape}, H {H.shape}, f {len(f)} entries and w {len(w)}"
+        raise ReadError(path, f"{sizes}, which do not fit together")
+    M, H = sp.csr_array(M), sp.csr_array(H)
+    M.eliminate_zeros()
+    try:
+        responses = _solved(path, M, sp.hstack([H, sp.csr_array(f[:, None])], format="csr"))
+    except (RuntimeError, np.linalg.LinAlgError):
+        raise ReadError(path, "has a singular mass matrix M") from None
+    both = sp.csr_array(H.T @ responses)
+    return both[:, :-1], _flat(both[:, -1:]) + w
+
+
+def _solved(path: object, M: Any, sides: Any) -> Any:
+    """M⁻¹ times the sparse `sides`, one connected block of M at a time."""
+    _, body = connected_components(M, directed=False)
+    sizes, by_body = np.bincount(body), np.argsort(body, kind="stable")
+    order, parts = [], []
+    for size in map(int, np.unique(sizes)):
+        bodies = by_body[sizes[body[by_body]] == size].reshape(-1, size)
+        order.append(bodies.ravel())
+        if size <= _INVERTS_UP_TO:
+            places = np.repeat(bodies, size, axis=1).ravel(), np.tile(bodies, size).ravel()
+            inverses = np.linalg.inv(M[places].reshape(-1, size, size))
+            count = np.arange(len(bodies) + 1)
+            parts.append(sp.bsr_array((inverses, count[:-1], count)) @ sides[bodies.ravel()])
         else:
-            W = sp.coo_array((x[:layout], (p[:layout], i[:layout])), (m, n))
-        return contact_problem(path, W, values("vectors/q"), values("vectors/mu"))
+            parts += [_solved_by_lu(path, M[rows][:, rows], sides[rows]) for rows in bodies]
+    return sp.vstack(parts, format="csr")[np.argsort(np.concatenate(order))]
+
+
+def _solved_by_lu(path: object, M: Any, sides: Any) -> Any:
+    used = np.unique(sides.indices)
+    check_size(path, (M.shape[0], len(used)))
+    solved = sp.csr_array(splu(sp.csc_array(M)).solve(sides[:, used].toarray()))
+    return sp.csr_array((solved.data, used[solved.indices], solved.indptr), sides.shape)

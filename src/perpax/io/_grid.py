@@ -34,6 +34,7 @@ _LOOKS_NUMERIC = re.compile(r"[-+(]?[.,]?[0-9][0-9.,eEdD+\-%/) ]*|#.*[!?A]").ful
 _FACTOR = re.compile(
     rf"\s*(?:({NUMBER})\s*[*x×]|common scale factor is ({NUMBER}))\s*", re.IGNORECASE
 ).fullmatch
+_NOTES = re.compile(r"(note|comment|remark|description)s?").fullmatch
 _ONLY_NUMBERS = re.compile(r"[-+0-9.,;eE\s]+").fullmatch
 _HEAD, _TYPICAL_LINES = 2**15, 200  # the first in characters
 _BATCH_CELLS, _BATCH_LINES = 2**14, 2**10
@@ -48,6 +49,7 @@ class Grid(NamedTuple):
     first: Row  # of the numbers
     last_line: int
     factor: float  # what MATLAB printed above the numbers; they have been multiplied by it
+    columns_of_notes: list[str]  # the names of those that were skipped
 
 
 def read_grid(
@@ -95,6 +97,8 @@ def read_grid(
     dialect = Dialect(
         delimiter, decimal or find_mark(path, read(), delimiter, head[-1][0] if head else 0)
     )
+    of_notes = _columns_of_notes(path, dialect, head)
+    dialect = dialect._replace(notes=tuple(of_notes))
     names = (pair for line in head[:10] for pair in enumerate(dialect.cells(path, *line)))
     bounds = [(j, NO_BOUND[word]) for j, name in names if (word := plain(name)) in NO_BOUND]
     dialect = dialect._replace(blanks=tuple(bounds))
@@ -131,8 +135,30 @@ def read_grid(
     factor, values = math.prod(factors.values()), np.concatenate(body.blocks)
     values *= factor
     return Grid(
-        values, body.labels, rows[:first], above_rows, notes, rows[first], body.last_line, factor
+        values,
+        body.labels,
+        rows[:first],
+        above_rows,
+        notes,
+        rows[first],
+        body.last_line,
+        factor,
+        [*of_notes.values()],
     )
+
+
+def _columns_of_notes(
+    path: object, dialect: Dialect, head: list[tuple[int, str]]
+) -> dict[int, str]:
+    """Those after the first that are headed as notes, and do not hold only numbers."""
+    found = {}
+    for k, line in enumerate(head[:10] if dialect.delimiter else ()):
+        for j, name in enumerate(dialect.cells(path, *line)):
+            if j and _NOTES(plain(name)):
+                below = dialect.rows(path, head[k + 1 :])
+                if any(row.numbers[j : j + 1] in ([], [None]) for row in below):
+                    found[j] = name
+    return found
 
 
 def _take(lines: Lines, characters: int) -> list[tuple[int, str]]:
@@ -207,7 +233,7 @@ class _Body:
 
     def add_lines(self, lines: list[tuple[int, str]]) -> None:
         """By NumPy if it can take every line, and otherwise cell by cell, which finds the fault."""
-        delimiter, mark, margin, _ = self.dialect
+        delimiter, mark, margin, _, of_notes = self.dialect
         ends, labels = f" {delimiter}" if delimiter else None, []
         texts = [line.rstrip(ends) for _, line in lines]
         if not all(texts):
@@ -224,6 +250,7 @@ class _Body:
                 suspect
                 or not texts
                 or margin
+                or of_notes
                 or self._below
                 or not all(texts)
                 or (mark == "," and "." in "".join(texts))

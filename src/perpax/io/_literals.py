@@ -14,10 +14,11 @@ import scipy.sparse as sp
 from perpax._arrays.kinds import Array
 from perpax.io._binary import as_read_error
 from perpax.io._cells import NO_BOUND, parse
-from perpax.io._contents import Variables, in_memory, lone_container
+from perpax.io._contents import Variables, in_memory, lone_container, with_fields
 from perpax.io._errors import ReadError, check_size
 from perpax.io._source import Source
 from perpax.io._text import numbered_lines, read_lines
+from perpax.io._unused import bound_named
 
 _STATEMENT = re.compile(
     r"""[\s;,]*+(?:(?P<name>[A-Za-z_]\w*+)\s*+=\s*+(?:\.\.\.\s*+)?)?
@@ -73,17 +74,26 @@ def read_json(path: Source) -> Variables:
     """An object of nested lists. Among bounds, null is no bound."""
     with as_read_error(path, "JSON"):
         found = json.loads("\n".join(read_lines(path)), object_pairs_hook=partial(_unique, path))
+    variables = _json_variables(found)
     if inner := lone_container({k: isinstance(v, dict) for k, v in found.items()}):
-        found = found | found.pop(inner)
+        return with_fields(variables, inner, _json_variables(found[inner]))
+    return variables
 
+
+def _json_variables(found: dict[str, Any]) -> Variables:
     def array(name: str, value: Any) -> Array | None:
         try:
             a = np.array([] if value is None else value, float)
         except (TypeError, ValueError, OverflowError):
             return None
-        return np.where(np.isnan(a), NO_BOUND.get(name.lower(), np.nan), a)
+        return np.where(np.isnan(a), NO_BOUND.get(bound_named(name) or "", np.nan), a)
 
-    return in_memory({name: array(name, value) for name, value in found.items()})
+    def holds_arrays(value: Any) -> bool:
+        parts = value.items() if isinstance(value, dict) else ()
+        return any(isinstance(v, list) or bound_named(k) or holds_arrays(v) for k, v in parts)
+
+    arrays = {name: array(name, value) for name, value in found.items()}
+    return in_memory(arrays, containers=[k for k, value in found.items() if holds_arrays(value)])
 
 
 def _unique(path: Source, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -191,7 +201,8 @@ def read_octave(path: Source) -> Variables:
             parts += int(keys["length"]) if "struct" in kind else 0
             parts += int(keys["rows"]) * int(keys["columns"]) if kind == "cell" else 0
             parts -= inside
-    return in_memory(arrays, from_matlab=True)
+    structs = [keys["name"] for _, keys, _ in blocks if "struct" in keys["type"]]
+    return in_memory(arrays, from_matlab=True, containers=structs)
 
 
 def _octave_array(

@@ -14,13 +14,13 @@ from typing import Any, Literal
 import numpy as np
 import scipy.sparse as sp
 
-from perpax.io import _binary, _contact, _literals, _market, _siconos, _table
-from perpax.io._bounds import bound_named, refuse_unused
+from perpax.io import _binary, _fclib, _literals, _market, _siconos, _table
 from perpax.io._cells import Lines, parse, plain
-from perpax.io._contents import Contents, in_memory
+from perpax.io._contents import Contents, Unused, in_memory
 from perpax.io._errors import ReadError
 from perpax.io._source import Source, opened
 from perpax.io._text import numbered_lines, read_lines
+from perpax.io._unused import bound_named, judge
 from perpax.io._variables import choose
 
 _BINARY = {
@@ -30,6 +30,7 @@ _BINARY = {
     "mat73": _binary.read_mat73,
 }
 _VECTORS = ("q", "w", "lower", "upper", "x0", "s0")
+_JSON_AFTER_COMMENTS = re.compile(r'(?:\s*+(?:(?://|#).*+|/\*(?s:.*?)\*/))++\s*\{\s*"').match
 _SHEETS = {"m": "M"} | {name: name for name in _VECTORS}
 
 
@@ -58,7 +59,10 @@ def read(
     contents = load(path, q_path, decimal)
     if contents.suspects:
         names = ", ".join(contents.suspects)
-        advice = "name bounds lower and upper, and constraints A and b or A_eq and b_eq"
+        advice = (
+            "name bounds lower and upper, constraints A and b or A_eq and b_eq, "
+            "and the parts of a friction problem W, q and mu"
+        )
         warnings.warn(
             f"{path}: skipped {names}; if they belong to the problem, {advice}", stacklevel=2
         )
@@ -84,11 +88,13 @@ def load(
             except ReadError:
                 raise error from None
     if "mu" in contents.arrays:
+        contents.suspects = judge(source, contents, len(contents.arrays["q"]))
         return contents
     M = contents.arrays["M"]
     if M.ndim < 2 or M.shape[-1] != M.shape[-2]:
         raise ReadError(source, f"M must be square, not of shape {M.shape}")
     _shape_vectors(source, contents, M.shape[-1])
+    contents.suspects = judge(source, contents, M.shape[-1])
     if q_path is not None:
         with opened(q_path) as source:
             _merge(source, contents, _load(source, "q", decimal, M.shape[-1]))
@@ -99,11 +105,9 @@ def _load(source: Source, wanted: str, decimal: str | None, n: int = 0) -> Conte
     """`wanted` is "Mq", "M" or "q", for which n is known."""
     kind = source.format()
     if kind == "hdf5":
-        return _contact.read_fclib(source, wanted)
+        return _fclib.read_fclib(source, wanted)
     if kind in _BINARY:
-        variables = _BINARY[kind](source)
-        contact = _contact.among(source, variables) if wanted == "Mq" else None
-        return contact or choose(source, variables, wanted, n)
+        return choose(source, _BINARY[kind](source), wanted, n)
     if kind == "xlsx":
         return _workbook(source, wanted, decimal, n)
     head = "\n".join(line[:999] for _, line in itertools.islice(numbered_lines(source), 40))
@@ -112,8 +116,11 @@ def _load(source: Source, wanted: str, decimal: str | None, n: int = 0) -> Conte
     if _literals.looks_like_octave(head):
         return choose(source, _literals.read_octave(source), wanted, n)
     if re.match(r'\s*\{\s*["}]', head):
-        variables = _literals.read_json(source)
-        return _contact.among(source, variables) or choose(source, variables, wanted, n)
+        return choose(source, _literals.read_json(source), wanted, n)
+    if _JSON_AFTER_COMMENTS(head):
+        raise ReadError(
+            source, "is JSON but for a comment, which JSON does not allow; remove it", 1
+        )
     if _literals.looks_like_literal(head) or _literals.looks_displayed(source, head):
         return choose(source, _literals.read_literals(source, wanted), wanted, n)
     if wanted == "Mq" and source.suffix == ".dat" and _siconos.looks_like_siconos(head.split("\n")):
@@ -160,10 +167,9 @@ def _workbook(source: Source, wanted: str, decimal: str | None, n: int) -> Conte
             vector = table(name, "q", len(contents.arrays["M"]))
             own = {role: vector.arrays.get(role, vector.arrays["q"])}
             _merge(source, contents, vector if role == "q" else replace(vector, arrays=own))
-    contents.skipped += [f"sheet {name}" for name in sheets]
-    with_numbers = [k for k in sheets if any(re.search(r"\d", line) for _, line in sheets[k])]
-    refuse_unused(source, [f"sheet {name}" for name in with_numbers])
-    contents.suspects += [f"sheet {name}" for name in with_numbers]
+    for name, lines in sheets.items():
+        has_numbers = any(re.search(r"\d", line) for _, line in lines)
+        contents.unused.append(Unused(f"sheet {name}", has_numbers=has_numbers))
     return contents
 
 
@@ -181,12 +187,11 @@ def _merge(source: Source, contents: Contents, more: Contents) -> None:
         raise ReadError(
             source, f"the rows {', '.join(theirs[:6])} are out of order; sort or rename them"
         )
-    contents.skipped += [
-        f"{name} of the first file" for name in more.arrays if name in contents.arrays
-    ]
+    replaced = [name for name in more.arrays if name in contents.arrays]
+    contents.unused += [Unused(f"{name} of the first file") for name in replaced]
     contents.arrays |= more.arrays
-    contents.skipped += [f"{what} of {source}" for what in more.skipped]
-    contents.suspects += more.suspects
+    contents.suspects += judge(source, more, contents.arrays["M"].shape[-1])
+    contents.unused += [Unused(f"{what} of {source}") for what in more.skipped]
     contents.remarks += more.remarks
 
 

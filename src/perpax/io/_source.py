@@ -70,6 +70,8 @@ class Source:
             raise ReadError(self, "is empty")
         if known := next((kind for magic, kind in _MAGIC.items() if start.startswith(magic)), None):
             return known
+        if start.startswith(b"version https://git-lfs"):
+            raise ReadError(self, "is a Git LFS pointer; fetch the file itself with `git lfs pull`")
         what = [what for magic, what in _FOREIGN_MAGIC.items() if start.startswith(magic)]
         what += [what for mark, what in _FOREIGN_TEXT.items() if re.search(mark, start)]
         if what := what or [_FOREIGN_SUFFIXES[s] for s in {self.suffix} & _FOREIGN_SUFFIXES.keys()]:

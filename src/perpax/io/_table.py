@@ -13,7 +13,7 @@ import numpy as np
 
 from perpax._arrays.kinds import Array
 from perpax.io._cells import Lines, Row, plain
-from perpax.io._contents import Contents
+from perpax.io._contents import Contents, Unused
 from perpax.io._errors import ReadError
 from perpax.io._grid import Grid, counts, read_grid
 
@@ -148,8 +148,9 @@ class _Table:
     def contents(self, arrays: dict[str, Array]) -> Contents:
         lines = sorted({*self.grid.notes, *(row.line for row in self.grid.headings)} - {self.line})
         shown = ", ".join(map(str, lines[:6])) + f" and {len(lines) - 6} more" * (len(lines) > 6)
-        skipped = [f"line{'s' * (len(lines) > 1)} {shown}"] * bool(lines)
-        return Contents(arrays, skipped, remarks=self.remarks, labels=self.labels)
+        unused = [Unused(f"line{'s' * (len(lines) > 1)} {shown}")] if lines else []
+        unused += [Unused(f"the column {name}") for name in self.grid.columns_of_notes]
+        return Contents(arrays, unused, remarks=self.remarks, labels=self.labels)
 
 
 def _series(names: list[str]) -> list[int] | None:

@@ -1,9 +1,14 @@
-"""One rule for variables and sheets: what is named as a bound is used, or the file is refused."""
+"""One rule for every reader: what a file holds is used, or named in a warning, or refused.
+
+A reader lists in `Contents.unused` all that it has not used, and `judge` decides which it is.
+"""
 
 from __future__ import annotations
 
+import math
 import re
 
+from perpax.io._contents import Contents, Unused
 from perpax.io._errors import ReadError
 
 _SPELLINGS = {
@@ -17,6 +22,15 @@ _HINTS = re.compile(
     r"(?<![a-z])((bound|bnd|limit|lim|cap|floor|ceiling)s?|capacit(y|ies)|box"
     r"|lower|upper|[lu]b|lo|hi|low|high|min(imum)?|max(imum)?)(?![a-z])"
 )
+_ANSWERS = re.compile(
+    r"[xyzs](_?(star|opt|sol|true|ref))?|sol(ution)?|farkas|certificate|ans", re.IGNORECASE
+).fullmatch
+# Names that other programs give to the parts of a problem.
+_PARTS = re.compile(
+    r"[abcdghlu]|[ab]_?(eq|ub|in\w*)|h_[lu]|.*(bound|lim).*"
+    r"|mu(_\w+)?|friction|compliance|joints|dimension",
+    re.IGNORECASE,
+).fullmatch
 
 
 def bound_named(name: str) -> str | None:
@@ -24,12 +38,27 @@ def bound_named(name: str) -> str | None:
     return next((bound for bound, p in _SPELLINGS.items() if p.fullmatch(name.lower())), None)
 
 
-def refuse_unused(path: object, names: list[str]) -> None:
-    """`names` are of what was skipped, but has the form of a bound."""
-    words = {name: re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower() for name in names}
-    if unused := [name for name in names if bound_named(name) or _HINTS.search(words[name])]:
+def judge(path: object, contents: Contents, n: int) -> list[str]:
+    """The names to warn of, in a problem with n unknowns. What may be a bound is refused."""
+    if bounds := [item.name for item in contents.unused if _may_be_bound(item, n)]:
         raise ReadError(
             path,
-            f"{', '.join(unused)} may bound x; give each bound once, as lower or upper, "
+            f"{', '.join(bounds)} may bound x; give each bound once, as lower or upper, "
             "or else rename it or leave it out",
         )
+    return [item.name for item in contents.unused if _may_matter(item)]
+
+
+def _may_be_bound(item: Unused, n: int) -> bool:
+    name, shape = item.name.rpartition(".")[2], item.shape
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
+    if bound_named(name):
+        return item.has_numbers or (shape is not None and (math.prod(shape) == 1 or n in shape))
+    return bool(_HINTS.search(words)) and (item.has_numbers or (n > 1 and n in (shape or ())))
+
+
+def _may_matter(item: Unused) -> bool:
+    """Text cannot, nor can a stored answer, nor a lone number that is not named as a part."""
+    if item.has_numbers or _PARTS(item.name) or bound_named(item.name):
+        return True
+    return item.shape is not None and math.prod(item.shape) > 1 and not _ANSWERS(item.name)

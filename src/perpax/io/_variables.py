@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from functools import partial
 from typing import Any
 
@@ -11,9 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from perpax._arrays.kinds import Array
-from perpax.io._bounds import bound_named, refuse_unused
+from perpax.io._contact import NAMES as CONTACT_NAMES
+from perpax.io._contact import contact_problem
 from perpax.io._contents import Contents, Variables
 from perpax.io._errors import ReadError
+from perpax.io._unused import bound_named
 
 _LCP = {
     "M": "m",
@@ -25,10 +26,6 @@ _LCP = {
     "s0": "s0",
 }
 _ROWS = (("A", "b"), ("G", "h"), ("A_eq", "b_eq"), ("Aeq", "beq"))
-_ANSWERS = re.compile(
-    r"[xyzs](_?(star|opt|sol|true|ref))?|sol(ution)?|farkas|certificate|ans", re.IGNORECASE
-).fullmatch
-_SET_LIKE = re.compile(r"[abcdghlu]|[ab]_?(eq|ub|in\w*)|.*(bound|lim).*", re.IGNORECASE).fullmatch
 _INFINITY = 1e20  # in the layout of Maros and Mészáros's QPs
 
 
@@ -44,14 +41,19 @@ def choose(path: object, file: Variables, wanted: str, n: int = 0) -> Contents:
         return Contents(
             _from_one_array(path, real(path, name or "the array", file.load(name)), wanted)
         )
+    if (
+        wanted == "Mq"
+        and "M" not in shapes
+        and all(shapes.get(k) is not None for k in CONTACT_NAMES[:3])
+    ):
+        return _contact(path, file, shapes)
     square = [k for k in "PHQ" if len(shapes.get(k) or ()) == 2 and "M" not in shapes]
     square = [k for k in square if k == "P" or (wanted == "Mq" and {"q", "f"} & shapes.keys())]
     is_qp, others = bool(square), {"m", "M", "w", "W", "s0", "S0", *square[:1]} if square else ()
     names = _by_argument(path, [k for k in shapes if k not in others])
-    if is_qp:  # MATLAB's quadprog calls the objective H and f
-        names = (
-            ({"q": "f"} if "f" in shapes and square[0] != "P" else {}) | names | {"M": square[0]}
-        )
+    if is_qp:  # PIQP calls the objective P and c, and MATLAB's quadprog calls it H and f
+        linear = "c" if square[0] == "P" else "f"
+        names = ({"q": linear} if linear in shapes else {}) | names | {"M": square[0]}
     if wanted == "q":
         names.pop("M", None)
     if missing := [argument for argument in wanted if argument not in names]:
@@ -66,18 +68,21 @@ def choose(path: object, file: Variables, wanted: str, n: int = 0) -> Contents:
     n = arrays["M"].shape[-1] if "M" in arrays and arrays["M"].ndim else n
     used = set(names.values())
     contents = Contents(arrays)
+    for name in ("A", "G", "A_eq", "Aeq") if is_qp else ():
+        if name in shapes and shapes[name] is None:  # this raises the reason
+            real(path, name, file.load(name))
     _add_constraints(path, file, shapes, n, is_qp, contents, used)
     _add_bounds(path, file, {k: shapes[k] for k in shapes if k not in used}, n, contents, used)
     if is_qp:
         _as_qp(path, file, contents, used)
-    contents.skipped = [name for name in shapes if name not in used]
-    contents.suspects = [
-        name
-        for name in contents.skipped
-        if (shape := shapes[name]) is not None
-        and not _ANSWERS(name)
-        and (_SET_LIKE(name) or (n > 1 and n in shape))
-    ]
+    contents.unused = file.unused(used)
+    return contents
+
+
+def _contact(path: object, file: Variables, shapes: dict[str, Any]) -> Contents:
+    names = [name for name in CONTACT_NAMES if name in shapes]
+    contents = contact_problem(path, **{name: real(path, name, file.load(name)) for name in names})
+    contents.unused = file.unused(names)
     return contents
 
 
@@ -94,8 +99,6 @@ def _add_bounds(
             contents.arrays[bound] = real(path, name, file.load(name))
             contents.remarks.append(f"{bound} from {name}")
             used.add(name)
-    fitting = [k for k, shape in left.items() if k in named or (n > 1 and n in (shape or ()))]
-    refuse_unused(path, [k for k in fitting if k not in used])
 
 
 def _by_argument(path: object, names: list[str]) -> dict[str, str]:
@@ -149,7 +152,7 @@ def _add_constraints(
     contents: Contents,
     used: set[str],
 ) -> None:
-    """Ax ≤ b, Gx ≤ h, equalities, and l ≤ Ax ≤ u. Beside G and h, A and b are equalities."""
+    """Ax ≤ b, Gx ≤ h, equalities, and rows with two sides. Beside G, A and b are equalities."""
     blocks: dict[str, list[tuple[Any, Array]]] = {"A": [], "A_eq": []}
 
     def load(left: str, *sides: str) -> list[Any] | None:
@@ -168,15 +171,14 @@ def _add_constraints(
             *((v.toarray() if sp.issparse(v) else v).ravel() for v in vectors),
         ]
 
-    if ranged := load("A", "l", "u"):
-        A, low, high = ranged
+    def add_ranges(A: Any, low: Array, high: Array, may_end_with_bounds: bool) -> None:
         low = np.where(low <= -0.9 * _INFINITY, -np.inf, low)
         high = np.where(high >= 0.9 * _INFINITY, np.inf, high)
         if np.isnan(low).any() or np.isnan(high).any():
-            raise ReadError(path, "l or u holds NaN")
+            raise ReadError(path, "a side of the constraints holds NaN")
         A = sp.csr_array(A)
         if (
-            is_qp
+            may_end_with_bounds
             and not {"lower", "upper"} & contents.arrays.keys()
             and A.shape[0] >= n
             and not (A[-n:] != sp.eye_array(n)).nnz
@@ -185,10 +187,15 @@ def _add_constraints(
             A, low, high = A[:-n], low[:-n], high[:-n]
         equal = low == high
         above, below = ~equal & (high < np.inf), ~equal & (low > -np.inf)
-        blocks = {
-            "A": [(A[above], high[above]), (-A[below], -low[below])],
-            "A_eq": [(A[equal], high[equal])],
-        }
+        blocks["A"] += [(A[above], high[above]), (-A[below], -low[below])]
+        blocks["A_eq"] += [(A[equal], high[equal])]
+
+    if ranged := load("A", "l", "u"):
+        add_ranges(ranged[0], ranged[1], ranged[2], may_end_with_bounds=is_qp)
+    limits = [side for side in ("h_l", "h_u") if side in shapes]  # as PIQP saves them
+    if limits and (ranged := load("G", *limits)):
+        given, far = dict(zip(limits, ranged[1:], strict=True)), np.full(len(ranged[1]), np.inf)
+        add_ranges(ranged[0], given.get("h_l", -far), given.get("h_u", far), False)
     for left, right in _ROWS:
         if left not in used and (pair := load(left, right)):
             told = {"G", "A_eq", "Aeq"} & file.shapes.keys() or {"H", "f"} <= used
@@ -198,7 +205,8 @@ def _add_constraints(
                     "A and b of a QP could be equalities or inequalities; "
                     "name them A_eq and b_eq, or G and h",
                 )
-            equalities = "eq" in left or (left == "A" and "G" in file.shapes and "h" in file.shapes)
+            has_G = "G" in file.shapes and {"h", "h_l", "h_u"} & file.shapes.keys()
+            equalities = "eq" in left or (left == "A" and has_G)
             blocks["A_eq" if equalities else "A"].append((pair[0], pair[1]))
     for left, pairs in blocks.items():
         if sum(len(b) for _, b in pairs):
@@ -217,6 +225,9 @@ def _add_constraints(
 def _as_qp(path: object, file: Variables, contents: Contents, used: set[str]) -> None:
     """Minimise ½xᵀPx + qᵀx + r, with free variables unless they have bounds."""
     P = contents.arrays["M"]
+    if "c" in used and P.shape[0] == P.shape[1] and not sp.tril(P, -1).count_nonzero():
+        above = sp.triu(P, 1, "csr")  # PIQP reads only this triangle
+        P = contents.arrays["M"] = P + (above if sp.issparse(P) else above.toarray()).T
     if P.shape[0] == P.shape[1] and P.shape[0] and abs(P - P.T).max() > 1e-6 * abs(P).max():
         raise ReadError(path, "P is not symmetric; if it is one triangle, save both")
     contents.arrays.setdefault("lower", np.full(1, -np.inf))
