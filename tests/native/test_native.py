@@ -210,10 +210,14 @@ def check_another_build(build, folder, **environment):
         f"-I{sysconfig.get_path('include')}",
     ]
     command = [*build.split(), "-std=c++17", "-w", "-fPIC", *headers]
+    # What this processor will not run has only to link, which spares minutes of compiling.
+    runs_baseline = kernel.compiled().instruction_set() == "baseline"
+    unused = ["-O0", "-fno-sanitize=all"]
+    flags = [unused if "baseline" in s.name and not runs_baseline else [] for s in SOURCES]
     objects = [folder / f"{Path(source).stem}.o" for source in SOURCES]
     jobs = [
-        subprocess.Popen([*command, "-c", source, "-o", target])
-        for source, target in zip(SOURCES, objects, strict=True)
+        subprocess.Popen([*command, *own, "-c", source, "-o", target])
+        for source, own, target in zip(SOURCES, flags, objects, strict=True)
     ]
     assert {job.wait() for job in jobs} == {0}
     package = shutil.copytree(
