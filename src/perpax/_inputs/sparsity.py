@@ -100,7 +100,7 @@ def asdex() -> Any:
     lent = "ClosedJaxpr" not in core
     core.setdefault("ClosedJaxpr", core["Jaxpr"])
     try:
-        return require("asdex", "sparse", "`sparsity`")
+        return require("asdex", "sparse", "`sparsity=True`")
     finally:
         if lent:
             core.pop("ClosedJaxpr", None)
