@@ -51,7 +51,8 @@ class Layout:
         """The inverse of `split`."""
         xp = namespace(components[0])
         components = xp.broadcast_arrays(*components)
-        by_contact = xp.stack([part[:, : self.contacts] for part in components], axis=-1)
+        # JAX's `stack` refuses a constant beside an array whose batch is sharded by explicit axes.
+        by_contact = xp.concat([part[:, : self.contacts, None] for part in components], axis=-1)
         v = xp.reshape(by_contact, (by_contact.shape[0], self.contact_rows))
         return join(v, components[0][:, self.contacts :]) if self.joints else v
 
