@@ -13,7 +13,6 @@ from perpax._arrays.kinds import Array
 from perpax.io._contents import Contents
 from perpax.io._errors import ReadError, check_size
 
-NAMES = ("W", "q", "mu", "compliance", "x0", "joints", "dimension")  # the first three are needed
 _DENSE_UP_TO = 200  # rows; a dense solve is the quicker one up to about here
 _INVERTS_UP_TO = 64  # rows of one body's mass matrix; a larger one is factored
 
@@ -25,7 +24,7 @@ def contact_problem(
     mu: Array,
     joints: Any = 0,
     dimension: Any = None,
-    **vectors: Any,
+    compliance: Any = None,
 ) -> Contents:
     """The arguments of `solve_contact`. Two rows for each of several mu make a planar problem."""
     q, mu, joints = _flat(q), _flat(mu), _whole(path, "joints", joints)
@@ -43,11 +42,10 @@ def contact_problem(
     elif sp.issparse(W) or np.count_nonzero(W) < W.size / 10:
         W = sp.csr_array(W)
     arrays = {"W": W, "q": q, "mu": np.broadcast_to(mu, contacts).copy()}
-    for name, vector in zip(vectors, map(_flat, vectors.values()), strict=True):
-        lengths = (len(q),) if name == "x0" else (1, contacts, len(q))
-        if len(vector) not in lengths:
-            raise ReadError(path, f"{name} has {len(vector)} entries, but W has {len(q)} rows")
-        arrays[name] = vector[0] if len(vector) == 1 and name != "x0" else vector
+    if compliance is not None:
+        if len(soft := _flat(compliance)) not in (1, contacts, len(q)):
+            raise ReadError(path, f"compliance has {len(soft)} entries, but W has {len(q)} rows")
+        arrays["compliance"] = soft[0] if len(soft) == 1 else soft
     options = {"joints": (joints, 0), "dimension": (dimension, 3)}
     return Contents(arrays | {name: own for name, (own, usual) in options.items() if own != usual})
 

@@ -55,7 +55,7 @@ class _Group:
 def read_fclib(path: Source, wanted: str) -> Contents:
     h5py = require("h5py", "files", "reading HDF5 files")
     with as_read_error(path, "FCLIB"), h5py.File(os.fspath(path)) as file:
-        if any("rolling" in name for name in file):
+        if any("rolling" in name or f"{name}/vectors/mu_r" in file for name in file):
             raise ReadError(path, "is a rolling-friction problem, which perpax does not solve")
         kind = next((name for name in ("fclib_local", "fclib_global") if name in file), None)
         if kind is None or wanted != "Mq":

@@ -10,7 +10,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from perpax._arrays.kinds import Array
-from perpax.io._contact import NAMES as CONTACT_NAMES
 from perpax.io._contact import contact_problem
 from perpax.io._contents import Contents, Variables
 from perpax.io._errors import ReadError
@@ -25,6 +24,7 @@ _LCP = {
     "x0": "x0",
     "s0": "s0",
 }
+_CONTACT = ("W", "q", "mu")
 _ROWS = (("A", "b"), ("G", "h"), ("A_eq", "b_eq"), ("Aeq", "beq"))
 _INFINITY = 1e20  # in the layout of Maros and Mészáros's QPs
 
@@ -41,11 +41,7 @@ def choose(path: object, file: Variables, wanted: str, n: int = 0) -> Contents:
         return Contents(
             _from_one_array(path, real(path, name or "the array", file.load(name)), wanted)
         )
-    if (
-        wanted == "Mq"
-        and "M" not in shapes
-        and all(shapes.get(k) is not None for k in CONTACT_NAMES[:3])
-    ):
+    if wanted == "Mq" and "M" not in shapes and all(shapes.get(k) is not None for k in _CONTACT):
         return _contact(path, file, shapes)
     square = [k for k in "PHQ" if len(shapes.get(k) or ()) == 2 and "M" not in shapes]
     square = [k for k in square if k == "P" or (wanted == "Mq" and {"q", "f"} & shapes.keys())]
@@ -80,7 +76,8 @@ def choose(path: object, file: Variables, wanted: str, n: int = 0) -> Contents:
 
 
 def _contact(path: object, file: Variables, shapes: dict[str, Any]) -> Contents:
-    names = [name for name in CONTACT_NAMES if name in shapes]
+    counts = [k for k in ("joints", "dimension") if shapes.get(k) in ((), (1,), (1, 1))]
+    names = [*_CONTACT, *counts, *({"compliance"} & shapes.keys())]
     contents = contact_problem(path, **{name: real(path, name, file.load(name)) for name in names})
     contents.unused = file.unused(names)
     return contents
