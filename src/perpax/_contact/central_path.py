@@ -98,23 +98,38 @@ def _start(problem: ContactProblem, attempt: PerProblem) -> _Point:
 
 def _advance(problem: ContactProblem, point: _Point) -> _Point:
     """One damped Newton step towards the path."""
+    is_later = point.attempt > 0
+    least_centring, share = (
+        where(is_later, later, per_problem(point.r, first))
+        for first, later in (_LEAST_CENTRING, _SHARE_OF_STEP)
+    )
+    sigma = maximum(least_centring, (1 - point.alpha) ** 2)
+    dr, du, dspeed = _direction(problem, point, sigma)
+    alpha = share / maximum(_inverse_step(problem, point, dr, du, dspeed), share)
+    r, u, speed = point.r + alpha * dr, point.u + alpha * du, point.speed + alpha * dspeed
+    return _Point(r, u, speed, alpha, point.steps + 1, point.attempt)
+
+
+def _direction(
+    problem: ContactProblem, point: _Point, sigma: PerProblem
+) -> tuple[Vector, Vector, Array]:
+    """Δr, Δu and Δλ, towards the point where every product is σ times their present mean."""
     layout, mu, speed = problem.layout, problem.mu, point.speed
     (r_N, *r_T), (u_N, *u_T) = layout.split(point.r), layout.split(point.u)
     is_unilateral, has_friction = _kinds(problem)
     radius = where(has_friction, mu * r_N, 1.0)
     of_cone = where(has_friction, radius * speed + inner(r_T, u_T), 0.0)
     pairs = total(cast(is_unilateral, r_N) + cast(has_friction, r_N))
-    gap = total(r_N * u_N + of_cone) / positive_or(pairs, 1.0)
-    is_first = point.attempt == 0
-    tau = gap * maximum(where(is_first, *_of_like(gap, _LEAST_CENTRING)), (1 - point.alpha) ** 2)
+    tau = sigma * total(r_N * u_N + of_cone) / positive_or(pairs, 1.0)
 
     # The first row of a cone's product gives Δλ. That leaves AΔr + BΔu = c at each contact.
-    lean = [part / radius for part in r_T]
+    # A joint's row is Δu = 0. For padding, and for tangents with no friction, it is Δr = 0.
     zeros = [full(r_N, r_N.shape, 0)] * len(r_T)
     A = [[where(is_unilateral, u_N, cast(problem.is_padding, u_N)), *zeros]]
     B = [[where(is_unilateral, r_N, cast(~problem.is_padding, r_N)), *zeros]]
     c = [where(is_unilateral, tau - r_N * u_N, 0.0)]
-    for i, (a, force, velocity) in enumerate(zip(lean, r_T, u_T, strict=True)):
+    for i, (force, velocity) in enumerate(zip(r_T, u_T, strict=True)):
+        a = force / radius
         on_r = [float(i == k) * speed - a * part for k, part in enumerate(u_T)]
         on_r = [where(has_friction, entry, float(i == k)) for k, entry in enumerate(on_r)]
         on_u = [float(i == k) * radius - a * part for k, part in enumerate(r_T)]
@@ -124,25 +139,9 @@ def _advance(problem: ContactProblem, point: _Point) -> _Point:
     dr, du = _solve(problem, point, A, B, c)
 
     (dr_N, *dr_T), (du_N, *du_T) = layout.split(dr), layout.split(du)
-    du_N = where(is_unilateral, du_N, 0.0)
     dspeed = (tau - of_cone - speed * mu * dr_N - inner(u_T, dr_T) - inner(r_T, du_T)) / radius
-    of_signs = -minimum(*(d / where(is_unilateral, a, 1.0) for d, a in ((dr_N, r_N), (du_N, u_N))))
-    of_cones = maximum(
-        _inverse_step([radius, *r_T], [mu * dr_N, *dr_T]),
-        _inverse_step([speed, *u_T], [dspeed, *du_T]),
-    )
-    inverse = greatest(
-        where(is_unilateral, maximum(of_signs, where(has_friction, of_cones, 0.0)), 0.0)
-    )
-    share = where(is_first, *_of_like(gap, _SHARE_OF_STEP))
-    alpha = share / maximum(inverse, share)
-    r, u = point.r + alpha * dr, point.u + alpha * layout.join([du_N, *du_T])
-    speed = speed + alpha * where(has_friction, dspeed, 0.0)
-    return _Point(r, u, speed, alpha, point.steps + 1, point.attempt)
-
-
-def _of_like(like: PerProblem, numbers: Sequence[float]) -> list[PerProblem]:
-    return [per_problem(like, number) for number in numbers]
+    du = layout.join([where(is_unilateral, du_N, 0.0), *du_T])
+    return dr, du, where(has_friction, dspeed, 0.0)
 
 
 def _solve(
@@ -165,8 +164,25 @@ def _solve(
     return dr, problem.times(dr) + soft * dr + infeasibility
 
 
-def _inverse_step(x: Sequence[Array], dx: Sequence[Array]) -> Array:
-    """One over the step at which x + α dx leaves the cone, or at most 0 if it never does."""
+def _inverse_step(
+    problem: ContactProblem, point: _Point, dr: Vector, du: Vector, dspeed: Array
+) -> PerProblem:
+    """One over the step at which a sign or a cone is first violated, or 0 if none ever is."""
+    (r_N, *r_T), (u_N, *u_T), (dr_N, *dr_T), (du_N, *du_T) = map(
+        problem.layout.split, (point.r, point.u, dr, du)
+    )
+    mu, (is_unilateral, has_friction) = problem.mu, _kinds(problem)
+    of_signs = -minimum(*(d / where(is_unilateral, a, 1.0) for d, a in ((dr_N, r_N), (du_N, u_N))))
+    of_cones = maximum(
+        _inverse_step_in_cone([mu * r_N, *r_T], [mu * dr_N, *dr_T]),
+        _inverse_step_in_cone([point.speed, *u_T], [dspeed, *du_T]),
+    )
+    of_both = maximum(of_signs, where(has_friction, of_cones, 0.0))
+    return greatest(where(is_unilateral, of_both, 0.0))
+
+
+def _inverse_step_in_cone(x: Sequence[Array], dx: Sequence[Array]) -> Array:
+    """The largest root of the quadratic in 1/α that says that x + α dx is on the boundary."""
 
     def product(a: Sequence[Array], b: Sequence[Array]) -> Array:
         return a[0] * b[0] - inner(a[1:], b[1:])
