@@ -1,7 +1,7 @@
 """The method for Coulomb's law. Each stage takes only the problems that those before it leave.
 
 1. Newton's method on the law, which solves most problems in a few steps.
-2. A few proximal steps, which end most of its cycles.
+2. Proximal steps, which end most of its cycles.
 3. An interior-point method, for bodies of very different masses. Newton's method finishes it.
 4. More proximal steps from the best point, for a problem with no interior, such as a wedged body.
 """
@@ -35,6 +35,9 @@ from perpax._core.status import Status
 # The most steps of each stage.
 _NEWTON_STEPS, _FIRST_PROXIMAL_STEPS = 30, 40
 _PATH_STEPS, _FINISHING_STEPS, _PROXIMAL_STEPS = 800, 10, 400
+# With this many contacts the central path most often turns back somewhere, so proximal steps are
+# the better use of time.
+_LARGE_FROM, _LARGE_PATH_STEPS = 100, 200
 _MARGIN = 0.1  # the share of the tolerance to aim for
 # Newton's matrix is shifted by at most these. Near a solution the shift falls with the residual.
 _DAMPING, _FINISHING_DAMPING = 0.1, 1e-3
@@ -61,8 +64,12 @@ class Coulomb(Method):
             return iterate(stage, left, answer, limit=limit, margin=_MARGIN, **options)
 
         def later_stages(answer: Answer) -> Answer:
-            answer = run(_Proximal(), _FIRST_PROXIMAL_STEPS, zero, answer)
-            answer = run(CentralPath(), _PATH_STEPS, zero, answer)
+            is_large = problem.layout.contacts >= _LARGE_FROM
+            proximal_steps = _PROXIMAL_STEPS if is_large else _FIRST_PROXIMAL_STEPS
+            answer = run(_Proximal(), proximal_steps, zero, answer)
+            answer = run(
+                CentralPath(), _LARGE_PATH_STEPS if is_large else _PATH_STEPS, zero, answer
+            )
             answer = run(_Newton(_FINISHING_DAMPING), _FINISHING_STEPS, answer.x, answer)
             return run(_Proximal(), _PROXIMAL_STEPS, answer.x, answer)
 
