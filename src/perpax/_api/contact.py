@@ -45,8 +45,7 @@ def solve_contact(
         compliance: A number, or one for each contact or each row. The law then holds between x and
             s + compliance · x. One for each contact leaves the joints rigid.
         joints: How many of the last rows are bilateral constraints, with s = 0 and a force of
-        either
-            sign. They may be redundant.
+            either sign. They may be redundant.
         dimension: 2 for a planar problem, whose contacts have the rows (normal, tangent).
 
     The other options are those of `solve_lcp`.
