@@ -80,7 +80,7 @@ GUARDS = [
     (rows, "HIDDEN_ERROR", (inf, inf), rejects([1e12 + 1, 1e12, 0], M=OPPOSED, q=[-1, 1, 1])),
     (rows, "NEIGHBOUR_SHARE", 0, accepts([1, 1.0001e-13], M=[[1, 1], [0, 1]], q=[-1, -1e-13])),
     (rows, "LEAST_UNIT", (0, 0), accepts([1, 0], M=np.diag([1, 0]), q=[-1, 0])),
-    (rows, "LEFTOVER", 0, accepts([1, 0], M=two, q=[-1, -1e-17])),
+    (rows, "NEGLIGIBLE_Q", 0, accepts([1, 0], M=two, q=[-1, -1e-17])),
     (Rows, "_unit_of_variables", zero, accepts(
         [1, 1e-17, 0], M=[[1, 0, 0], [0, 1, 0], [0, -1, 1]], q=[-1, 0, 0])),
     (Rows, "_weight", lambda self, *_: 1e100 + 0 * self.x, accepts([1, 1e-12], M=two, q=[-1, 1])),
@@ -125,7 +125,7 @@ def test_the_native_twin_measures_the_same():
             with np.errstate(all="ignore"):
                 problem, x = problem_of(**given), np.array([x], float)
                 expected = problem.error(x)
-            found = native.NativeGauge().error(problem, x, None)
+            found = native.NativeErrorTest().error(problem, x, None)
             # It stops at a simpler bound on the error, if even that is far within the tolerance.
             assert found == pytest.approx(expected, rel=1e-6, abs=1e-14), name
 
@@ -140,7 +140,7 @@ def test_each_constant_decides_a_point_in_native_code(home, name, off, case):
 
     def passes_natively():
         problem = problem_of(**given)
-        return native.NativeGauge().error(problem, np.array([x], float), None) <= problem.tol
+        return native.NativeErrorTest().error(problem, np.array([x], float), None) <= problem.tol
 
     assert passes_natively() == right
     with changed(home, name, off):

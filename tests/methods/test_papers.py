@@ -178,7 +178,7 @@ def test_theorem_1():
         inequalities=2,
     )
     problem, x, s = data.problem(1), z[None, :6], z[None, 6:]
-    newton = Newton(problem.linearised(x), problem.bounds.gaps(x), problem.bounds.both(s))
+    newton = Newton(problem.linearised(x), problem.bounds.gaps(x), problem.bounds.to_sides(s))
     first = newton(problem.value(x) - s, -newton.x * newton.s)
     dx, ds = composite_steps(problem, newton, x, first, 1)
     np.testing.assert_allclose(np.r_[dx[0], ds[0, :6]], expected, rtol=1e-10)

@@ -16,7 +16,7 @@ from perpax._auto.auto import AUTO
 from perpax._core.data import Data
 from perpax._core.method import Method
 from perpax._inputs.constraints import with_constraints
-from perpax._inputs.objective import question, question_dense
+from perpax._inputs.objective import warn_if_dense_not_semidefinite, warn_if_not_semidefinite
 from perpax._inputs.reader import Reader
 from perpax._inputs.types import ArrayLike, MatrixLike, Number, Options, StopOption, TraceOption
 from perpax._linalg.matrix import Matrix
@@ -128,11 +128,11 @@ def solve_qp(
         with np.errstate(invalid="ignore"):
             symmetric = P / 2 + P.mT / 2
         if found := solve_directly(symmetric, q, lb, ub, x0, options, (G, h, A, b)):
-            question_dense(P, symmetric)
+            warn_if_dense_not_semidefinite(P, symmetric)
             return found
     sets = {"A": G, "b": h, "A_eq": A, "b_eq": b, "lower": lb, "upper": ub}
     reader, data, _, start = _read(P, q, sets, x0, options, _QP_NAMES)
-    question(data.M)
+    warn_if_not_semidefinite(data.M)
     return solve(reader, replace(data, M=_symmetric_part(data.M)), options, start)
 
 

@@ -83,17 +83,17 @@ def if_any(mask: Array, compute: Callable[[], S], otherwise: S) -> S:
 
 def take(tree: S, rows: Array) -> S:
     """The problems `rows` of a batch. What the batch shares stays shared."""
-    taken: S = jax.tree.map(lambda leaf: take_leaf(leaf, rows), tree, is_leaf=is_unit)
+    taken: S = jax.tree.map(lambda leaf: take_leaf(leaf, rows), tree, is_leaf=selects_its_rows)
     return taken
 
 
-def is_unit(node: object) -> bool:
+def selects_its_rows(node: object) -> bool:
     """Whether `node` selects its own rows, so that a tree walk must not enter it."""
-    return getattr(node, "takes_own_rows", False)
+    return getattr(node, "has_take_method", False)
 
 
 def take_leaf(leaf: Any, rows: Array) -> Any:
-    if is_unit(leaf):
+    if selects_its_rows(leaf):
         return leaf.take(rows)
     if leaf.shape[0] == 1:
         return leaf

@@ -178,7 +178,7 @@ def clip(a: Array, low: Array, high: Array) -> Array:
 def sqrt(a: Array) -> Array:
     """Entrywise."""
     if is_traced_for("derivatives", a):  # the infinite slope at zero would spread as NaN
-        return where(a > 0, jnp.sqrt(where(a > 0, a, 1)), jnp.sqrt(constant(a)))
+        return where(a > 0, jnp.sqrt(where(a > 0, a, 1)), jnp.sqrt(stop_gradient(a)))
     return namespace(a).sqrt(a)
 
 
@@ -294,15 +294,15 @@ def select(mask: Mask, new: T, old: T) -> T:
     return chosen
 
 
-def irregular(like: Array, seed: Array = 0) -> Array:
+def pseudo_random(like: Array, seed: Array = 0) -> Array:
     """A fixed vector in [1, 2) with no pattern, where ties or symmetry must be broken."""
     i = arange(like, like.shape[-1], like.dtype)[None, :] + 1
     return 1 + (i * (0.6180339887 + 0.4142135624 * seed) + i * i * 0.0137507764) % 1
 
 
-def either_sign(like: Array) -> Array:
+def pseudo_random_signed(like: Array) -> Array:
     """Such a vector with entries of both signs, and a mean that is not quite zero."""
-    return irregular(like) - 1.45
+    return pseudo_random(like) - 1.45
 
 
 def to_numpy(a: Array) -> Array:
@@ -315,7 +315,7 @@ def to_numpy(a: Array) -> Array:
     return np.asarray(a)
 
 
-def constant(a: Array) -> Array:
+def stop_gradient(a: Array) -> Array:
     """`a`, hidden from derivatives."""
     if array_api_compat.is_torch_array(a):
         return a.detach()

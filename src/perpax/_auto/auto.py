@@ -8,7 +8,7 @@ from perpax._arrays.ops import max_norm, where
 from perpax._auto import native
 from perpax._auto.certificates import farkas
 from perpax._auto.first_stage import first_stage, last_resort, pivots
-from perpax._auto.interior.stage import Attempt, concluded, in_attempts, interior_point
+from perpax._auto.interior.stage import Attempt, final_status, in_attempts, interior_point
 from perpax._auto.interior.strategies import LARGE
 from perpax._auto.josephy import josephy
 from perpax._auto.start import try_start, with_multipliers
@@ -40,7 +40,9 @@ class Auto(Method):
 
     def solve(self, problem: Problem, answer: Answer) -> Answer:
         problem = with_multipliers(problem)
-        width = problem.execution.rare if problem.w is None else problem.execution.many
+        width = (
+            problem.execution.rare_width if problem.w is None else problem.execution.common_width
+        )
         return in_attempts(problem, _first(problem, answer), _attempt, width)
 
 
@@ -49,7 +51,7 @@ class FirstStage(Auto):
 
     def solve(self, problem: Problem, answer: Answer) -> Answer:
         problem = with_multipliers(problem)
-        return concluded(problem, _first(problem, answer))
+        return final_status(problem, _first(problem, answer))
 
 
 class LaterStages(Auto):
@@ -57,8 +59,8 @@ class LaterStages(Auto):
 
     def solve(self, problem: Problem, answer: Answer) -> Answer:
         if problem.nonlinear is None and problem.runs_natively:
-            problem = problem.but(gauge=native.NativeGauge(), knows_multipliers=True)
-        width = problem.execution.leftovers or problem.q.shape[0]
+            problem = problem.but(error_test=native.NativeErrorTest(), x0_has_multipliers=True)
+        width = problem.execution.second_pass_width or problem.q.shape[0]
         return in_attempts(with_multipliers(problem), answer, _attempt, width)
 
 

@@ -14,7 +14,7 @@ from perpax._auto.pivoting.covering import COVERS
 from perpax._auto.pivoting.enumeration import enumerate_sets
 from perpax._auto.pivoting.lemke import pivot
 from perpax._auto.start import try_start
-from perpax._core.loop import Answer, settle
+from perpax._core.loop import Answer, finalised
 from perpax._core.problem import Problem
 from perpax._linalg.dense import Dense
 
@@ -45,12 +45,12 @@ def _covers(problem: Problem) -> tuple[range, range]:
 
 
 def first_stage(problem: Problem, answer: Answer) -> Answer:
-    if problem.limited and problem.x0 is None:  # there may be no iteration to find a point in
+    if problem.has_max_iter and problem.x0 is None:  # there may be no iteration to find a point in
         answer = try_start(problem, answer)
     answer = _block_steps_where_they_pay(problem, answer)
     if isinstance(problem.M, Dense) and (covers := _covers(problem)[0]):
         answer = pivot(problem, answer, covers)
-    return settle(problem, answer)
+    return finalised(problem, answer)
 
 
 def _block_steps_where_they_pay(problem: Problem, answer: Answer) -> Answer:

@@ -30,8 +30,8 @@ from perpax._arrays.ops import (
 from perpax._auto import native
 from perpax._auto.first_stage import first_stage
 from perpax._auto.interior.safeguards import is_gradient
-from perpax._core.checks import with_gauge
-from perpax._core.loop import MOST_ITERATIONS, UNKNOWN, Answer, Iterate, iterate, verified
+from perpax._core.checks import with_error_test
+from perpax._core.loop import MOST_ITERATIONS, UNMEASURED, Answer, Iterate, iterate, verified
 from perpax._core.method import Stage
 from perpax._core.problem import Problem
 from perpax._core.search import halve_until
@@ -72,7 +72,9 @@ class _Josephy(Stage):
     def init(self, problem: Problem) -> Iterate:
         x, zero = problem.bounds.project(problem.x0), per_problem(problem.q, 0)
         s = problem.value(x)
-        return Iterate(x, s, _PlainPath(zero == 0, zero > 0, zero > 0, x, s, zero), error=UNKNOWN)
+        return Iterate(
+            x, s, _PlainPath(zero == 0, zero > 0, zero > 0, x, s, zero), error=UNMEASURED
+        )
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
         x, s, path, bounds = point.x, point.s, point.memory, problem.bounds
@@ -102,7 +104,7 @@ class _Josephy(Stage):
         usable = problem.live & found & ~_heads_for_a_saddle(tangent, target - x)
         one, value = per_problem(x, 1), problem.value(target)
         error = _estimated_error(tangent, target, value)
-        touches = problem.is_primal() & bounds.movable(x) & bounds.holds(target)
+        touches = problem.is_primal() & bounds.movable(x) & bounds.at_bound(target)
         is_plain = path.is_followed & usable & every(isfinite(value) & ~touches)
         is_good = where(path.is_forced, is_plain, usable & falls(one, target, value))
         too_long = problem.live & ~(is_good | (usable & (error <= problem.tol)))
@@ -113,7 +115,7 @@ class _Josephy(Stage):
         follows, steps = is_plain & ~too_long, path.steps + 1
         ends = (alpha == 0) | (~follows & (steps >= _MOST_DAMPED_STEPS))
         goes_back = ends & (path.has_fork | forks) & ~path.is_forced & ~(error <= problem.tol)
-        x, s, error = select(goes_back, (*fork, per_problem(x, UNKNOWN)), (x, s, error))
+        x, s, error = select(goes_back, (*fork, per_problem(x, UNMEASURED)), (x, s, error))
         path = _PlainPath(
             follows | goes_back, path.is_forced | goes_back, path.has_fork | forks, *fork, steps
         )
@@ -131,10 +133,10 @@ def _solve_affine(tangent: Problem, x: Vector) -> tuple[Vector, Mask, PerProblem
     else:
         unlimited = {
             "max_iter": 0 * tangent.max_iter + MOST_ITERATIONS,
-            "limited": False,
+            "has_max_iter": False,
             "has_trace": False,
         }
-        inner = with_gauge(tangent.but(x0=x, tol=tol, knows_multipliers=True, **unlimited))
+        inner = with_error_test(tangent.but(x0=x, tol=tol, x0_has_multipliers=True, **unlimited))
         answer = first_stage(inner, Answer.blank(x, None))
     return answer.x, answer.residual <= by_precision(x, *_USABLE), cast(answer.factorizations, x)
 
@@ -152,4 +154,4 @@ def _estimated_error(tangent: Problem, x: Vector, s: Vector) -> PerProblem:
     miss = where(where(s > 0, x <= lower, x >= upper), 0.0, abs(s))
     terms = tangent.times(abs(x), absolute=True) + abs(tangent.q)
     miss = maximum(miss - _ROUNDING * eps(x) * terms, 0)
-    return minimum(max_norm(miss / positive_or(minimum(terms, 1), 1.0)), UNKNOWN)
+    return minimum(max_norm(miss / positive_or(minimum(terms, 1), 1.0)), UNMEASURED)

@@ -71,7 +71,7 @@ def on_problem(problem: Problem, task: Task, budget: Array = 1, x0: Array | None
 
 
 @record
-class NativeGauge:
+class NativeErrorTest:
     """The usual error, as one operation where JAX would have dozens to compile."""
 
     def error(self, problem: Problem, x: Vector, s: Vector) -> PerProblem:

@@ -42,7 +42,7 @@ _MULTIPLIER_REGULARISATION = (
 
 def try_start(problem: Problem, answer: Answer) -> Answer:
     """Perhaps `x0`, or the point nearest to zero, is a solution already."""
-    if problem.nonlinear is not None and not problem.limited:
+    if problem.nonlinear is not None and not problem.has_max_iter:
         return answer  # the first iteration will see to it, which is less to compile
     x = problem.bounds.project(0 * problem.q if problem.x0 is None else problem.x0)
     s = problem.value(x)
@@ -53,13 +53,13 @@ def try_start(problem: Problem, answer: Answer) -> Answer:
     )
 
 
-def pressure_at_start(problem: Problem, x: Vector, s: Vector) -> Vector:
+def active_set_hint(problem: Problem, x: Vector, s: Vector) -> Vector:
     """What to give `bounds.guess` in place of s, at the caller's start.
 
     That start has no multipliers, so its s says nothing. Its position does: a constraint or a bound
     is active if x lies on it.
     """
-    if problem.knows_multipliers:
+    if problem.x0_has_multipliers:
         return s
     near, (lower, upper) = by_precision(x, *_ACTIVE_DISTANCE), problem.bounds.limits(x)
     margin, push = near * max_norm(x), full(x, x.shape, 1e30)
@@ -75,26 +75,26 @@ def with_multipliers(problem: Problem) -> Problem:
     its next step would leave x0. So they are taken from the projection of −F(x0) on the directions
     that stay feasible. That problem is strictly monotone, and block steps solve it.
     """
-    if problem.knows_multipliers:
+    if problem.x0_has_multipliers:
         return problem
     x, primal = problem.bounds.project(problem.x0), problem.is_primal()
     s, near = problem.value(x), by_precision(x, *_ACTIVE_DISTANCE)
-    force, cone = problem.primal_part(s), _cone(problem, pressure_at_start(problem, x, s))
+    force, cone = problem.primal_part(s), _cone(problem, active_set_hint(problem, x, s))
 
     # The metric outweighs M. A multiplier is weighed by how far it moves its own constraint.
     ones = problem.primal_part(full(x, x.shape, 1))
     sums = problem.times(ones, absolute=True) + problem.times(ones, absolute=True, transposed=True)
     sums = positive_or(sums, positive_or(max_norm(ones * sums), 1.0))
     unit = ones / sqrt(_METRIC_FACTOR * sums)
-    stiffness = where(primal, 1 / unit, positive_or(problem.times(unit, absolute=True), 1.0)) ** 2
-    d = where(primal, stiffness, by_precision(x, *_MULTIPLIER_REGULARISATION) * stiffness)
+    gap_factor = where(primal, 1 / unit, positive_or(problem.times(unit, absolute=True), 1.0)) ** 2
+    d = where(primal, gap_factor, by_precision(x, *_MULTIPLIER_REGULARISATION) * gap_factor)
     size = max_norm(unit * force)
 
     def step(last: _Search) -> _Search:
         u = problem.M.solve(d, last.inside, last.going, where(primal, -force, d * last.y))
         y = where(primal, 0.0, cone.project(u))
         miss = max_norm(unit * cone.residual(0 * u, force + problem.times(y), 1.0))
-        inside, _ = cone.guess(u, force + problem.times(u) + ones * d * u, stiffness)
+        inside, _ = cone.guess_active_set(u, force + problem.times(u) + ones * d * u, gap_factor)
         # If x moves even with every active constraint held, it is no solution.
         stays = (last.steps > 0) | (max_norm(unit * d * u) <= _STATIONARY_SHARE * size)
         usable = last.going & stays & isfinite(miss)

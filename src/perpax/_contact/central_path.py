@@ -22,11 +22,11 @@ from perpax._arrays.ops import (
     cast,
     full,
     greatest,
-    irregular,
     maximum,
     minimum,
     per_problem,
     positive_or,
+    pseudo_random,
     select,
     sqrt,
     total,
@@ -88,7 +88,7 @@ def _start(problem: ContactProblem, attempt: PerProblem) -> _Point:
     layout, (is_unilateral, has_friction) = problem.layout, _kinds(problem)
     force = by_precision(problem.q, *_START) * problem.force_scale
     force = force + full(force, (problem.q.shape[0], 1), 0)
-    weight = where(attempt > 0, (irregular(force, attempt) / 1.5) ** 8, 1.0)
+    weight = where(attempt > 0, (pseudo_random(force, attempt) / 1.5) ** 8, 1.0)
     r, u = (where(is_unilateral, a, 0.0) for a in (force * weight, force / weight / problem.rho))
     speed = u / where(has_friction, problem.mu, 1.0)
     tangents = [full(r, r.shape, 0)] * (layout.dimension - 1)

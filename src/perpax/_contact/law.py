@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from perpax._arrays.kinds import Array, Vector
-from perpax._arrays.ops import cast, constant, full, sqrt, where
+from perpax._arrays.ops import cast, full, sqrt, stop_gradient, where
 from perpax._contact.layout import Blocks, Layout
 
 
@@ -31,7 +31,7 @@ class Projection:
         self.touches = (normal > -tie) | layout.is_joint(z) if layout.joints else normal > -tie
         self.pressure = where(self.touches, normal, 0.0)
         squared, radius = inner(self.tangents, self.tangents), mu * self.pressure
-        self.sticks = self.touches & (mu > 0) & (sqrt(constant(squared)) <= radius + tie)
+        self.sticks = self.touches & (mu > 0) & (sqrt(stop_gradient(squared)) <= radius + tie)
         self.length = sqrt(where(self.sticks | (squared == 0), 1.0, squared))
         self.share = where(self.sticks, 1.0, radius / self.length)  # of z_T that friction keeps
 

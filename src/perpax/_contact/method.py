@@ -73,7 +73,7 @@ class Coulomb(Method):
             answer = run(_Newton(_FINISHING_DAMPING), _FINISHING_STEPS, answer.x, answer)
             return run(_Proximal(), _PROXIMAL_STEPS, answer.x, answer)
 
-        problem, zero = problem.but(gauge=None), full(problem.q, problem.q.shape, 0)
+        problem, zero = problem.but(error_test=None), full(problem.q, problem.q.shape, 0)
         start = zero if problem.x0 is None else problem.x0
         answer = run(_Newton(_DAMPING), _NEWTON_STEPS, start, answer, regroup=True)
         answer = when_any(answer.undecided(problem), later_stages, answer)

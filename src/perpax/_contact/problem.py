@@ -10,7 +10,6 @@ from perpax._arrays.kinds import Array, Vector
 from perpax._arrays.ops import (
     by_precision,
     cast,
-    constant,
     eps,
     finite_or,
     full,
@@ -24,6 +23,7 @@ from perpax._arrays.ops import (
     record,
     sqrt,
     static,
+    stop_gradient,
     total,
     where,
 )
@@ -59,7 +59,7 @@ class Contacts(Data):
         """With the velocities Wx + q as s."""
         W, x = self.M.mapped(lambda values: finite_or(values, 0.0)), answer.x
         s = _product(W, x) + finite_or(self.q, 0.0)
-        return answer._replace(s=where(answer.status == int(Status.SOLVED), s, constant(s)))
+        return answer._replace(s=where(answer.status == int(Status.SOLVED), s, stop_gradient(s)))
 
     def problem(self, batch: int, execution: Execution | None = None) -> Problem:
         # Invalid numbers must not reach the derivatives of a parameter that the batch shares.
@@ -68,12 +68,12 @@ class Contacts(Data):
         plain = Data(self.M, self.q, -far, far).problem(batch, execution)
         parts = {field.name: getattr(plain, field.name) for field in fields(plain)}
         layout = self.layout
-        diagonal = layout.split(abs(constant(self.M.diagonal() + compliance)))
+        diagonal = layout.split(abs(stop_gradient(self.M.diagonal() + compliance)))
         is_joint = layout.is_joint(self.q)
         mobility = where(is_joint, diagonal[0], sum(diagonal) / layout.dimension)
         # A contact that is only padding takes the others' units.
         rho = 1 / positive_or(mobility, positive_or(greatest(mobility), 1.0))
-        speed = layout.split(constant(plain.q))[0]
+        speed = layout.split(stop_gradient(plain.q))[0]
         approach = where(is_joint, abs(speed), -speed) * sqrt(rho)
         impact = positive_or(greatest(approach), positive_or(max_norm(approach), 1.0))
         return ContactProblem(
@@ -143,8 +143,8 @@ class ContactProblem(Problem):
 
     def _at_a_solution(self, r: Array) -> Projection:
         """For derivatives. A contact at rest stays so, even if the others bear all its load."""
-        tie = by_precision(r, *_TIE) * self._scales(constant(r))[0]
-        return self.law_at(r, tie=where(self.is_padding, 0.0, constant(tie)))
+        tie = by_precision(r, *_TIE) * self._scales(stop_gradient(r))[0]
+        return self.law_at(r, tie=where(self.is_padding, 0.0, stop_gradient(tie)))
 
     def error(self, x: Vector, s: Vector | None = None) -> Array:
         scale, rounding = self._scales(x)

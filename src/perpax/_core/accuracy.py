@@ -3,7 +3,7 @@
 With s = Mx + q, the natural residual r(k, s) = clip(s, k(x − upper), k(x − lower)) vanishes exactly
 at a solution, for any k > 0. The error is the least tolerance at which x passes all of these:
 
-    as a whole     |r(stiffness, s)| ≤ tol · scale
+    as a whole     |r(gap_factor, s)| ≤ tol · scale
     row by row     |r(weight, s / unit)| ≤ tol,   with unit = |M||x| + |q|   (see `rows.py`)
     duality gap    |y|ᵀ|b − Ax| ≤ tol · (|x|ᵀ(|q| + |s|) + |yᵀb|),   if there are constraints
 
@@ -24,13 +24,13 @@ from perpax._arrays.ops import (
     eps,
     finite_or,
     full,
-    irregular,
     isfinite,
     max_norm,
     maximum,
     minimum,
     per_problem,
     positive_or,
+    pseudo_random,
     reciprocal,
     record,
     some,
@@ -56,15 +56,15 @@ def default_tolerance(like: Array) -> float:
 
 
 @record
-class LcpGauge:
-    """For a problem with bounds alone. On a plain LCP, `stiffness` is ‖M‖ and `scale` is ‖q‖."""
+class LcpErrorTest:
+    """For a problem with bounds alone. On a plain LCP, `gap_factor` is ‖M‖ and `scale` is ‖q‖."""
 
-    stiffness: Vector
+    gap_factor: Vector
     scale: Vector
     row_sums: Vector
 
     @staticmethod
-    def of(problem: Problem, row_sums: Vector) -> LcpGauge:
+    def of(problem: Problem, row_sums: Vector) -> LcpErrorTest:
         """Where M or q is zero, the norm of the other stands in."""
         norm_M, scale = max_norm(row_sums), max_norm(problem.q)
         boxed = isinstance(problem.bounds, Box)
@@ -74,14 +74,14 @@ class LcpGauge:
             force = sqrt(norm_M) * sqrt(max_norm(problem.w))
             scale = maximum(scale, by_precision(scale, *WEIGHT_SHARE) * force)
         scale = positive_or(scale, positive_or(norm_M, 1.0))
-        stiffness = positive_or(norm_M, scale)
+        gap_factor = positive_or(norm_M, scale)
         if boxed:
-            stiffness = maximum(stiffness, _across_the_box(problem, scale))
-        return LcpGauge(stiffness, scale, row_sums)
+            gap_factor = maximum(gap_factor, _across_the_box(problem, scale))
+        return LcpErrorTest(gap_factor, scale, row_sums)
 
     @traced_once
     def error(self, problem: Problem, x: Vector, s: Vector) -> PerProblem:
-        whole = _as_a_whole(problem, x, s, self.stiffness, self.scale)
+        whole = _as_a_whole(problem, x, s, self.gap_factor, self.scale)
         close = problem.live & (whole <= problem.tol)
 
         def with_rows() -> PerProblem:  # they cost more, and most points have already failed
@@ -92,7 +92,7 @@ class LcpGauge:
 
 
 @record
-class KktGauge:
+class KktErrorTest:
     """For constraints or a nonlinear F, which is linearised at x.
 
     As a whole, an affine F holds relative to ‖q‖. Constraints and a nonlinear F hold absolutely.
@@ -110,9 +110,9 @@ class KktGauge:
             has_data = where(primal, rows.q != 0, rows.has_data())
             floor = where(has_data, _unseen_terms(problem, x, s), 0.0)
         sums = rows.row_sums
-        stiffness = where(primal, maximum(sums / force, 1), positive_or(sums, 1.0) / force)
+        gap_factor = where(primal, maximum(sums / force, 1), positive_or(sums, 1.0) / force)
         scale = maximum(where(primal, force, 1.0), _reachable_scale(rows))
-        whole = _as_a_whole(problem, rows.x, rows.s, stiffness * scale, scale)
+        whole = _as_a_whole(problem, rows.x, rows.s, gap_factor * scale, scale)
         error = maximum(whole, rows.error(has_data, floor, scale))
         if problem.nonlinear is not None:
             error = maximum(error, _where_undefined_on_the_bounds(problem, rows, x, s))
@@ -120,15 +120,15 @@ class KktGauge:
 
 
 def _as_a_whole(
-    problem: Problem, x: Vector, s: Vector, stiffness: Vector, scale: Vector
+    problem: Problem, x: Vector, s: Vector, gap_factor: Vector, scale: Vector
 ) -> PerProblem:
     bounds, w = problem.bounds, problem.w
     if w is None:
-        return worst(bounds.residual(x, s, stiffness) / scale)
-    residual = weighted_residual(bounds, x, s / scale, stiffness / scale, w / scale)
+        return worst(bounds.residual(x, s, gap_factor) / scale)
+    residual = weighted_residual(bounds, x, s / scale, gap_factor / scale, w / scale)
     # The products themselves must meet the tolerance too, relative to ‖w‖.
     gap, dual = bounds.nearest(x, s, w)
-    demand = maximum(gap, dual / stiffness) * scale / positive_or(max_norm(w), math.inf)
+    demand = maximum(gap, dual / gap_factor) * scale / positive_or(max_norm(w), math.inf)
     demand = clip(demand, 1, by_precision(x, *PRODUCT_DEMAND))
     return worst(residual * where(isfinite(gap) & bounds.movable(x), demand, 1.0))
 
@@ -216,6 +216,6 @@ def _without_infinite_slopes(linear: Problem) -> Problem:
 def _unseen_terms(problem: Problem, x: Vector, s: Vector) -> Vector:
     """A little of how much F varies nearby. Its Jacobian misses the terms of x³ or eˣ − 1 at 0."""
     lower, upper = problem.bounds.limits(x)
-    step = PROBE * (abs(x) + 1) * irregular(x)
+    step = PROBE * (abs(x) + 1) * pseudo_random(x)
     probe = problem.bounds.project(where(upper - x >= x - lower, x + step, x - step))
     return by_precision(x, *UNSEEN_SHARE) * finite_or(abs(problem.value(probe) - s), 0.0)

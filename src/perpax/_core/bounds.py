@@ -38,43 +38,45 @@ class Orthant:
         """The variables whose bounds differ."""
         return full(x, x.shape, True, namespace(x).bool)
 
-    def holds(self, x: Vector) -> Mask:
+    def at_bound(self, x: Vector) -> Mask:
         """The variables that lie on a bound."""
         return x <= 0
 
     def gaps(self, x: Vector) -> Vector:
         return x
 
-    def real(self, v: Vector, absent: float = 0) -> Vector:
+    def on_finite_sides(self, v: Vector, absent: float = 0) -> Vector:
         """`v` on the sides that exist."""
         return v
 
     def mean(self, v: Vector) -> PerProblem:
         return total(v) / v.shape[-1]
 
-    def both(self, v: Vector) -> Vector:
+    def to_sides(self, v: Vector) -> Vector:
         """A value for each variable, repeated on its sides."""
         return v
 
-    def spread(self, dx: Vector) -> Vector:
+    def gap_change(self, dx: Vector) -> Vector:
         """The change in the gaps."""
         return dx
 
-    def fold(self, v: Vector) -> Vector:
+    def net(self, v: Vector) -> Vector:
         """Lower sides minus upper sides: the transpose of `spread`."""
         return v
 
-    def add(self, v: Vector) -> Vector:
+    def sum_of_sides(self, v: Vector) -> Vector:
         """Lower sides plus upper sides."""
         return v
 
-    def residual(self, x: Vector, s: Vector, stiffness: Vector | float) -> Vector:
+    def residual(self, x: Vector, s: Vector, gap_factor: Vector | float) -> Vector:
         """The natural residual, in the units of s. It is zero exactly at a solution."""
-        return minimum(stiffness * x, s)
+        return minimum(gap_factor * x, s)
 
-    def guess(self, x: Vector, s: Vector, stiffness: Vector | float) -> tuple[Mask, Vector]:
+    def guess_active_set(
+        self, x: Vector, s: Vector, gap_factor: Vector | float
+    ) -> tuple[Mask, Vector]:
         """Which variables look strictly inside, and the bound of the others (else zero)."""
-        return stiffness * x > s, full(x, x.shape, 0)
+        return gap_factor * x > s, full(x, x.shape, 0)
 
     def nearest(self, x: Vector, s: Vector, w: Vector) -> tuple[Vector, Vector]:
         """The gap and dual on the nearer side, given that the product on the other side is w."""
@@ -106,39 +108,43 @@ class Box:
         lower, upper = self.limits(x)
         return lower < upper
 
-    def holds(self, x: Vector) -> Mask:
+    def at_bound(self, x: Vector) -> Mask:
         return (x <= self.lower) | (x >= self.upper)
 
     def gaps(self, x: Vector) -> Vector:
-        return self.real(join(x - self.lower, self.upper - x), 1)
+        return self.on_finite_sides(join(x - self.lower, self.upper - x), 1)
 
-    def real(self, v: Vector, absent: float = 0) -> Vector:
+    def on_finite_sides(self, v: Vector, absent: float = 0) -> Vector:
         apart = self.lower < self.upper
         return where(join(apart & isfinite(self.lower), apart & isfinite(self.upper)), v, absent)
 
     def mean(self, v: Vector) -> PerProblem:
-        return total(self.real(v)) / maximum(total(self.real(full(v, v.shape, 1))), 1)
+        return total(self.on_finite_sides(v)) / maximum(
+            total(self.on_finite_sides(full(v, v.shape, 1))), 1
+        )
 
-    def both(self, v: Vector) -> Vector:
-        return self.real(join(v, v))
+    def to_sides(self, v: Vector) -> Vector:
+        return self.on_finite_sides(join(v, v))
 
-    def spread(self, dx: Vector) -> Vector:
-        return self.real(join(dx, -dx))
+    def gap_change(self, dx: Vector) -> Vector:
+        return self.on_finite_sides(join(dx, -dx))
 
-    def fold(self, v: Vector) -> Vector:
+    def net(self, v: Vector) -> Vector:
         n = self.lower.shape[-1]
         return v[:, :n] - v[:, n:]
 
-    def add(self, v: Vector) -> Vector:
+    def sum_of_sides(self, v: Vector) -> Vector:
         n = self.lower.shape[-1]
         return v[:, :n] + v[:, n:]
 
-    def residual(self, x: Vector, s: Vector, stiffness: Vector | float) -> Vector:
-        return clip(s, stiffness * (x - self.upper), stiffness * (x - self.lower))
+    def residual(self, x: Vector, s: Vector, gap_factor: Vector | float) -> Vector:
+        return clip(s, gap_factor * (x - self.upper), gap_factor * (x - self.lower))
 
-    def guess(self, x: Vector, s: Vector, stiffness: Vector | float) -> tuple[Mask, Vector]:
-        low = (stiffness * (x - self.lower) <= s) | (self.lower == self.upper)
-        high = stiffness * (x - self.upper) >= s
+    def guess_active_set(
+        self, x: Vector, s: Vector, gap_factor: Vector | float
+    ) -> tuple[Mask, Vector]:
+        low = (gap_factor * (x - self.lower) <= s) | (self.lower == self.upper)
+        high = gap_factor * (x - self.upper) >= s
         return ~(low | high), where(low, self.lower, where(high, self.upper, 0.0))
 
     def nearest(self, x: Vector, s: Vector, w: Vector) -> tuple[Vector, Vector]:

@@ -18,7 +18,7 @@ from perpax._arrays.ops import (
     some,
     where,
 )
-from perpax._core.accuracy import KktGauge, LcpGauge
+from perpax._core.accuracy import KktErrorTest, LcpErrorTest
 from perpax._core.bounds import Box
 from perpax._core.problem import Problem
 from perpax._core.status import Fault
@@ -39,7 +39,7 @@ def checked(
     if problem.w is not None:
         sound[Fault.WEIGHT] = isfinite(problem.w) & (problem.w >= 0)
     if x0 is not None:
-        problem = problem.but(knows_multipliers=x0.shape[-1] == n)
+        problem = problem.but(x0_has_multipliers=x0.shape[-1] == n)
         x0 = broadcast(join(x0, full(q, (1, n - x0.shape[-1]), 0)), q)
         sound[Fault.X0] = isfinite(x0)
     if s0 is not None:
@@ -52,18 +52,18 @@ def checked(
         faults = where(some(known_faults != 0), known_faults, faults)
     problem = _without_empty_rows(problem, row_sums).but(live=every(faults == 0), x0=x0, s0=s0)
     if problem.nonlinear is None:
-        return with_gauge(problem, row_sums), faults
+        return with_error_test(problem, row_sums), faults
     x0, undefined = _defined_start(problem, problem.x0)
     faults = where(problem.live & undefined, float(Fault.UNDEFINED), faults)
-    return problem.but(live=every(faults == 0), x0=x0, gauge=KktGauge()), faults
+    return problem.but(live=every(faults == 0), x0=x0, error_test=KktErrorTest()), faults
 
 
-def with_gauge(affine: Problem, row_sums: Vector | None = None) -> Problem:
+def with_error_test(affine: Problem, row_sums: Vector | None = None) -> Problem:
     if affine.primal < affine.n:
-        return affine.but(gauge=KktGauge())
+        return affine.but(error_test=KktErrorTest())
     if row_sums is None:
         row_sums = affine.times(full(affine.q, affine.q.shape, 1), absolute=True)
-    return affine.but(gauge=LcpGauge.of(affine, row_sums))
+    return affine.but(error_test=LcpErrorTest.of(affine, row_sums))
 
 
 def _without_empty_rows(problem: Problem, row_sums: Vector) -> Problem:

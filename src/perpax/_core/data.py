@@ -83,7 +83,7 @@ class Data:
             )
         q = q + full(q, (batch, 1), 0)
         fixed = self.lower == self.upper if self.may_fix else None
-        unset: dict[str, Any] = dict.fromkeys(("x0", "s0", "gauge", "tol", "max_iter"))
+        unset: dict[str, Any] = dict.fromkeys(("x0", "s0", "error_test", "tol", "max_iter"))
         return Problem(
             M=M,
             q=q,

@@ -16,7 +16,6 @@ import math
 from perpax._arrays.kinds import Array, Vector
 from perpax._arrays.ops import (
     cast,
-    constant,
     finite_or,
     full,
     identity,
@@ -26,6 +25,7 @@ from perpax._arrays.ops import (
     maximum,
     positive_or,
     record,
+    stop_gradient,
     total,
     where,
 )
@@ -63,7 +63,7 @@ class Horizontal(Data):
 
     def slack_scale(self) -> Vector:
         """c: the most that each sᵢ changes an equation."""
-        columns = max_norm(finite_or(constant(self.R), 0.0).mT)[..., 0]
+        columns = max_norm(finite_or(stop_gradient(self.R), 0.0).mT)[..., 0]
         return positive_or(columns, positive_or(max_norm(columns), 1.0))
 
     def problem(self, batch: int, execution: Execution | None = None) -> Problem:
@@ -77,7 +77,7 @@ class Horizontal(Data):
     def reported(self, answer: Answer) -> Answer:
         n = self.q.shape[-1]
         x, s = answer.x[..., :n], answer.x[..., n:]
-        s = s + constant(maximum(-s, 0))  # it may be negative within the tolerance
+        s = s + stop_gradient(maximum(-s, 0))  # it may be negative within the tolerance
         of_x, of_s = answer.certificate[..., :n], answer.certificate[..., n:]
         faults = where((of_x == 0) & (of_s == float(Fault.X0)), float(Fault.S0), of_x)
         certificate = where(answer.status == int(Status.INVALID_INPUT), faults, of_x)

@@ -29,7 +29,7 @@ from perpax._core.newton import counting_newtons
 from perpax._core.problem import Problem
 from perpax._core.status import RUNNING, Status
 
-UNKNOWN = 1e30  # the error of a point that has not been measured
+UNMEASURED = 1e30  # the error of a point that has not been measured
 LOOSEST = 1e-2  # no stop rule makes a point with a larger error `SOLVED`
 TRACE_COLUMNS = 3  # the gap, the residual and the step length
 MOST_ITERATIONS = 2**30  # two such counts still add up in 32 bits
@@ -135,7 +135,7 @@ def iterate(
     margin: float = 1.0,
     regroup: bool = False,
 ) -> Answer:
-    """Run `method` on the live problems, and improve `answer` with what it finds. Then `settle`.
+    """Run `method` on the live problems, and improve `answer` with what it finds. Then `finalised`.
 
     A stage of a larger method passes its own `limit`. With a `margin`, it goes on until the error
     is that share of `tol`, but settles for `tol`. With `regroup`, problems that have ended make
@@ -144,7 +144,7 @@ def iterate(
     last = problem.max_iter
     last = last if limit is None else minimum(answer.iterations + limit, last)
     point, answer = method.init(problem), answer.marked(problem.live, RUNNING)
-    if point.error is UNKNOWN:  # a start that is no candidate
+    if point.error is UNMEASURED:  # a start that is no candidate
         run = Run(Iterate(point.x, point.s, point.memory, None), answer, last)
     else:
         run = _judge(method, problem, point, answer, last, margin)
@@ -153,7 +153,7 @@ def iterate(
     divisible = all(
         getattr(leaf, "shape", ())[:1] == (batch,) for leaf in jax.tree.leaves(run.point.memory)
     )
-    width = problem.execution.few if regroup and divisible else batch
+    width = problem.execution.regroup_width if regroup and divisible else batch
     return while_live(
         _running, lambda data, run: _step(*data, run, margin), (method, problem), run, width
     ).answer
@@ -194,7 +194,7 @@ def _judge(
 ) -> Run:
     """Record a new point, and decide which problems stop at it."""
     live = problem.live
-    rule = None if problem.by_error else method.stop_rule
+    rule = None if problem.ignores_stop_rule else method.stop_rule
     if rule is None:
         error = problem.error(point.x) if point.error is None else point.error
         solved = error <= minimum(
@@ -240,10 +240,10 @@ def _judge(
         if answer.trace.shape[-1] > row.shape[-1]:
             row = join(row, point.x[:, : problem.primal], point.s[:, : problem.primal])
         answer = answer._replace(trace=write_row(answer.trace, answer.iterations - 1, row, live))
-    return Run(widened(problem, point), answer, last)
+    return Run(carried_over(problem, point), answer, last)
 
 
-def widened(problem: Problem, point: Iterate) -> Iterate:
+def carried_over(problem: Problem, point: Iterate) -> Iterate:
     """What reaches the next step, with the shapes that a loop needs: a row for each problem."""
 
     def for_each(a: Any) -> Array:
@@ -271,14 +271,14 @@ def _records(method: Steps, point: Iterate) -> list[Array]:
 def complementarity_gap(problem: Problem, point: Iterate) -> PerProblem:
     """Σ |xᵢsᵢ − wᵢ|, with x measured from the bound that s pushes against."""
     bounds = problem.bounds
-    duals = bounds.spread(point.s)
+    duals = bounds.gap_change(point.s)
     duals = duals if duals.shape == point.s.shape else maximum(duals, 0)
     products = bounds.gaps(point.x) * duals
-    products = products if problem.w is None else products - bounds.both(problem.w)
+    products = products if problem.w is None else products - bounds.to_sides(problem.w)
     return total(abs(products))
 
 
-def settle(problem: Problem, answer: Answer) -> Answer:
+def finalised(problem: Problem, answer: Answer) -> Answer:
     """Put x within its bounds, where its error was measured, and fill in s."""
     x = problem.bounds.project(finite_or(answer.x, 0.0))
     x, s = select(problem.live, (x, problem.value(x)), (answer.x, answer.s))
@@ -286,8 +286,8 @@ def settle(problem: Problem, answer: Answer) -> Answer:
 
 
 def verified(problem: Problem, answer: Answer) -> Answer:
-    """`settle`, for a method that may have reported its own error. That is not taken on trust."""
-    answer = settle(problem, answer)
+    """`finalised`, for a method that may have reported its own error. That is not taken on trust."""
+    answer = finalised(problem, answer)
     error = problem.error(answer.x, answer.s)
     answer = answer._replace(residual=where(problem.live, error, answer.residual))
     claimed = problem.live & (answer.status == int(Status.SOLVED))

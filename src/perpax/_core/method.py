@@ -14,7 +14,7 @@ from perpax._arrays.kinds import Array
 from perpax._arrays.ops import is_jax, is_traced, static, to_numpy
 from perpax._core.closure import Closure, closure_of
 from perpax._core.field import Field
-from perpax._core.loop import Answer, Iterate, iterate, settle, verified
+from perpax._core.loop import Answer, Iterate, finalised, iterate, verified
 from perpax._core.problem import Problem
 
 EVERYTHING = frozenset({"weights", "bounds", "constraints", "a nonlinear F"})
@@ -58,8 +58,8 @@ class Method:
     def solve(self, problem: Problem, answer: Answer) -> Answer:
         """Run the loop. Only a method made of several stages overrides this."""
         answer = iterate(self, problem, answer, regroup=True)
-        by_own_rule = self.stop_rule is not None and not problem.by_error
-        return (settle if by_own_rule else verified)(problem, answer)
+        by_own_rule = self.stop_rule is not None and not problem.ignores_stop_rule
+        return (finalised if by_own_rule else verified)(problem, answer)
 
     def _is_built_in(self) -> bool:
         return type(self).__module__.startswith("perpax.")

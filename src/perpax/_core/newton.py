@@ -44,14 +44,14 @@ class Newton:
         problem = problem.linearised(problem.vector(x)) if problem.nonlinear else problem
         self.bounds, self.x, self.s = problem.bounds, x, s
         self.vector = problem.vector
-        self.d = d = self.vector(self.bounds.add(s / x) + shift)
+        self.d = d = self.vector(self.bounds.sum_of_sides(s / x) + shift)
         self.solve = problem.M.factor(d, self.bounds.movable(d), problem.live)
         if (made := _made.get()) is not None:
             made.append(None)
 
     def __call__(self, p: Vector | float, a: Vector) -> tuple[Vector, Vector]:
-        dx = self.solve(self.vector(self.bounds.fold(a / self.x) - p))
-        return dx, (a - self.s * self.bounds.spread(dx)) / self.x
+        dx = self.solve(self.vector(self.bounds.net(a / self.x) - p))
+        return dx, (a - self.s * self.bounds.gap_change(dx)) / self.x
 
 
 def max_step(x: Vector, s: Vector, dx: Vector, ds: Vector) -> PerProblem:

@@ -21,19 +21,19 @@ from perpax._linalg.sparse import Sparse
 class Execution(NamedTuple):
     """What `_run/route.py` has chosen for the stages of a method.
 
-    A stage packs the problems of a chunk that still need it into groups. Their widths are by how
-    many problems are expected to need it.
+    Only some problems of a chunk need a later stage. They are packed into smaller batches, whose
+    width depends on how many problems are expected to need that stage.
     """
 
-    many: int
-    few: int
-    rare: int
-    leftovers: int | None = None  # for a chunk of what `Auto`'s first stage left; None is all
+    common_width: int  # for a stage that most problems need
+    regroup_width: int  # for a loop that replaces finished problems by waiting ones
+    rare_width: int  # for a stage that few problems need
+    second_pass_width: int | None = None  # for what `Auto`'s first stage left; None is the chunk
     native: bool = False  # whether the native first stage can take this kind of matrix
-    all_covers_first: bool = False  # whether pivoting tries all its paths in the first stage
+    all_covers_first: bool = False  # whether the first stage tries every covering vector
 
 
-class Measure(Protocol):
+class ErrorTest(Protocol):
     """How far a point is from a solution."""
 
     def error(self, problem: Problem, x: Vector, s: Vector) -> PerProblem: ...
@@ -90,25 +90,25 @@ class Problem:
     x0: Array  # a vector, or None; a nonlinear problem always has one
     s0: Array
     live: Mask  # the problems still being solved; linear algebra skips the others
-    gauge: Measure
+    error_test: ErrorTest
     tol: PerProblem
     max_iter: PerProblem
     primal: int = static()  # how many leading unknowns are not multipliers
     variational: bool = static()
     execution: Execution = static()
-    by_error: bool = static(default=False)  # whether to ignore the method's own stop rule
-    limited: bool = static(default=False)  # whether `max_iter` is the caller's
+    ignores_stop_rule: bool = static(default=False)  # whether to ignore the method's own stop rule
+    has_max_iter: bool = static(default=False)  # whether `max_iter` is the caller's
     has_trace: bool = static(default=False)  # whether the caller has asked for a trace
-    knows_multipliers: bool = static(default=True)  # whether those in x0 are more than padding
+    x0_has_multipliers: bool = static(default=True)  # whether those in x0 are more than padding
 
     @property
     def n(self) -> int:
         return int(self.q.shape[-1])
 
     @property
-    def watched(self) -> bool:
+    def reports_each_iterate(self) -> bool:
         """Whether the caller may see any iteration's point, so that each must be measured."""
-        return self.limited or self.has_trace
+        return self.has_max_iter or self.has_trace
 
     @property
     def runs_natively(self) -> bool:
@@ -158,4 +158,4 @@ class Problem:
         if s is None:
             x = self.project(x)
             s = self.value(x)
-        return self.gauge.error(self, x, s)
+        return self.error_test.error(self, x, s)

@@ -34,7 +34,7 @@ LIMIT_FACTOR = 10, 1  # see `Rows._explained`
 PRESSURE = 100  # units of rounding in its row, below which the multiplier of a limit is noise
 NEIGHBOUR_SHARE = 1e-3  # of the size of the rows whose rounding errors reach a row
 LEAST_UNIT = 1e-280, 1e-30  # a row with no terms at all must not divide by zero
-LEFTOVER = 1e-15  # an entry of q this far below the others is rounding from the model's set-up
+NEGLIGIBLE_Q = 1e-15  # an entry of q this far below the others is rounding from the model's set-up
 JACOBIAN_ERROR = 1e-6, 1e-5  # relative; it allows for finite differences
 HIDDEN_ERROR = 9e-7, 9e-4  # the most that rounding in Mx may hide, unless tol is looser still
 # Degenerate multipliers are huge, which costs up to two digits, but never beyond an error of 1e-6.
@@ -74,7 +74,7 @@ class Rows(NamedTuple):
         nearest = abs(problem.bounds.project(full(sizes, sizes.shape, 0)))
         demanded = max_norm(where(is_constraint, demands, nearest))
         noise = PRESSURE * eps(sizes) * self.terms
-        at_bounds = where(problem.bounds.holds(self.x) & (abs(self.s) > noise), abs(self.x), 0.0)
+        at_bounds = where(problem.bounds.at_bound(self.x) & (abs(self.s) > noise), abs(self.x), 0.0)
         presses = abs(self.x) * self.row_sums > max_norm(problem.primal_part(noise))
         limits = max_norm(where(is_limit, where(presses, sizes, 0.0), at_bounds))
         most = by_precision(sizes, *LIMIT_FACTOR) * positive_or(demanded, math.inf)
@@ -112,7 +112,7 @@ class Rows(NamedTuple):
         """The rows whose q is more than a leftover, beside those that push x away from zero."""
         push = self._push()
         per_row = self.row_sums * max_norm(push * reciprocal(self.row_sums))
-        return abs(self.q) > LEFTOVER * minimum(per_row, max_norm(push))
+        return abs(self.q) > NEGLIGIBLE_Q * minimum(per_row, max_norm(push))
 
     def _push(self) -> Vector:
         lower, upper = self.problem.bounds.limits(self.q)
@@ -139,7 +139,7 @@ class Rows(NamedTuple):
         """
         r = reciprocal(self.row_sums)
         c = reciprocal(self._down(r))
-        active = where(self.problem.bounds.holds(self.x), 0.0, r * (r * size))
+        active = where(self.problem.bounds.at_bound(self.x), 0.0, r * (r * size))
         return self.problem.times(c * (c * self._down(active)), absolute=True)
 
     def _hidden(self, unit: Vector) -> PerProblem:
@@ -158,14 +158,14 @@ def _with_weights(w: Vector, given: Vector, balanced: Vector) -> Vector:
 
 
 def weighted_residual(
-    bounds: Bounds, x: Vector, s: Vector, stiffness: Vector, w: Vector | None
+    bounds: Bounds, x: Vector, s: Vector, gap_factor: Vector, w: Vector | None
 ) -> Vector:
     """The natural residual or, with weights, a smoothed one that vanishes at xs = w."""
-    residual = bounds.residual(x, s, stiffness)
+    residual = bounds.residual(x, s, gap_factor)
     if w is None:
         return residual
     gap, dual = bounds.nearest(x, s, w)
-    a, product = stiffness * gap, stiffness * w
+    a, product = gap_factor * gap, gap_factor * w
     root = sqrt((a - dual) ** 2 + 4 * product)
     smooth = where(
         a + dual > 0, 2 * (a * dual - product) / (a + dual + root), (a + dual - root) / 2

@@ -112,7 +112,7 @@ class Scaled(NamedTuple):
         if nonlinear is not None:  # the Jacobian at the start may be zero, or nearly so
             rows, columns = start or (1, 1)
             drive = max_norm(bounds.residual(x0, rows * force, 1.0))
-            is_idle = bounds.holds(x0) & (
+            is_idle = bounds.at_bound(x0) & (
                 abs(rows * force) > by_precision(x0, *_IDLE) * positive_or(drive, math.inf)
             )
             size = max_norm(problem.primal_part(where(is_idle, 0.0, rows * force)))
@@ -139,7 +139,7 @@ class Scaled(NamedTuple):
             nonlinear=nonlinear,
             x0=x0 / columns,
             s0=None,
-            gauge=None,
+            error_test=None,
         )
         return Scaled(scaled, rows, columns)
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from perpax._arrays.control import while_any
 from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
-from perpax._arrays.ops import constant, every, isfinite, per_problem, where
+from perpax._arrays.ops import every, isfinite, per_problem, stop_gradient, where
 from perpax._core.problem import Problem
 
 
@@ -21,7 +21,7 @@ def halve_until(
 
     def trial(search: tuple[Array, Array]) -> tuple[Array, Array]:
         searching, share = search
-        rejected, last = searching & ~accept(share * constant(alpha)), share <= 0.5**most
+        rejected, last = searching & ~accept(share * stop_gradient(alpha)), share <= 0.5**most
         return rejected & ~last, where(rejected, where(last, 0.0, share / 2), share)
 
     live = per_problem(alpha, 1) > 0 if live is None else live

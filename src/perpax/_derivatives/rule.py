@@ -16,7 +16,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from perpax._arrays.kinds import Array
-from perpax._arrays.ops import constant, eps, full, isfinite, maximum, minimum, where
+from perpax._arrays.ops import eps, full, isfinite, maximum, minimum, stop_gradient, where
 from perpax._auto.auto import AUTO, FirstStage
 from perpax._core.bounds import Orthant
 from perpax._core.data import Data
@@ -54,7 +54,7 @@ def linearisation_point(
     data, x, s = request.data, answer.x, answer.s
 
     def moved_to(data: Data, method: Method) -> tuple[Array, Array, Array]:
-        other = solve(Request(data, method, constant(x)))
+        other = solve(Request(data, method, stop_gradient(x)))
         found = other.status == int(Status.SOLVED)
         return found, where(found, other.x, x), where(found, other.s, s)
 
@@ -73,9 +73,9 @@ def jacobian_at(problem: Problem, x: Array) -> Matrix:
     """F may be infinitely steep on a bound, which would make NaN of whole rows. So stay off it."""
     if problem.nonlinear is None:
         return problem.linearised(x).M
-    margin = maximum(eps(x) * abs(constant(x)), _OFF_THE_BOUND)
-    inside = constant(problem.bounds.inside(x, margin))
-    return problem.linearised(x + (inside - constant(x))).M
+    margin = maximum(eps(x) * abs(stop_gradient(x)), _OFF_THE_BOUND)
+    inside = stop_gradient(problem.bounds.inside(x, margin))
+    return problem.linearised(x + (inside - stop_gradient(x))).M
 
 
 class Algebra(NamedTuple):

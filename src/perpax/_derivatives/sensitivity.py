@@ -13,11 +13,11 @@ from perpax._arrays.control import if_any, while_any
 from perpax._arrays.kinds import Array
 from perpax._arrays.ops import (
     by_precision,
-    either_sign,
     finite_or,
     isfinite,
     max_norm,
     positive_or,
+    pseudo_random_signed,
     some,
     where,
 )
@@ -154,7 +154,7 @@ def _regular(J: Matrix, d: Array, keep: Array) -> tuple[Solver, Array]:
     solve = J.factor(d, keep, live)
     row_sums = J.times(where(keep, 1, 0 * d), live, absolute=True)
     rows = positive_or(row_sums + abs(d), 1)
-    image = solve(rows * either_sign(d))
+    image = solve(rows * pseudo_random_signed(d))
     growth = where(keep, J.times(abs(image), live, absolute=True) + abs(d * image), 0) / rows
     singular = live & ~(max_norm(finite_or(growth, math.inf)) < by_precision(d, *_SINGULAR))
     unknown = some(keep & ~isfinite(row_sums))  # then no number would be right

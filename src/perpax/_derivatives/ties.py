@@ -19,7 +19,6 @@ from perpax._arrays.kinds import Array
 from perpax._arrays.ops import (
     broadcast,
     by_precision,
-    either_sign,
     finite_or,
     full,
     max_norm,
@@ -27,6 +26,7 @@ from perpax._arrays.ops import (
     minimum,
     per_problem,
     positive_or,
+    pseudo_random_signed,
     select,
     some,
     where,
@@ -64,11 +64,11 @@ def active_set(vertex: Vertex, batch: int) -> tuple[Array, Array]:
     gap, pressure = minimum(below, above), where(below <= above, s, -s)
     # Which side a variable is on is told by comparing x with s: neither is exactly zero.
     # One product with a generic vector estimates ‖J‖, where taking |J| would copy the matrix.
-    image = J.times(where(gap > 0, either_sign(x), 0.0), solved)
-    stiffness = positive_or(4 * max_norm(finite_or(image, 0.0)), 1.0)
-    small = maximum(stiffness * gap, abs(s)) <= by_precision(x, *_ZERO) * stiffness * max_norm(x)
+    image = J.times(where(gap > 0, pseudo_random_signed(x), 0.0), solved)
+    gap_factor = positive_or(4 * max_norm(finite_or(image, 0.0)), 1.0)
+    small = maximum(gap_factor * gap, abs(s)) <= by_precision(x, *_ZERO) * gap_factor * max_norm(x)
     movable = solved & (lower < upper)
-    return movable & (weighted | (stiffness * gap > pressure)), movable & ~weighted & small
+    return movable & (weighted | (gap_factor * gap > pressure)), movable & ~weighted & small
 
 
 def untied(free: Array, suspects: Array, vertex: Vertex, batch: int) -> Array:

@@ -17,12 +17,12 @@ from perpax._arrays.kinds import Array
 from perpax._arrays.ops import (
     device,
     eps,
-    irregular,
     is_jax,
     is_traced,
     minimum,
     namespace,
     positive_or,
+    pseudo_random,
     to_numpy,
     where,
 )
@@ -132,7 +132,7 @@ def by_colours(F: Callable[[Array], Array], pattern: Pattern) -> Callable[[Array
 def _checked(F: Callable[[Array], Array], pattern: Pattern, x: Array) -> tuple[Sparse, Array]:
     """The Jacobian, and whether it has an entry that the pattern lacks."""
     # The colours cannot tell such an entry from one that they know, but this vector can.
-    generic = irregular(x[None])
+    generic = pseudo_random(x[None])
     seeds = jnp.concat([jnp.asarray(pattern.seeds(x.dtype)), generic])
     products = jax.vmap(lambda seed: jax.jvp(F, (x,), (seed,))[1])(seeds)
     J = pattern.matrix(products)

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from perpax._arrays.kinds import Array
-from perpax._arrays.ops import by_precision, irregular, is_jax, is_traced, is_vmapped, to_numpy
+from perpax._arrays.ops import by_precision, is_jax, is_traced, is_vmapped, pseudo_random, to_numpy
 from perpax._core.data import Data
 from perpax._core.field import Field
 from perpax._inputs.constraints import with_constraints
@@ -187,7 +187,7 @@ def _require_complete(
     if is_traced((x0, arrays)) or not x0.size:
         return
     x = x0.reshape(-1, x0.shape[-1])[0]
-    x = x + 0.01 * (abs(x) + 1) * irregular(x[None], 1)[0]
+    x = x + 0.01 * (abs(x) + 1) * pseudo_random(x[None], 1)[0]
     values, slope = jac(x).values, jax.jvp(F, (x,), (jnp.ones_like(x),))[1]
     if not is_traced(values) and jnp.isfinite(slope).all() and jnp.isnan(values).any():
         raise ValueError("the Jacobian of F has entries outside `sparsity`; try sparsity=True")

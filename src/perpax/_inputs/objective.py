@@ -29,22 +29,24 @@ _INDEFINITE = (
 )
 
 
-def question(P: Matrix) -> None:
+def warn_if_not_semidefinite(P: Matrix) -> None:
     # Inside `jit` or `torch.func`, any operation on a concrete array gives a traced one.
     if is_traced(P) or (isinstance(P, Dense) and is_traced(P.values[..., :0])):
         return
     if isinstance(P, Dense) and math.prod(P.values.shape):
         sample = to_numpy(_sample(P.values))
         with np.errstate(invalid="ignore"):
-            question_dense(sample, sample / 2 + sample.mT / 2)
+            warn_if_dense_not_semidefinite(sample, sample / 2 + sample.mT / 2)
     elif isinstance(P, Sparse) and P.values.size:
         values, rows, columns = (
             np.asarray(a).reshape(-1, a.shape[-1])[0] for a in (P.values, P.rows, P.columns)
         )
-        _question_sparse(sp.csc_array((values.astype(float), (rows, columns)), P.shape))
+        _warn_if_sparse_not_semidefinite(
+            sp.csc_array((values.astype(float), (rows, columns)), P.shape)
+        )
 
 
-def question_dense(P: Array, symmetric: Array) -> None:
+def warn_if_dense_not_semidefinite(P: Array, symmetric: Array) -> None:
     factor = _cholesky(symmetric.dtype)
     for one, even in zip(_sample(P), _sample(symmetric), strict=True):
         if one.tobytes() != even.tobytes() and np.triu(one, 1).any() != np.tril(one, -1).any():
@@ -55,7 +57,7 @@ def question_dense(P: Array, symmetric: Array) -> None:
                 return warn(_INDEFINITE)
 
 
-def _question_sparse(P: sp.csc_array) -> None:
+def _warn_if_sparse_not_semidefinite(P: sp.csc_array) -> None:
     if bool(sp.triu(P, 1).count_nonzero()) != bool(sp.tril(P, -1).count_nonzero()):
         return warn(_TRIANGULAR)
     even = P / 2 + P.T / 2

@@ -59,7 +59,7 @@ def request_of(
         smoothing=None if unsmoothed else number("smoothing", smoothing),
         trace_length=trace_length,
         trace_iterates=trace == "iterates",
-        by_error=stop == "error",
+        ignores_stop_rule=stop == "error",
     )
     return _align(request, reader)
 

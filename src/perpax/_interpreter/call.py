@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from perpax._arrays.control import is_unit
+from perpax._arrays.control import selects_its_rows
 from perpax._arrays.kinds import Array
 from perpax._arrays.ops import traced_for
 from perpax._interpreter import rules  # noqa: F401  importing them fills the table
@@ -50,7 +50,11 @@ def in_lanes(
     def one(*leaves: Array) -> R:
         given = jax.tree.unflatten(structure, leaves)
         return work(
-            jax.tree.map(lambda a: LaneDense(a.values) if is_unit(a) else a, given, is_leaf=is_unit)
+            jax.tree.map(
+                lambda a: LaneDense(a.values) if selects_its_rows(a) else a,
+                given,
+                is_leaf=selects_its_rows,
+            )
         )
 
     dtype = next(a.dtype for a in leaves if jax.numpy.issubdtype(a.dtype, np.floating))

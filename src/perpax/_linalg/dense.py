@@ -22,7 +22,7 @@ _ENTRYWISE_UP_TO = 2**16  # entries; PyTorch's batched product and its gradient 
 class Dense(Matrix):
     values: Array  # (batch or 1, n, n)
 
-    takes_own_rows = True
+    has_take_method = True
 
     @classmethod
     def of(cls, values: Array) -> Self:

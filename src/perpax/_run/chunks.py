@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from perpax._arrays.control import is_unit, take, take_leaf, unpacked, when_any
+from perpax._arrays.control import selects_its_rows, take, take_leaf, unpacked, when_any
 from perpax._arrays.kinds import Array
 from perpax._arrays.ops import is_jax, minimum, namespace, positions
 from perpax._core.status import Status
@@ -136,15 +136,15 @@ def fetch(data: D, depth: int, rows: Array, dense: type[Dense], whole: bool) -> 
     shape = batch_shape(data, depth)
 
     def rows_of(leaf: Any) -> Any:
-        array = leaf.values if is_unit(leaf) else leaf
+        array = leaf.values if selects_its_rows(leaf) else leaf
         own = tuple(array.shape[:depth])
         flat = namespace(array).reshape(array, (math.prod(own), *array.shape[depth:]))
-        flat = dense.of(flat) if is_unit(leaf) else flat
+        flat = dense.of(flat) if selects_its_rows(leaf) else flat
         if own == shape:
             return flat if whole else take_leaf(flat, rows)
         return take_leaf(flat, _own_rows(rows, shape, own))
 
-    chunk: D = jax.tree.map(rows_of, data, is_leaf=is_unit)
+    chunk: D = jax.tree.map(rows_of, data, is_leaf=selects_its_rows)
     return chunk
 
 

@@ -22,8 +22,11 @@ def posed(
 ) -> tuple[Problem, Vector]:
     """The problem, in which only valid ones are live; and each row's `Fault`."""
     method, problem = request.method, request.data.problem(batch, execution)
-    watch = {"limited": request.max_iter is not None, "has_trace": request.trace_length is not None}
-    problem = problem.but(by_error=request.by_error, **watch)
+    watch = {
+        "has_max_iter": request.max_iter is not None,
+        "has_trace": request.trace_length is not None,
+    }
+    problem = problem.but(ignores_stop_rule=request.ignores_stop_rule, **watch)
     problem, faults = checked(problem, request.x0, request.s0, request.data.faults())
     q, tol = problem.q, tolerance(request)
     valid = problem.live & (tol > 0) & (tol < math.inf)
@@ -45,7 +48,7 @@ def tolerance(request: Request) -> Array:
     if request.tol is not None:
         return request.tol
     papers, usual = request.method.default_tol(), default_tolerance(request.data.q)
-    tol = usual if papers is None or usual > _SINGLE_TOL or request.by_error else papers
+    tol = usual if papers is None or usual > _SINGLE_TOL or request.ignores_stop_rule else papers
     return full(request.data.q, (1, 1), tol)
 
 

@@ -25,7 +25,7 @@ class Request:
     begun: Answer | None = None  # what the first pass has found, if only the second is to run
     trace_length: int | None = static(default=None)  # None if there is no trace
     trace_iterates: bool = static(default=False)
-    by_error: bool = static(default=False)  # whether to ignore the method's own stop rule
+    ignores_stop_rule: bool = static(default=False)  # whether to ignore the method's own stop rule
     first_pass_only: bool = static(default=False)  # the caller will ask for the second if need be
     reducible: bool = static(default=True)  # whether the problem may be solved in another form
 

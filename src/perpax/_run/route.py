@@ -208,14 +208,14 @@ def derivative_schedules(batch: Batch) -> tuple[Schedule, Schedule]:
         first = first._replace(dense=dense, size=8 * first.size)
     repays = batch.size <= DERIVATIVE_LANES_UP_TO or batch.problems == 1
     first = first._replace(interpret=first.interpret and repays)
-    return first, second._replace(size=1 if batch.one_at_a_time else _execution(batch).many)
+    return first, second._replace(size=1 if batch.one_at_a_time else _execution(batch).common_width)
 
 
 def _schedule(batch: Batch, is_rare: bool = False) -> Schedule:
     """How to go through a batch or, if `is_rare`, through the few problems that need more work."""
     platform = batch.platform
     narrow = is_rare and not (platform.accelerator or batch.one_at_a_time)
-    size = _execution(batch).rare if narrow else _chunk_size(batch)
+    size = _execution(batch).rare_width if narrow else _chunk_size(batch)
     if batch.sparse and batch.one_at_a_time:  # XLA would take long to compile it, and run no faster
         interpret = platform.interprets and 0 < batch.size <= INTERPRETS_SPARSE_UP_TO
         return Schedule(platform.dense, interpret, size, alone_up_to=batch.problems)
@@ -249,7 +249,7 @@ def _execution(batch: Batch) -> Execution:
         # stage costs seconds to compile there, so pivoting is compiled once.
         chunk = min(chunk, batch.problems)
         rare = -(-chunk // _ACCELERATOR_GROUPS) if batch.dense else chunk
-        return Execution(chunk, chunk, rare, leftovers=rare, all_covers_first=True)
+        return Execution(chunk, chunk, rare, second_pass_width=rare, all_covers_first=True)
     many = max(min(chunk // 4, _MOST_OF_MANY), _LANES * platform.cores)
     rare = max(min(many // 4, _MOST_OF_RARE), _LEAST_OF_RARE)
     return Execution(many, min(many, _MOST_OF_FEW), rare, native=platform.native and batch.dense)

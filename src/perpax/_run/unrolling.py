@@ -25,7 +25,7 @@ from perpax._arrays.ops import (
     traced_for,
     where,
 )
-from perpax._core.loop import Iterate, complementarity_gap, widened
+from perpax._core.loop import Iterate, carried_over, complementarity_gap
 from perpax._core.newton import counting_newtons
 from perpax._core.problem import Problem
 from perpax._core.status import Status
@@ -85,10 +85,12 @@ def _iterates(request: Request, steps: int) -> Iterates:
 
         own_method, own_problem, point = _differentiable_if(good, (method, problem, old))
         new = own_method.step(own_problem.but(live=live), point)
-        point = select(good, widened(problem, new), old)
+        point = select(good, carried_over(problem, new), old)
         return (goes_on, point), (point.x[:, : problem.primal], point.s[:, : problem.primal])
 
-    _, found = jax.lax.scan(advance, (valid, widened(problem, method.init(problem))), length=steps)
+    _, found = jax.lax.scan(
+        advance, (valid, carried_over(problem, method.init(problem))), length=steps
+    )
     return Iterates(*(where(valid[..., None], a.swapaxes(0, 1), math.nan) for a in found))
 
 
@@ -110,7 +112,7 @@ def _gap_has_closed(problem: Problem, point: Iterate) -> Mask:
 
     A sum of exactly zero means that there are no such pairs, and does not count.
     """
-    point = widened(problem, point)
+    point = carried_over(problem, point)
     s = point.s if problem.w is None else where(problem.w > 0, 0.0, point.s)
     gap = complementarity_gap(problem.but(w=None), point._replace(s=s))
     return (gap > 0) & (gap < by_precision(gap, *_LEAST_GAP))

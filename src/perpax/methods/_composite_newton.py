@@ -83,9 +83,11 @@ class CompositeNewton(Method):
         z = bounds.inside(zero, 10.0)
         if problem.x0 is not None:
             z = where(problem.is_primal(), bounds.inside(problem.x0, 0.1), z)
-        gap, s = bounds.gaps(z), bounds.both(zero + 10 if problem.s0 is None else problem.s0)
+        gap, s = bounds.gaps(z), bounds.to_sides(zero + 10 if problem.s0 is None else problem.s0)
         memory = (gap, s, _residual(problem, z, s), self.sigma0 + per_problem(z, 0))
-        return first_iterate(gap, bounds.real(s, 1), memory)._replace(x=z, s=bounds.fold(s))
+        return first_iterate(gap, bounds.on_finite_sides(s, 1), memory)._replace(
+            x=z, s=bounds.net(s)
+        )
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
         z, (gap, s, r, sigma), bounds = point.x, point.memory, problem.bounds
@@ -96,12 +98,14 @@ class CompositeNewton(Method):
             sigma = maximum(1 - maximum(total(gap * s) ** 2, 10 * eps(z)), sigma)
 
         def length(dz: Vector, ds: Vector) -> PerProblem:
-            return minimum(sigma * max_step(gap, s, bounds.spread(dz), ds), 1)
+            return minimum(sigma * max_step(gap, s, bounds.gap_change(dz), ds), 1)
 
         dz, ds = newton(r, -gap * s)
         alpha = length(dz, ds)
-        mu = self._target(problem, gap * s, (gap + alpha * bounds.spread(dz)) * (s + alpha * ds))
-        cz, cs = newton(0.0, bounds.both(mu + 0 * z))
+        mu = self._target(
+            problem, gap * s, (gap + alpha * bounds.gap_change(dz)) * (s + alpha * ds)
+        )
+        cz, cs = newton(0.0, bounds.to_sides(mu + 0 * z))
         uncorrected = dz + cz, ds + cs
         dz, ds = composite(problem, newton, z, (dz, ds), self.level)
         dz, ds = dz + cz, ds + cs
@@ -114,9 +118,9 @@ class CompositeNewton(Method):
             dz, ds = select(jams | overshoots, uncorrected, (dz, ds))
 
         alpha = stay_defined(problem, z, dz, length(dz, ds))
-        z, gap, s = z + alpha * dz, gap + alpha * bounds.spread(dz), s + alpha * ds
+        z, gap, s = z + alpha * dz, gap + alpha * bounds.gap_change(dz), s + alpha * ds
         memory = (gap, s, _residual(problem, z, s), minimum((1 + sigma) / 2, 0.9995))
-        return Iterate(z, bounds.fold(s), memory, alpha)
+        return Iterate(z, bounds.net(s), memory, alpha)
 
     def _target(self, problem: Problem, now: PerProblem, predicted: PerProblem) -> Array:
         g, g_hat, n = total(now), total(predicted), problem.primal
@@ -133,7 +137,7 @@ def composite(
 
     def add_step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         dz, ds, done = state
-        gap, s = newton.x + problem.bounds.spread(dz), newton.s + ds
+        gap, s = newton.x + problem.bounds.gap_change(dz), newton.s + ds
         ez, es = newton(_residual(problem, z + dz, s), -gap * s)
         usable = (done < level) & every(isfinite(ez))
         return *select(usable, (dz + ez, ds + es), (dz, ds)), done + 1
@@ -146,4 +150,4 @@ def composite(
 
 
 def _residual(problem: Problem, z: Vector, s: Vector) -> PerProblem:
-    return where(problem.bounds.movable(z), problem.value(z) - problem.bounds.fold(s), 0.0)
+    return where(problem.bounds.movable(z), problem.value(z) - problem.bounds.net(s), 0.0)

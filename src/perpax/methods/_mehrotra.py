@@ -28,5 +28,5 @@ class Mehrotra(Method):
     def solve(self, problem: Problem, answer: Answer) -> Answer:
         problem = with_multipliers(problem)
         return in_attempts(
-            problem, try_start(problem, answer), interior_point, problem.execution.many
+            problem, try_start(problem, answer), interior_point, problem.execution.common_width
         )

@@ -11,10 +11,8 @@ from perpax._arrays.ops import (
     arange,
     by_precision,
     cast,
-    constant,
     dot,
     every,
-    irregular,
     isfinite,
     least,
     max_norm,
@@ -25,9 +23,11 @@ from perpax._arrays.ops import (
     norm,
     per_problem,
     pick,
+    pseudo_random,
     select,
     some,
     sqrt,
+    stop_gradient,
     where,
 )
 from perpax._core.kappa import kappa_along, rounded_up
@@ -125,8 +125,8 @@ class PredictorCorrector(Method):
     ) -> PerProblem:
         """The grid point in D(γ) with the least μ. Failing that a finer grid, then the longest."""
         xp, longest = namespace(x), minimum(max_step(x, s, dx, ds), 1)
-        x, s, dx, ds, gamma = map(constant, (x, s, longest * dx, longest * ds, self.gamma))
-        beta, beta_max = constant(self.beta + per_problem(x, 0)), constant(self.beta_max)
+        x, s, dx, ds, gamma = map(stop_gradient, (x, s, longest * dx, longest * ds, self.gamma))
+        beta, beta_max = stop_gradient(self.beta + per_problem(x, 0)), stop_gradient(self.beta_max)
 
         def next_hundred(search: tuple[Array, ...]) -> tuple[Array, ...]:
             searching, share, best, done, size = search
@@ -176,6 +176,6 @@ def _null_vector(problem: Problem, x: Vector, s: Vector) -> Array:
     """Of M + diag(s/x), by inverse iteration. M reverses the sign of each of its entries."""
     small = by_precision(x, 1e-10, 1e-4)
     solve = Newton(problem, x, s * (1 + small)).solve
-    d = solve(solve(irregular(x) * s / x) * s / x)
+    d = solve(solve(pseudo_random(x) * s / x) * s / x)
     d = d / max_norm(d)
     return where(abs(d) > 100 * small, d, 0.0)

@@ -20,7 +20,7 @@ from perpax._arrays.ops import (
 )
 from perpax._core.loop import Iterate
 from perpax._core.problem import Problem
-from perpax._core.rows import LEFTOVER
+from perpax._core.rows import NEGLIGIBLE_Q
 from perpax._core.status import Status
 
 
@@ -55,8 +55,8 @@ def e_folds(problem: Problem, first: PerProblem) -> PerProblem:
     own entry of q, so the least entry that is more than a leftover counts.
     """
     log, q = namespace(first).log, abs(problem.q)
-    size = least(where(q > LEFTOVER * max_norm(q), minimum(q, 1), 1.0))
-    error = problem.tol if problem.by_error else minimum(sqrt(problem.tol), 1e-3)
+    size = least(where(q > NEGLIGIBLE_Q * max_norm(q), minimum(q, 1), 1.0))
+    error = problem.tol if problem.ignores_stop_rule else minimum(sqrt(problem.tol), 1e-3)
     return maximum(log(maximum(first, 1e-30)) - 2 * (log(error) + log(size)), 0)
 
 

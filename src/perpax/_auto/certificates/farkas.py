@@ -31,9 +31,9 @@ from perpax._auto.certificates.proof import polished, without_noise
 from perpax._auto.interior.central_path import Point, advance, excess, start
 from perpax._auto.interior.safeguards import is_gradient
 from perpax._auto.interior.strategies import PLAIN
-from perpax._core.accuracy import KktGauge
+from perpax._core.accuracy import KktErrorTest
 from perpax._core.bounds import Box
-from perpax._core.loop import UNKNOWN, Answer, Iterate, iterate
+from perpax._core.loop import UNMEASURED, Answer, Iterate, iterate
 from perpax._core.method import Stage
 from perpax._core.problem import Problem
 from perpax._core.scaling import Scaled
@@ -70,7 +70,7 @@ class _Search(Stage):
 
     def init(self, problem: Problem) -> Iterate:
         with_F = problem.live & (problem.primal == problem.n)
-        return Iterate(0 * problem.q, problem.q, self._round(problem, with_F), error=UNKNOWN)
+        return Iterate(0 * problem.q, problem.q, self._round(problem, with_F), error=UNMEASURED)
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
         (with_F, inner), n = point.memory, problem.n
@@ -99,7 +99,7 @@ class _Search(Stage):
             over = where(found, problem.nonlinear is not None, over)
         stop = {Status.UNBOUNDED: proved & has_ray, Status.INFEASIBLE: proved, Status.STALLED: over}
         return Iterate(
-            point.x, point.s, memory, inner.alpha, stop, v, error=per_problem(v, UNKNOWN)
+            point.x, point.s, memory, inner.alpha, stop, v, error=per_problem(v, UNMEASURED)
         )
 
     def _round(self, problem: Problem, with_F: Mask) -> _Round:
@@ -128,4 +128,4 @@ def is_feasible(problem: Problem, z: Vector) -> Mask:
     """Whether the x of z meets the constraints, by the usual error test with F left out."""
     linear, x = problem.but(nonlinear=None, w=None), problem.primal_part(z)
     slacks = where(problem.is_primal(), 0.0, linear.value(x))
-    return KktGauge().error(linear, x, slacks) <= problem.tol
+    return KktErrorTest().error(linear, x, slacks) <= problem.tol

@@ -26,7 +26,7 @@ from perpax._arrays.ops import (
     where,
 )
 from perpax._core.problem import Problem
-from perpax._core.rows import LEFTOVER
+from perpax._core.rows import NEGLIGIBLE_Q
 
 _PROOF_ROUNDINGS = 8  # units of rounding, relative to |M|ᵀ|v|
 _MOST_CORRECTIONS = 1000  # rounding makes conjugate gradients take many times n steps
@@ -66,7 +66,7 @@ def _leftovers(problem: Problem, v: Vector) -> PerProblem | float:
     if problem.primal == problem.n:
         return 0.0
     sides = abs(problem.q - problem.primal_part(problem.q))
-    return LEFTOVER * total(abs(v)) * minimum(max_norm(sides), 1)
+    return NEGLIGIBLE_Q * total(abs(v)) * minimum(max_norm(sides), 1)
 
 
 class _Search(NamedTuple):

@@ -11,12 +11,12 @@ from perpax._arrays.ops import (
     every,
     finite_or,
     full,
-    irregular,
     max_norm,
     maximum,
     minimum,
     per_problem,
     positive_or,
+    pseudo_random,
     where,
 )
 from perpax._auto.interior.safeguards import Shift, convexifying_shift, trusted_step
@@ -53,15 +53,15 @@ def start(problem: Problem, strategy: Strategy, seed: PerProblem) -> Point:
     if problem.nonlinear is None and problem.variational:
         z = _rough_solution(problem, z)
         margin = margin * maximum(max_norm(z - bounds.project(z)), _LEAST_SCALE)
-    scatter = (irregular(z, seed) / 1.7) ** 12  # from 0.002 to 7, and most often small
+    scatter = (pseudo_random(z, seed) / 1.7) ** 12  # from 0.002 to 7, and most often small
     away = margin * where(strategy.scattered | (0 * z > 0), scatter, 1.0)
     z = bounds.inside(z if problem.nonlinear is None else problem.x0, away)
     gap, value = bounds.gaps(z), problem.value(z)
-    s = bounds.real(margin**2 / gap)
+    s = bounds.on_finite_sides(margin**2 / gap)
     if problem.nonlinear is not None:
-        s = maximum(minimum(s, margin), bounds.spread(value))
+        s = maximum(minimum(s, margin), bounds.gap_change(value))
     if problem.w is not None:
-        s = maximum(s, bounds.both(problem.w) / gap)
+        s = maximum(s, bounds.to_sides(problem.w) / gap)
     return Point(z, gap, s, value, per_problem(z, 1), per_problem(z, 0), per_problem(z, 0) > 0)
 
 
@@ -81,7 +81,7 @@ def _rough_solution(problem: Problem, z: Vector) -> Vector:
     """Optimisation problems have far-flung solutions. With springs for bounds, one solve finds
     their scale."""
     bounds = problem.bounds
-    springs = minimum(bounds.add(bounds.both(0 * z + 1)), 1) + _RIDGE
+    springs = minimum(bounds.sum_of_sides(bounds.to_sides(0 * z + 1)), 1) + _RIDGE
     step = problem.M.solve(springs, bounds.movable(z), problem.live, problem.value(z))
     return finite_or(z - step, 0.0)
 
@@ -90,33 +90,36 @@ def excess(problem: Problem, gap: Vector, s: Vector) -> Array:
     """μ: the mean distance of the products from their weights."""
     products = gap * s
     if problem.w is not None:
-        products = abs(products - problem.bounds.both(problem.w))
+        products = abs(products - problem.bounds.to_sides(problem.w))
     return problem.bounds.mean(products)
 
 
 def advance(problem: Problem, point: Point, strategy: Strategy) -> Point:
     bounds, (z, gap, s, value, *_) = problem.bounds, point
     linear = problem.linearised(z)
-    r, mu = value - bounds.fold(s), excess(problem, gap, s)
-    goal = -gap * s if problem.w is None else bounds.both(problem.w) - gap * s
+    r, mu = value - bounds.net(s), excess(problem, gap, s)
+    goal = -gap * s if problem.w is None else bounds.to_sides(problem.w) - gap * s
     shift = Shift(by_precision(z, *_SHIFT), per_problem(z, 0), per_problem(z, 0) > 0)
     if problem.nonlinear is not None:
         bent = linear.but(live=linear.live & strategy.downhill)
-        aim, least = bounds.real(goal + _TRIAL_SIGMA * mu), shift.size * _row_sizes(linear, value)
+        aim, least = (
+            bounds.on_finite_sides(goal + _TRIAL_SIGMA * mu),
+            shift.size * _row_sizes(linear, value),
+        )
         shift = convexifying_shift(bent, gap, s, r, aim, least)
     newton = Newton(linear, gap, s, shift.size)
 
     # The predictor aims at μ = 0. How near it gets sets σ.
     dz, ds = newton(r, goal)
-    dgap = bounds.spread(dz)
+    dgap = bounds.gap_change(dz)
     alpha = minimum(max_step(gap, s, dgap, ds), 1)
     predicted = excess(problem, gap + alpha * dgap, s + alpha * ds)
     sigma = _recentred(minimum(predicted / positive_or(mu, 1.0), 1) ** 3, point.alpha)
 
     # The corrector aims at σμ, and makes up for the predictor's second-order term.
     second_order = _below_the_weights(problem, _as_far_as_followed(dgap * ds, alpha), gap * s)
-    dz, ds = newton(r, bounds.real(goal + sigma * mu - second_order))
-    dgap = bounds.spread(dz)
+    dz, ds = newton(r, bounds.on_finite_sides(goal + sigma * mu - second_order))
+    dgap = bounds.gap_change(dz)
     fraction = clip(1 - mu, _LEAST_FRACTION, by_precision(z, *_MOST_FRACTION))
     alpha = minimum(fraction * max_step(gap, s, dgap, ds), 1)
     if problem.nonlinear is not None:
@@ -147,4 +150,4 @@ def _below_the_weights(problem: Problem, second_order: Vector, products: Vector)
     """A product under its weight may grow on both sides, so nothing else limits the term."""
     if problem.w is None:
         return second_order
-    return minimum(second_order, maximum(products, problem.bounds.both(problem.w)) / 4)
+    return minimum(second_order, maximum(products, problem.bounds.to_sides(problem.w)) / 4)

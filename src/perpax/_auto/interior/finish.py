@@ -87,15 +87,17 @@ def _small_rows_lag(residual: PerProblem, steps: PerProblem) -> Mask:
 def _newton_step(problem: Problem, z: Vector, dual: Vector) -> Vector:
     """Put the variables that look active on their bounds, and solve for the others."""
     bounds, w = problem.bounds, problem.w
-    inside, bound = bounds.guess(z, dual, 1.0)
+    inside, bound = bounds.guess_active_set(z, dual, 1.0)
     if w is not None:
         inside = inside | ((w > 0) & bounds.movable(z))
     z = where(inside, z, bound)
     residual, d = problem.value(z), full(z, z.shape, by_precision(z, *_PROXIMAL))
     if w is not None:
-        gaps = where(bounds.both(w) > 0, bounds.gaps(z), 1.0)
-        force = bounds.both(w) / gaps
+        gaps = where(bounds.to_sides(w) > 0, bounds.gaps(z), 1.0)
+        force = bounds.to_sides(w) / gaps
         # Close to a bound, the dual is known better than w / gap, and keeps the gap positive.
-        pressure = where((bounds.spread(dual) > gaps) & (force > 0), bounds.spread(dual), force)
-        residual, d = residual - bounds.fold(force), d + bounds.add(pressure / gaps)
+        pressure = where(
+            (bounds.gap_change(dual) > gaps) & (force > 0), bounds.gap_change(dual), force
+        )
+        residual, d = residual - bounds.net(force), d + bounds.sum_of_sides(pressure / gaps)
     return z - problem.linearised(z).M.solve(d, inside, problem.live, residual)

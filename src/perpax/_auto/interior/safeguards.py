@@ -10,15 +10,15 @@ from perpax._arrays.ops import (
     by_precision,
     cast,
     dot,
-    either_sign,
     eps,
     every,
-    irregular,
     isfinite,
     max_norm,
     minimum,
     norm,
     per_problem,
+    pseudo_random,
+    pseudo_random_signed,
     reciprocal,
     sqrt,
     where,
@@ -50,9 +50,9 @@ def convexifying_shift(
     Where F is a gradient, two planes are searched, which turns the iteration away from maxima and
     saddle points. Elsewhere curvature means little, and only that along the step is looked at.
     """
-    d = linear.bounds.add(s / gap)
+    d = linear.bounds.sum_of_sides(s / gap)
     gradient = is_gradient(linear)
-    generic = where(gradient, linear.primal_part(either_sign(d) + 0 * d), 0.0)
+    generic = where(gradient, linear.primal_part(pseudo_random_signed(d) + 0 * d), 0.0)
 
     def trial(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         bent, extra, count = search
@@ -73,7 +73,7 @@ def convexifying_shift(
 
 def is_gradient(linear: Problem) -> Mask:
     """Whether F's Jacobian is symmetric, by one generic vector."""
-    v = linear.primal_part(irregular(linear.q) + 0 * linear.q)
+    v = linear.primal_part(pseudo_random(linear.q) + 0 * linear.q)
     skew = linear.primal_part(linear.times(v) - linear.times(v, transposed=True))
     return every(abs(skew) <= by_precision(v, *_SYMMETRY) * linear.times(v, absolute=True))
 

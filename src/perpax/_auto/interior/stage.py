@@ -10,19 +10,19 @@ from perpax._arrays.control import if_any, look_up, on_subset, while_any
 from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
 from perpax._arrays.ops import (
     by_precision,
-    irregular,
     isfinite,
     max_norm,
     minimum,
     per_problem,
+    pseudo_random,
     select,
     where,
 )
 from perpax._auto.interior.central_path import Point, advance, excess, start
 from perpax._auto.interior.finish import finish
 from perpax._auto.interior.strategies import LARGE, Strategy, strategies
-from perpax._auto.start import pressure_at_start
-from perpax._core.loop import UNKNOWN, Answer, Iterate, iterate, settle
+from perpax._auto.start import active_set_hint
+from perpax._core.loop import UNMEASURED, Answer, Iterate, finalised, iterate
 from perpax._core.method import Stage
 from perpax._core.problem import Problem
 from perpax._core.scaling import Scaled
@@ -70,13 +70,13 @@ def in_attempts(
             return number + 1, work(left, Attempt(number, strategy, scaled), answer)
 
         _, answer = while_any(waiting, next_attempt, (per_problem(problem.q, 0), answer))
-        return settle(problem.but(live=live), answer)
+        return finalised(problem.but(live=live), answer)
 
     answer = on_subset(answer.undecided(problem), attempts, problem, answer, width)
-    return concluded(problem, answer)
+    return final_status(problem, answer)
 
 
-def concluded(problem: Problem, answer: Answer) -> Answer:
+def final_status(problem: Problem, answer: Answer) -> Answer:
     """Whatever ended the last stage, only the caller's own limit is worth raising."""
     stalled = answer.undecided(problem)
     answer = answer.marked(answer.status == int(Status.STALLED), Status.MAX_ITER)
@@ -85,7 +85,7 @@ def concluded(problem: Problem, answer: Answer) -> Answer:
 
 def _ones(problem: Problem, strategy: Strategy, seed: PerProblem) -> Vector:
     """Ones, or scattered numbers of that size. Those take either sign where the bounds allow."""
-    size, (lower, _) = irregular(problem.q, seed), problem.bounds.limits(problem.q)
+    size, (lower, _) = pseudo_random(problem.q, seed), problem.bounds.limits(problem.q)
     scattered = (size / 1.4) ** 2  # from a half to two
     heads = size * _COIN % 1 < 0.5
     return where(strategy.scattered, where((lower < -2) & heads, -scattered, scattered), 1.0)
@@ -119,7 +119,7 @@ class _InteriorPoint(Stage):
         inner = start(scaled.problem.but(live=problem.live), strategy, number)
         never = per_problem(q, math.inf)
         progress = _Progress(never, never, per_problem(q, 0), never)
-        return Iterate(q, q, (inner, progress), error=UNKNOWN)
+        return Iterate(q, q, (inner, progress), error=UNMEASURED)
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
         (_, strategy, scaled), (inner, before) = self.attempt, point.memory
@@ -128,14 +128,14 @@ class _InteriorPoint(Stage):
         progress = before.after(_merit(work, inner), inner.escaping)
         stalled = (progress.idle >= _patience(problem)) | ~isfinite(progress.merit)
 
-        ripe, dual = _is_ripe(problem, progress), work.bounds.fold(inner.s)
+        ripe, dual = _is_ripe(problem, progress), work.bounds.net(inner.s)
         own, (z, pressure, reach) = self._candidate(problem, before, (inner.z, dual))
         judged = own | ripe | stalled | (progress.merit < _NEAR) | _is_cheap(problem)
         judged = problem.live & judged
         x, error, finishing = if_any(
             judged,
             lambda: finish(problem.but(live=judged), scaled, z, pressure, own | ripe, reach),
-            (point.x, per_problem(z, UNKNOWN), per_problem(z, 0)),
+            (point.x, per_problem(z, UNMEASURED), per_problem(z, 0)),
         )
         progress = progress._replace(finished_at=where(ripe, progress.merit, before.finished_at))
         return Iterate(
@@ -144,7 +144,7 @@ class _InteriorPoint(Stage):
             (inner, progress),
             step_length=inner.alpha,
             stop={Status.STALLED: stalled},
-            error=minimum(error, UNKNOWN),
+            error=minimum(error, UNMEASURED),
             factorizations=inner.factored + finishing,
         )
 
@@ -157,16 +157,16 @@ class _InteriorPoint(Stage):
         """
         number, _, scaled = self.attempt
         usual = (*point, per_problem(problem.q, math.inf))
-        if problem.nonlinear is None and problem.knows_multipliers:
+        if problem.nonlinear is None and problem.x0_has_multipliers:
             return problem.live & False, usual
         own, z = (number == 0) & (before.record == math.inf), problem.x0 / scaled.columns
         work = scaled.problem.but(live=problem.live)
-        pressure = pressure_at_start(work, z, scaled.rows * problem.value(problem.x0))
+        pressure = active_set_hint(work, z, scaled.rows * problem.value(problem.x0))
         return own, select(own, (z, pressure, _OWN_REACH * max_norm(z)), usual)
 
 
 def _merit(problem: Problem, point: Point) -> PerProblem:
-    miss = point.value - problem.bounds.fold(point.s)
+    miss = point.value - problem.bounds.net(point.s)
     infeasibility = max_norm(where(problem.bounds.movable(miss), miss, 0.0))
     return excess(problem, point.gap, point.s) + infeasibility
 
@@ -178,7 +178,7 @@ def _patience(problem: Problem) -> int:
 
 def _is_cheap(problem: Problem) -> bool:
     """Whether to measure every point. Beside a sparse factorisation, that is not cheap."""
-    return problem.watched or not isinstance(problem.M, Sparse)
+    return problem.reports_each_iterate or not isinstance(problem.M, Sparse)
 
 
 def _is_ripe(problem: Problem, progress: _Progress) -> Mask:

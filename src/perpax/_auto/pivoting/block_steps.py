@@ -23,8 +23,8 @@ from perpax._arrays.ops import (
     static,
     where,
 )
-from perpax._auto.start import pressure_at_start
-from perpax._core.loop import UNKNOWN, Answer, Iterate, iterate
+from perpax._auto.start import active_set_hint
+from perpax._core.loop import UNMEASURED, Answer, Iterate, iterate
 from perpax._core.method import Stage
 from perpax._core.problem import Problem
 from perpax._core.status import Status
@@ -51,11 +51,13 @@ def block_steps(
     diagonal = problem.M.diagonal() + 0 * problem.q
     row_sums = problem.times(full(diagonal, diagonal.shape, 1), absolute=True)
     # Guesses weigh x by M's diagonal, so that they do not depend on how M is scaled.
-    stiffness = positive_or(diagonal, positive_or(row_sums * (2 / problem.n**0.5), 1.0))
+    gap_factor = positive_or(diagonal, positive_or(row_sums * (2 / problem.n**0.5), 1.0))
     origin = problem.bounds.project(0 * diagonal)
     rows = positive_or(row_sums, 1.0)
-    first = norm(problem.bounds.residual(origin, problem.value(origin), stiffness) / rows)
-    stage = _BlockSteps(stiffness, every(diagonal > 0), rows * positive_or(first, 1.0), wary, damps)
+    first = norm(problem.bounds.residual(origin, problem.value(origin), gap_factor) / rows)
+    stage = _BlockSteps(
+        gap_factor, every(diagonal > 0), rows * positive_or(first, 1.0), wary, damps
+    )
     return iterate(stage, problem, answer, limit=limit, margin=_BLOCK_MARGIN, regroup=True)
 
 
@@ -65,8 +67,8 @@ def _is_close(residual: PerProblem) -> Mask:
 
 def _error(problem: Problem, x: Vector, s: Vector | None, close: Mask) -> PerProblem:
     """Unless it is watched, a point that is not `close` is not measured."""
-    close = problem.live & (close | problem.watched)
-    return if_any(close, lambda: problem.but(live=close).error(x, s), per_problem(x, UNKNOWN))
+    close = problem.live & (close | problem.reports_each_iterate)
+    return if_any(close, lambda: problem.but(live=close).error(x, s), per_problem(x, UNMEASURED))
 
 
 class _BlockSteps(Stage):
@@ -79,7 +81,7 @@ class _BlockSteps(Stage):
     equation says nothing of its variable, and so gives a wrong guess.
     """
 
-    stiffness: Vector
+    gap_factor: Vector
     positive: Mask  # whether the whole diagonal is
     scale: Vector  # of each row's residual
     wary: bool = static()
@@ -90,19 +92,19 @@ class _BlockSteps(Stage):
 
         def projected_step(point: tuple[Array, Array]) -> tuple[Vector, Vector]:
             x, s = point
-            x = where(self.positive, bounds.project(x - s / (2 * self.stiffness)), x)
+            x = where(self.positive, bounds.project(x - s / (2 * self.gap_factor)), x)
             return x, problem.value(x)
 
         x = bounds.project(problem.x0 if warm else 0 * problem.q)
         x, s = repeat(0 if warm else _PROJECTED_STEPS, projected_step, (x, problem.value(x)))
         damped = ~self.positive & (not warm)
-        residual, pressure = self._residual(problem, x, s), pressure_at_start(problem, x, s)
+        residual, pressure = self._residual(problem, x, s), active_set_hint(problem, x, s)
         stop = {Status.STALLED: self.positive & ~(residual < _LEAST_DECREASE) & self.wary}
         plain = problem.live & False
         if warm:
             is_variable = problem.is_primal() & bounds.movable(x)
-            held = is_variable & ~bounds.guess(x, pressure, self.stiffness)[0]
-            plain = some(held) & ~some(is_variable & bounds.holds(x))
+            held = is_variable & ~bounds.guess_active_set(x, pressure, self.gap_factor)[0]
+            plain = some(held) & ~some(is_variable & bounds.at_bound(x))
         return Iterate(
             x,
             pressure,
@@ -113,9 +115,9 @@ class _BlockSteps(Stage):
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
         bounds, (last, damped, plain) = problem.bounds, point.memory
-        d = self._damping(last, damped, warm=problem.x0 is not None) * self.stiffness
-        inside, corner = bounds.guess(
-            point.x, where(plain & problem.is_primal(), 0.0, point.s), self.stiffness
+        d = self._damping(last, damped, warm=problem.x0 is not None) * self.gap_factor
+        inside, corner = bounds.guess_active_set(
+            point.x, where(plain & problem.is_primal(), 0.0, point.s), self.gap_factor
         )
         rhs = d * bounds.project(point.x) - problem.value(corner)
         x = corner + problem.M.solve(d, inside, problem.live, rhs)
@@ -138,4 +140,4 @@ class _BlockSteps(Stage):
         return where(damped, clip(fading, touch, _MOST_DAMPING), touch if warm else 0.0)
 
     def _residual(self, problem: Problem, x: Vector, s: Vector) -> PerProblem:
-        return norm(problem.bounds.residual(x, s, self.stiffness) / self.scale)
+        return norm(problem.bounds.residual(x, s, self.gap_factor) / self.scale)

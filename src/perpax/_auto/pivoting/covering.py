@@ -9,13 +9,13 @@ from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
 from perpax._arrays.ops import (
     by_precision,
     eps,
-    irregular,
     isfinite,
     max_norm,
     maximum,
     minimum,
     pick,
     positive_or,
+    pseudo_random,
     select,
     where,
 )
@@ -78,7 +78,7 @@ class Covering(NamedTuple):
         if isinstance(self.problem.bounds, Box):
             reduced = positive_or(self._row_sums(tableau), cover)
             cover = where(kind.reduced & self.first, reduced, cover)
-        return cover * where(kind.uneven, irregular(cover, self.number) ** 3, 1.0)
+        return cover * where(kind.uneven, pseudo_random(cover, self.number) ** 3, 1.0)
 
     def _row_sums(self, tableau: Tableau) -> Vector:
         """How far each basic variable can move if every nonbasic x moves by one balanced unit."""
@@ -91,7 +91,7 @@ class Covering(NamedTuple):
         units = look_up(COVERS, self.number).nudge
         nudge = eps(rise) * by_precision(rise, units, units**_SINGLE_EXPONENT) * rise
         nudge = nudge + if_any(on & ~self.first, lambda: self._rounding(tableau), 0 * rise)
-        return minimum(nudge * irregular(rise, self.number + 0.5), width / 8)
+        return minimum(nudge * pseudo_random(rise, self.number + 0.5), width / 8)
 
     def _rounding(self, tableau: Tableau) -> Vector:
         """In each basic variable. What a later round mends is so small that this could undo it."""

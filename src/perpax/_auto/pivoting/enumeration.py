@@ -7,7 +7,7 @@ The twin is in `_native/first_stage/block_steps.h`.
 from __future__ import annotations
 
 from perpax._arrays.ops import full, isfinite, namespace, where
-from perpax._core.loop import UNKNOWN, Answer, Iterate, iterate
+from perpax._core.loop import UNMEASURED, Answer, Iterate, iterate
 from perpax._core.method import Stage
 from perpax._core.problem import Problem
 from perpax._core.status import Status
@@ -25,11 +25,11 @@ class _Enumeration(Stage):
 
     def init(self, problem: Problem) -> Iterate:
         q, xp = problem.q, namespace(problem.q)
-        radix = 1 + problem.bounds.add(problem.bounds.both(full(q, q.shape, 1)))
+        radix = 1 + problem.bounds.sum_of_sides(problem.bounds.to_sides(full(q, q.shape, 1)))
         place = xp.cumulative_prod(radix, axis=-1)
         are_few = (place[:, -1:] <= _MOST_SETS) & (problem.n <= _ENUMERATES_UP_TO)
         memory = radix, place / radix, where(are_few, place[:, -1:], 1.0)
-        return Iterate(0 * q, q, memory, error=UNKNOWN)
+        return Iterate(0 * q, q, memory, error=UNMEASURED)
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
         radix, place, left = point.memory
@@ -44,6 +44,6 @@ class _Enumeration(Stage):
             point.s,
             (radix, place, left - 1),
             stop={Status.STALLED: left <= 1},
-            error=where(error < UNKNOWN, error, UNKNOWN),
+            error=where(error < UNMEASURED, error, UNMEASURED),
             factorizations=1,
         )

@@ -40,7 +40,7 @@ def first_tableau(problem: Problem, x: Vector, weights: Vector, number: PerProbl
         return tableau
     tableau = _with_inner_variables(problem, tableau, weights)
     tableau = _with_redundant_on_bounds(problem, tableau, weights, number)
-    return tableau.refined(problem, tableau.corner)
+    return tableau.refined(problem, tableau.nonbasic_x)
 
 
 def _with_inner_variables(problem: Problem, tableau: Tableau, weights: Vector) -> Tableau:
@@ -51,7 +51,7 @@ def _with_inner_variables(problem: Problem, tableau: Tableau, weights: Vector) -
     redundant, and stays nonbasic.
     """
     n, bounds = problem.n, problem.bounds
-    index, movable = arange(tableau.basic, n), bounds.movable(tableau.corner)
+    index, movable = arange(tableau.basic, n), bounds.movable(tableau.nonbasic_x)
     eligible = join(movable & False, movable)
 
     def pivot(state: tuple[Tableau, Array, Array, Array]) -> tuple[Tableau, Array, Array, Array]:
@@ -69,7 +69,7 @@ def _with_inner_variables(problem: Problem, tableau: Tableau, weights: Vector) -
         waiting = waiting & (index != where(chained, other, first))
         return tableau.exchanged(entering, column, r, 0.0, usable), waiting, other % n, chained
 
-    waiting = problem.live & ~bounds.holds(tableau.corner)
+    waiting = problem.live & ~bounds.at_bound(tableau.nonbasic_x)
     start = (tableau, waiting, 0 * tableau.basic[:, :1], problem.live & False)
     return while_any(lambda state: some(state[1]), pivot, start)[0]
 
@@ -82,8 +82,8 @@ def _with_redundant_on_bounds(
     At a far bound, rounding would swamp all other data. There it stays where it is, as a free
     variable does, except with every second cover, in case the solution does lie so far out.
     """
-    n, x, (lower, upper) = problem.n, tableau.corner, problem.bounds.limits(tableau.corner)
-    is_redundant = problem.live & ~problem.bounds.holds(x) & ~tableau.is_basic()
+    n, x, (lower, upper) = problem.n, tableau.nonbasic_x, problem.bounds.limits(tableau.nonbasic_x)
+    is_redundant = problem.live & ~problem.bounds.at_bound(x) & ~tableau.is_basic()
     nearer = where(-lower <= upper, lower, upper)
     pushes = where(problem.q < 0, upper > 0, lower < 0)
     force = max_norm(
@@ -91,7 +91,7 @@ def _with_redundant_on_bounds(
     )
     is_near = abs(nearer) * weights[:, :n] <= by_precision(x, *_FAR_BOUND) * force
     moves = is_redundant & isfinite(nearer) & (is_near | (number % 2 == 1))
-    return tableau._replace(corner=where(moves, nearer, x))
+    return tableau._replace(nonbasic_x=where(moves, nearer, x))
 
 
 def _equations_first(size: Vector, is_equation: Mask) -> Vector:

@@ -147,7 +147,7 @@ class _Lemke(Stage):
     def _follow(self, problem: Problem, path: _Path) -> tuple[_Path, PerProblem]:
         """The path some pivots on, and how many iterations those count as."""
         each = math.ceil(problem.n / _ITERATIONS_IN_N)
-        most = each * (1 if problem.watched else path.left)
+        most = each * (1 if problem.reports_each_iterate else path.left)
 
         def going(state: tuple[_Path, PerProblem]) -> Mask:
             return problem.live & ~state[0].ended & (state[1] < most)
@@ -179,8 +179,8 @@ class _Lemke(Stage):
         if isinstance(problem.bounds, Box):
             falls = sign * where(flips, 1.0, pick(column, r)) < 0
             bound = where(falls, *problem.bounds.limits(problem.q))
-            corner = where(moves & (arange(r, n) == leaving), bound, tableau.corner)
-            tableau = tableau._replace(corner=corner)
+            nonbasic_x = where(moves & (arange(r, n) == leaving), bound, tableau.nonbasic_x)
+            tableau = tableau._replace(nonbasic_x=nonbasic_x)
         tableau = tableau.exchanged(entering, column, r, origin + change, moves & ~flips)
 
         done = (leaving == path.driver) | (leaving == path.driver + n)
@@ -224,10 +224,10 @@ class _Lemke(Stage):
 
 def _range_of_entering(problem: Problem, path: _Path) -> tuple[PerProblem, PerProblem, PerProblem]:
     """Where the entering variable is, which way it goes, and how far it can."""
-    (lower, upper), corner = problem.bounds.limits(problem.q), path.tableau.corner
+    (lower, upper), nonbasic_x = problem.bounds.limits(problem.q), path.tableau.nonbasic_x
     pair = path.entering % problem.n
     is_t, is_x = path.entering == path.tableau.t, path.entering < problem.n
-    origin = where(is_t, path.top, where(is_x, pick(corner, pair), 0.0))
-    sign = where(is_t | pick(corner == upper, pair), -1.0, per_problem(path.top, 1))
+    origin = where(is_t, path.top, where(is_x, pick(nonbasic_x, pair), 0.0))
+    sign = where(is_t | pick(nonbasic_x == upper, pair), -1.0, per_problem(path.top, 1))
     reach = where(is_t, path.top, where(is_x, pick(upper - lower, pair), math.inf))
     return origin, sign, reach

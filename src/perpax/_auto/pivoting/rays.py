@@ -61,7 +61,7 @@ def _ray(problem: Problem, tableau: Tableau, weights: Vector, entering: PerProbl
     n, (lower, upper) = problem.n, problem.bounds.limits(problem.q)
     own = cast(arange(entering, n) == entering, problem.q)
     y = by_label(tableau.column(entering), tableau.basic, own)
-    y = where(pick(tableau.corner == upper, entering % n), -y, y)
+    y = where(pick(tableau.nonbasic_x == upper, entering % n), -y, y)
     size = abs(y) * weights[:, :n]
     endless = ~isfinite(where(y > 0, upper, lower))
     return where(endless & (size > by_precision(y, *_RAY_NOISE) * max_norm(size)), y, 0.0)

@@ -34,16 +34,16 @@ class Tableau(NamedTuple):
     values: Vector
     basic: Vector  # the label of each row
     nonbasic: Vector  # the label of each column
-    corner: Vector  # where each x lies while it is not basic
+    nonbasic_x: Vector  # where each x lies while it is not basic
 
     @staticmethod
-    def of(M: Array, q: Vector, corner: Vector) -> Tableau:
-        """With every s basic. Its values are right if `corner` is zero."""
-        n, zero = corner.shape[-1], 0 * corner
-        label = 0 * arg_greatest(corner)
-        label = label + arange(corner, n + 1, label.dtype)
+    def of(M: Array, q: Vector, nonbasic_x: Vector) -> Tableau:
+        """With every s basic. Its values are right if `nonbasic_x` is zero."""
+        n, zero = nonbasic_x.shape[-1], 0 * nonbasic_x
+        label = 0 * arg_greatest(nonbasic_x)
+        label = label + arange(nonbasic_x, n + 1, label.dtype)
         nonbasic = where(label == n, 2 * n, label)
-        return Tableau(join(M, zero[:, :, None]), q, n + label[:, :n], nonbasic, corner)
+        return Tableau(join(M, zero[:, :, None]), q, n + label[:, :n], nonbasic, nonbasic_x)
 
     @property
     def n(self) -> int:
@@ -72,16 +72,16 @@ class Tableau(NamedTuple):
         return some(self.basic[:, None, :] == arange(self.basic, self.n)[:, None])[..., 0]
 
     def point(self) -> Vector:
-        return by_label(self.values, self.basic, self.corner)
+        return by_label(self.values, self.basic, self.nonbasic_x)
 
     def limits(self, bounds: Bounds) -> tuple[Vector, Vector]:
         """The range of each basic variable. The sign of s depends on where its x lies."""
-        lower, upper = bounds.limits(self.corner)
+        lower, upper = bounds.limits(self.nonbasic_x)
         if isinstance(bounds, Orthant):
             return lower, upper
-        zero, movable = 0 * self.corner, lower < upper
-        low = join(lower, where(movable & (self.corner == lower), zero, -math.inf), zero[:, :1])
-        high = where(movable & (self.corner == upper), zero, math.inf)
+        zero, movable = 0 * self.nonbasic_x, lower < upper
+        low = join(lower, where(movable & (self.nonbasic_x == lower), zero, -math.inf), zero[:, :1])
+        high = where(movable & (self.nonbasic_x == upper), zero, math.inf)
         return pick(low, self.basic), pick(join(upper, high, zero[:, :1] + math.inf), self.basic)
 
     def refined(self, problem: Problem, x: Vector) -> Tableau:

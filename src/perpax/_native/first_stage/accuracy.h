@@ -195,7 +195,7 @@ class Judge : Vectors<T> {
     const T length = PositiveOr(pushed[0], PositiveOr(Greatest(any)[0], 1));
     const V least = All(1 / std::max(MaxNorm(x), length));
     const auto has_data = [&](int i) {
-      return Abs(At(p_.q + i)) > kLeftover<T> * Min(At(p_.row_sums + i) * pushed, push);
+      return Abs(At(p_.q + i)) > kNegligibleQ<T> * Min(At(p_.row_sums + i) * pushed, push);
     };
     p_.Down(u_, v_);
     for (int j = 0; j < p_.padded(); j += kWidth) {

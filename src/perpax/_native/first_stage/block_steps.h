@@ -45,7 +45,7 @@ class BlockSteps : Vectors<T> {
     if (!(scale_ > 0)) scale_ = 1;
     if (p_.warm()) {
       if (judge_.Offer(p_.x0, kBlockMargin<T>)) return;
-      if (!p_.knows_multipliers() && FindMultipliers() && judge_.Offer(x_, kBlockMargin<T>)) return;
+      if (!p_.x0_has_multipliers() && FindMultipliers() && judge_.Offer(x_, kBlockMargin<T>)) return;
       std::copy_n(judge_.x, n, x_), std::copy_n(judge_.s, n, s_);
     }
     for (int step = 0; step < kProjectedSteps<T> && positive && !p_.warm(); ++step) {
@@ -56,7 +56,7 @@ class BlockSteps : Vectors<T> {
     T last = Residual(x_, s_);
     if (wary && positive && !(last < kLeastDecrease<T>)) return;
     if (!p_.warm() && last < kWorthMeasuring<T> && judge_.Offer(x_, kBlockMargin<T>)) return;
-    if (p_.warm() && !p_.knows_multipliers()) PressureAtStart();
+    if (p_.warm() && !p_.x0_has_multipliers()) PressureAtStart();
 
     if (p_.warm() && !judge_.spent() && PlainStepMayHelp()) {
       ++judge_.iterations;

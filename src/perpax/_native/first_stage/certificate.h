@@ -76,7 +76,7 @@ class Certificate : Vectors<T> {
                10 * kEps * size_[i] * std::abs(corner);
       total += std::abs(y[i]), side = std::max(side, i < p_.primal ? 0 : std::abs(p_.q[i]));
     }
-    return value + kLeftover<T> * total * std::min<T>(side, 1) < 0;
+    return value + kNegligibleQ<T> * total * std::min<T>(side, 1) < 0;
   }
 
   const Problem<T, kRegisters>& p_;

@@ -9,7 +9,7 @@
 // clang-format off
 #define PERPAX_CONSTANTS(X)                                                                       \
   X(kTolerance) X(kTermsShare) X(kIdle) X(kCeiling) X(kNeighbourShare) X(kLeastUnit)              \
-  X(kLeftover) X(kHiddenError) X(kMultiplierLoss) X(kMultiplierLimit) X(kRoundedZero)             \
+  X(kNegligibleQ) X(kHiddenError) X(kMultiplierLoss) X(kMultiplierLimit) X(kRoundedZero)             \
   X(kLeastAimRoundings)                                                                           \
   X(kPivotsFirstUpTo) X(kPivotsUpTo) X(kEnumeratesUpTo) X(kEliminatesUpTo) X(kAllTriesUpTo)       \
   X(kFirstCovers) X(kBlockStepCost) X(kMostBlockSteps) X(kWarmSteps) X(kConstrainedWarmSteps)     \

@@ -59,7 +59,7 @@ struct Problem : Vectors<T> {
 
   int padded() const { return kRegisters ? kRegisters * kWidth : Base::Padded(n); }
   bool warm() const { return bool(stage.in[Stage::x0]); }
-  bool knows_multipliers() const { return stage.in[Stage::x0].last() == n; }
+  bool x0_has_multipliers() const { return stage.in[Stage::x0].last() == n; }
   void Value(const T* x, T* s) const { Multiply<false, false>(x, q, s, nullptr); }
   void ValueAndTerms(const T* x, T* s, T* terms) const { Multiply<false, true>(x, q, s, terms); }
   void Across(const T* v, T* y) const { Multiply<true, false>(v, nullptr, y, nullptr); }

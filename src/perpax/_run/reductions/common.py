@@ -106,7 +106,7 @@ def _error(
     if type(method) is Auto:
         error = problem.error(x, s)
         return error, error <= problem.tol
-    by_own_rule = method.stop_rule is not None and not request.by_error
+    by_own_rule = method.stop_rule is not None and not request.ignores_stop_rule
     loss = by_precision(x, *_REDUCTION_LOSS)
     limit = maximum(problem.tol, LOOSEST) if by_own_rule else loss * problem.tol
     error = problem.but(tol=limit).error(x, s)

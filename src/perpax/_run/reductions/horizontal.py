@@ -20,12 +20,12 @@ from perpax._arrays.ops import (
     every,
     finite_or,
     full,
-    irregular,
     join,
     max_norm,
     maximum,
     namespace,
     positive_or,
+    pseudo_random,
     total,
     where,
 )
@@ -116,7 +116,7 @@ def _chosen_by_determinants(inverted: Callable[[Array], Array], Q: Array, R: Arr
         return C - column * row.mT / pivot, swapped | (here & swaps), xp.roll(here, 1)
 
     # Uneven weights on Q keep terms of other signs from cancelling.
-    C = inverted(R - Q * irregular(Q)[0, :]) @ R
+    C = inverted(R - Q * pseudo_random(Q)[0, :]) @ R
     return repeat(n, choose, (C, full(Q, Q.shape[:-1], 0) > 0, arange(Q, n) == 0))[1]
 
 

@@ -24,7 +24,6 @@ from perpax._arrays.ops import (
     eps,
     finite_or,
     full,
-    irregular,
     join,
     least,
     max_norm,
@@ -33,6 +32,7 @@ from perpax._arrays.ops import (
     per_problem,
     pick,
     positive_or,
+    pseudo_random,
     select,
     some,
     total,
@@ -174,7 +174,7 @@ class _Rows:
         """Which of these rows repeat an earlier one, up to a factor. They crowd others out."""
         sums = rows_of(self.sums[..., None], rows)[..., 0]
         A, b = rows_of(self.A, rows), rows_of(self.b[..., None], rows)[..., 0] / sums
-        direction = total(A * irregular(A)[:, None, :])[..., 0] / sums
+        direction = total(A * pseudo_random(A)[:, None, :])[..., 0] / sums
         index, close = arange(A, rows.shape[-1]), _ROUNDINGS * eps(A)
         parallel = abs(direction[:, :, None] - direction[:, None, :]) <= close
         level = abs(b[:, :, None] - b[:, None, :]) <= close * abs(b[:, :, None])
