@@ -122,7 +122,7 @@ GUARDS = [
     (finish, "_RIGHT_SET", inf, work, interior(t.qps)),
     (finish, "_AIM", (1, 1), error, interior(t.qps)),
     (finish, "_small_rows_lag", lambda *_: False, work, interior(t.two_scales, "spd")),
-    (scaling, "_IDLE", (inf, inf), work, interior(t.lopsided, "monotone", powers=20, idle=True)),
+    (scaling, "_FAR", (inf, inf), work, interior(t.lopsided, "monotone", powers=20, idle=True)),
     (stage, "_OWN_REACH", 1e30, at_the_maximum, interior(wells)),
     (safeguards, "_REACH", inf, distance, interior(waves)),
     (safeguards, "_OVERSHOOT", -inf, work, steep),

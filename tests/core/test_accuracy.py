@@ -40,11 +40,12 @@ def model(F, jac, n):
 
 # Where the guard is, its name, what turns it off, and the point. With constraints, x ends in y.
 GUARDS = [
-    (accuracy, "_force_of_bounds", zero, accepts(
+    (accuracy, "_shift_by_bounds", zero, accepts(
         [1, 1 + 2e-16], M=[[2, -1], [-1, 1]], q=[1e-12, 0], lower=[1, 0], upper=[inf, inf])),
-    (accuracy, "_across_the_box", zero, rejects([0], M=1e-12 * one, q=[-1], lower=[0], upper=[1])),
+    (accuracy, "_least_factor_in_box", zero, rejects(
+        [0], M=1e-12 * one, q=[-1], lower=[0], upper=[1])),
     (accuracy, "WEIGHT_SHARE", (0, 0), accepts([1 + 1e-12], M=one, q=[1e-20], w=[1])),
-    (accuracy, "PRODUCT_DEMAND", (1, 1), rejects([1e-3 + 1e-9], M=one, q=[0.999], w=[1e-3])),
+    (accuracy, "PRODUCT_STRICTNESS", (1, 1), rejects([1e-3 + 1e-9], M=one, q=[0.999], w=[1e-3])),
     (accuracy, "TERMS_SHARE", (0, 0), accepts(
         [1e9 + 2e-7, 1e9], M=one, q=[-2e9], A=[[1]], b=[1e9], **free)),
     # The true solution is (1, 0). Here x₂ is off by 0.005, but no row by more than 5e-9.
@@ -55,7 +56,7 @@ GUARDS = [
         [0], **model(lambda x: x**0.5 + 1, lambda x: np.diag(0.5 / x**0.5), 1))),
     (accuracy, "_snapped_to_bounds", lambda linear, x, s: (x, s), accepts(
         [1e-40], **model(lambda x: np.log(x) + 500, lambda x: np.diag(1 / x), 1))),
-    (accuracy, "UNSEEN_SHARE", (0, 0), accepts(
+    (accuracy, "VARIATION_SHARE", (0, 0), accepts(
         [1e-5], **model(lambda x: x**3, lambda x: np.diag(3 * x**2), 1), **free)),
     (rows, "JACOBIAN_ERROR", (0, 0), accepts([1, 1e-10, 0], **model(
         lambda x: x[[0, 1, 1]] + [-1, 1, 0], lambda x: (1 + 1e-7) * np.eye(3)[[0, 1, 1]], 3))),
@@ -66,24 +67,25 @@ GUARDS = [
         [-1e20, 1e20, 0, 0], M=0 * two, q=[1, -1], A=[[1, 1], [-1, -1]], b=[0, -1],
         lower=[-1e20] * 2, upper=[1e20] * 2)),
     # x + y = 1 is all that is asked for, so the bounds have no multipliers.
-    (rows, "PRESSURE", -1, rejects(
+    (rows, "MULTIPLIER_ROUNDINGS", -1, rejects(
         [-1e20, 1e20, 0], M=np.ones((2, 2)), q=[-1, -1], A=[[1, 1]], b=[5],
         lower=[-1e20] * 2, upper=[1e20] * 2)),
     # Here x₁ ≤ 1e20 holds with equality, but its multiplier is far below the rounding in Mx.
-    (rows, "PRESSURE", 0, rejects(
+    (rows, "MULTIPLIER_ROUNDINGS", 0, rejects(
         [1e20, 1e20, 0, 1], M=OPPOSED, q=[1, 1, 1], A=[[1, 0, 0]], b=[1e20])),
     (accuracy, "_where_undefined_on_the_bounds", zero, rejects([1e-17, 1e-27, 1], **model(
         lambda x: np.array([x[2] - x[1] / x[0], 9 - x[1] / x[0], x[1] - x[0]]),
         lambda x: np.outer([1, 1, 0], [x[1] / x[0]**2, -1 / x[0], 0])
         + np.array([[0, 0, 1], [0, 0, 0], [-1, 1, 0]]), 3))),
-    (rows, "IDLE", 2, rejects([1e9, 1e9, 0], M=OPPOSED, q=[-1, -1, 1e12])),
+    (rows, "INACTIVE_SHARE", 2, rejects([1e9, 1e9, 0], M=OPPOSED, q=[-1, -1, 1e12])),
     (rows, "HIDDEN_ERROR", (inf, inf), rejects([1e12 + 1, 1e12, 0], M=OPPOSED, q=[-1, 1, 1])),
     (rows, "NEIGHBOUR_SHARE", 0, accepts([1, 1.0001e-13], M=[[1, 1], [0, 1]], q=[-1, -1e-13])),
     (rows, "LEAST_UNIT", (0, 0), accepts([1, 0], M=np.diag([1, 0]), q=[-1, 0])),
     (rows, "NEGLIGIBLE_Q", 0, accepts([1, 0], M=two, q=[-1, -1e-17])),
     (Rows, "_unit_of_variables", zero, accepts(
         [1, 1e-17, 0], M=[[1, 0, 0], [0, 1, 0], [0, -1, 1]], q=[-1, 0, 0])),
-    (Rows, "_weight", lambda self, *_: 1e100 + 0 * self.x, accepts([1, 1e-12], M=two, q=[-1, 1])),
+    (Rows, "_gap_factor", lambda self, *_: 1e100 + 0 * self.x, accepts(
+        [1, 1e-12], M=two, q=[-1, 1])),
     (rows, "_with_weights", lambda w, given, _: given, accepts(
         [1 + 1e-12], M=one, q=[1e-6], w=[1 + 1e-6])),
     (rows, "MULTIPLIER_LOSS", 1, accepts(

@@ -29,7 +29,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def traced_once(function: F) -> F:
-    """For a function of pytrees that many programs use. Tracing it takes longer than running it."""
+    """Cache the trace of a function of pytrees, where tracing takes longer than running and many
+    programs call it.
+    """
     cached = jax.jit(function, inline=True)
 
     @functools.wraps(function)
@@ -42,10 +44,11 @@ def traced_once(function: F) -> F:
 def while_any(
     live: Callable[[S], Array], body: Callable[[S], S], state: S, most: int | None = None
 ) -> S:
-    """Apply `body` until the mask `live(state)` holds for no problem.
+    """Apply `body` until the mask `live(state)` is false for every problem.
 
-    `body` sees the whole batch, and must leave alone the problems that have ended. With `most`, a
-    number of rounds that the loop never exceeds, `unroll` can differentiate it in reverse mode.
+    `body` sees the whole batch, and must leave unchanged the problems that have ended. `most` is a
+    number of rounds that the loop never exceeds. If it is given, `unroll` can differentiate the
+    loop in reverse mode.
     """
     first = jax.tree.leaves(state)[0]
     if most is not None and is_traced_for("derivatives", first):
@@ -69,10 +72,11 @@ def repeat(times: int, body: Callable[[S], S], state: S) -> S:
 
 
 def when_any(mask: Array, update: Callable[[S], S], state: S) -> S:
-    """`update(state)` if `mask` holds for any problem, and otherwise `state`, at no cost."""
+    """`update(state)` if `mask` is true for any problem. Otherwise `state`, and `update` is not
+    run.
+    """
     if is_jax(mask):
-        state = jax.lax.cond(anywhere(mask), update, lambda state: state, state)
-        return state
+        return jax.lax.cond(anywhere(mask), update, lambda state: state, state)
     return update(state) if anywhere(mask) else state
 
 
@@ -82,13 +86,15 @@ def if_any(mask: Array, compute: Callable[[], S], otherwise: S) -> S:
 
 
 def take(tree: S, rows: Array) -> S:
-    """The problems `rows` of a batch. What the batch shares stays shared."""
+    """Select the problems `rows` of a batch. An array that the whole batch shares stays shared."""
     taken: S = jax.tree.map(lambda leaf: take_leaf(leaf, rows), tree, is_leaf=selects_its_rows)
     return taken
 
 
 def selects_its_rows(node: object) -> bool:
-    """Whether `node` selects its own rows, so that a tree walk must not enter it."""
+    """Whether `node` has a method `take` for selecting problems. A tree map must then treat it as a
+    leaf.
+    """
     return getattr(node, "has_take_method", False)
 
 
@@ -103,10 +109,11 @@ def take_leaf(leaf: Any, rows: Array) -> Any:
 
 
 def on_subset(mask: Array, work: Callable[[D, S, Array], S], data: D, state: S, width: int) -> S:
-    """Update `state` by `work(data, state, live)` for the problems in `mask` only.
+    """Update `state` by `work(data, state, live)`, only for the problems in `mask`.
 
-    They are packed into batches of `width`, so the cost follows their number and not the size of
-    the whole batch. `work` must leave alone the padding, which is where `live` is false.
+    Those problems are packed into batches of `width`, so the cost is proportional to their number
+    and not to the size of the whole batch. The last batch is padded with other problems. `live` is
+    false for those, and `work` must leave them unchanged.
     """
     if not is_jax(mask):
         return _on_packed(mask, work, data, state)
@@ -126,10 +133,11 @@ def on_subset(mask: Array, work: Callable[[D, S, Array], S], data: D, state: S, 
 def while_live(
     live: Callable[[S], Array], step: Callable[[D, S], S], data: D, state: S, width: int
 ) -> S:
-    """Apply `step(data, state)` until `live(state)` holds for no problem, `width` at a time.
+    """Apply `step(data, state)` until `live(state)` is false for every problem, on `width` problems
+    at a time.
 
-    Once half of a group have ended, a new one is formed from the problems that are left. `step`
-    must leave alone those that have ended.
+    Once half of a group have ended, a new group is formed from the problems that are still live.
+    `step` must leave unchanged the problems that have ended.
     """
 
     def group(data: D, state: S, others_wait: Array) -> S:
@@ -154,6 +162,10 @@ def while_live(
 
 
 def _put(whole: S, rows: Array, before: S, after: S) -> S:
+    """Write the updated rows back into the batch. A leaf that the update did not touch is not
+    copied.
+    """
+
     def leaf(whole: Array, old: Array, new: Array) -> Array:
         if new is old:
             return whole
@@ -166,6 +178,7 @@ def _put(whole: S, rows: Array, before: S, after: S) -> S:
 
 
 def _on_packed(mask: Array, work: Callable[[D, S, Array], S], data: D, state: S) -> S:
+    """`on_subset` outside JAX, where the packed batch can have exactly the size that is needed."""
     xp = namespace(mask)
     (rows,) = xp.nonzero(mask[:, 0])
     if rows.shape[0] == 0:
@@ -176,19 +189,22 @@ def _on_packed(mask: Array, work: Callable[[D, S, Array], S], data: D, state: S)
 
 
 def unpacked(mask: Array, part: S, state: S) -> S:
-    """`state`, with the rows of `part` in turn for the problems in `mask`."""
+    """`state`, in which the problems in `mask` are replaced by the rows of `part`, in order."""
     xp = namespace(mask)
-    # The array API has no scatter: each problem fetches its own row back.
+    # The array API has no scatter, so each problem gathers its row of `part` instead.
     place = maximum(xp.cumulative_sum(xp.astype(mask[:, 0], xp.int64)) - 1, 0)
     return select(mask, take(part, place), state)
 
 
 def look_up(table: Sequence[S], number: Array) -> S:
-    """Row `number` of a table of records. Numbers take the dtype of `number`, flags stay flags."""
+    """Row `number` of a table of records, for each problem. Numbers get the dtype of `number`, and
+    booleans become masks.
+    """
     is_row = [number == i for i in range(len(table))]
 
     def column(*entries: Any) -> Array:
-        usual = statistics.mode(entries)  # only the others cost an operation
+        # Start from the most common entry, so that only the exceptions cost an operation.
+        usual = statistics.mode(entries)
         chosen = full(number, number.shape, float(usual))
         for here, entry in zip(is_row, entries, strict=True):
             chosen = chosen if entry == usual else where(here, float(entry), chosen)
@@ -199,7 +215,9 @@ def look_up(table: Sequence[S], number: Array) -> S:
 
 
 def write_row(table: Array, index: Array, row: Array, mask: Array) -> Array:
-    """Set row `index` of each table in `mask`. An index past the end is ignored."""
+    """For the problems in `mask`, set row `index` of their table. An index past the end is
+    ignored.
+    """
     batch, length = table.shape[:2]
     if is_jax(table):
         return table.at[jnp.arange(batch), where(mask, index, length)[:, 0]].set(row, mode="drop")

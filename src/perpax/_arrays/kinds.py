@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from typing import Any, Protocol, Self, TypeAlias
 
-Array: TypeAlias = Any  # of any shape and any library, which share no static type
+Array: TypeAlias = Any  # The array libraries have no static type in common.
 
 
 class _Batched(Protocol):
@@ -24,7 +24,7 @@ class _Batched(Protocol):
 
 
 class Mask(_Batched, Protocol):
-    """A truth for each problem, or for each entry of a vector."""
+    """A boolean for each problem, or for each entry of a vector."""
 
     def __and__(self, other: Any, /) -> Mask: ...
     def __rand__(self, other: Any, /) -> Mask: ...

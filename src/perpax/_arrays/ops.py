@@ -46,7 +46,11 @@ def is_traced_for(purpose: Purpose, a: object) -> bool:
 
 @contextlib.contextmanager
 def traced_for(purpose: Purpose) -> Iterator[None]:
-    """XLA, the native interpreter and autodiff each want a few operations spelled their own way."""
+    """Say what the program that is being traced is for.
+
+    A few operations are written differently for XLA, for the native interpreter ("lanes") and for
+    automatic differentiation. They ask `is_traced_for` which form to use.
+    """
     token = _purpose.set(purpose)
     try:
         yield
@@ -55,7 +59,9 @@ def traced_for(purpose: Purpose) -> Iterator[None]:
 
 
 def is_traced(tree: object) -> bool:
-    """Whether a transformation of JAX's or of `torch.func`'s hides some of its values."""
+    """Whether any leaf is a tracer of JAX or is wrapped by `torch.func`, so that its value cannot
+    be read.
+    """
     torch = sys.modules.get("torch")
     return any(
         isinstance(leaf, jax.core.Tracer)
@@ -81,7 +87,7 @@ def is_vmapped(tree: object) -> bool:
 
 
 def is_differentiated(a: Any) -> bool:
-    """Whether a derivative in `a` may be wanted."""
+    """Whether JAX or PyTorch may later ask for a derivative with respect to `a`."""
     if is_traced(a) or not array_api_compat.is_torch_array(a):
         return is_traced(a)
     torch = sys.modules["torch"]
@@ -111,13 +117,34 @@ def full(like: Array, shape: tuple[int, ...], value: float, dtype: Any = None) -
 
 
 def varying_as(a: Array, *others: Array) -> Array:
-    """Under `shard_map`, `a` with the type of a value that differs among devices where any of the
-    others does. The state of a loop must have that type from its start."""
+    """Mark `a` as varying over every `shard_map` axis over which one of the others varies.
+
+    The state of a loop must have the same type before and after each step, and this is part of its
+    type.
+    """
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return a
-    own, *axes = (jax.typeof(b).manual_axis_type.varying for b in (a, *others))
-    lacking = frozenset[Any]().union(*axes) - own
+    present, *axes = (jax.typeof(b).manual_axis_type.varying for b in (a, *others))
+    lacking = frozenset[Any]().union(*axes) - present
     return jax.lax.pcast(a, tuple(lacking), to="varying") if lacking else a
+
+
+def zeros_like(a: Array) -> Array:
+    return full(a, a.shape, 0)
+
+
+def ones_like(a: Array) -> Array:
+    return full(a, a.shape, 1)
+
+
+def nowhere(like: Array) -> Mask:
+    """A mask of the shape of `like` that is false in every entry."""
+    return full(like, like.shape, False, namespace(like).bool)
+
+
+def expanded(a: Array, like: Array) -> Array:
+    """`a`, which may be a number, repeated along every axis on which `like` is longer."""
+    return a + zeros_like(like)
 
 
 def per_problem(like: Array, value: float, dtype: Any = None) -> PerProblem:
@@ -146,6 +173,7 @@ def eps(a: Array) -> float:
 
 
 def by_precision(a: Array, double: T, single: T) -> T:
+    """`double` if `a` is float64, and `single` if it is float32."""
     return double if eps(a) < 1e-10 else single
 
 
@@ -158,14 +186,14 @@ def where(mask: Mask, a: Array, b: Array) -> Array:
 
 
 def maximum(a: Array, b: Array) -> Array:
-    """Entrywise. Either may be a Python number."""
+    """The entrywise maximum. Either argument may be a Python number."""
     if isinstance(a, int | float):
         return max(a, b) if isinstance(b, int | float) else maximum(b, a)
     return namespace(a).maximum(a, _as_array(b, a))
 
 
 def minimum(a: Array, b: Array) -> Array:
-    """Entrywise. Either may be a Python number."""
+    """The entrywise minimum. Either argument may be a Python number."""
     if isinstance(a, int | float):
         return min(a, b) if isinstance(b, int | float) else minimum(b, a)
     return namespace(a).minimum(a, _as_array(b, a))
@@ -176,8 +204,9 @@ def clip(a: Array, low: Array, high: Array) -> Array:
 
 
 def sqrt(a: Array) -> Array:
-    """Entrywise."""
-    if is_traced_for("derivatives", a):  # the infinite slope at zero would spread as NaN
+    """The entrywise square root."""
+    # The derivative at zero is infinite, and would turn other derivatives into NaN.
+    if is_traced_for("derivatives", a):
         return where(a > 0, jnp.sqrt(where(a > 0, a, 1)), jnp.sqrt(stop_gradient(a)))
     return namespace(a).sqrt(a)
 
@@ -206,13 +235,13 @@ def pick(a: Array, index: Array) -> Array:
 
 
 def arg_greatest(a: Array) -> Array:
-    """Where each problem's first largest entry is. A mask counts as zeros and ones."""
+    """The index of each problem's first largest entry. A mask counts as zeros and ones."""
     xp = namespace(a)
     return xp.argmax(xp.astype(a, xp.int8) if a.dtype == xp.bool else a, axis=-1, keepdims=True)
 
 
 def take_along(a: Array, index: Array, axis: int) -> Array:
-    if is_jax(a):  # checking bounds would cost more kernels than the gather itself
+    if is_jax(a):  # On a GPU, checking the indices would take more kernels than the gather itself.
         return jnp.take_along_axis(a, index, axis, "promise_in_bounds")
     return namespace(a).take_along_axis(a, index, axis=axis)
 
@@ -257,12 +286,12 @@ def max_norm(a: Vector) -> PerProblem:
 
 
 def every(mask: Mask) -> Mask:
-    """For each problem, whether all of its entries hold."""
+    """For each problem, whether all of its entries are true."""
     return namespace(mask).all(mask, axis=-1, keepdims=True)
 
 
 def some(mask: Mask) -> Mask:
-    """For each problem, whether any of its entries holds."""
+    """For each problem, whether any of its entries is true."""
     return namespace(mask).any(mask, axis=-1, keepdims=True)
 
 
@@ -295,13 +324,19 @@ def select(mask: Mask, new: T, old: T) -> T:
 
 
 def pseudo_random(like: Array, seed: Array = 0) -> Array:
-    """A fixed vector in [1, 2) with no pattern, where ties or symmetry must be broken."""
+    """A reproducible vector with entries in [1, 2), for breaking ties and symmetry.
+
+    It is the fractional part of a quadratic in the index, whose coefficients are near irrational
+    numbers. Unlike a random generator, that gives the same vector in every array library.
+    """
     i = arange(like, like.shape[-1], like.dtype)[None, :] + 1
     return 1 + (i * (0.6180339887 + 0.4142135624 * seed) + i * i * 0.0137507764) % 1
 
 
 def pseudo_random_signed(like: Array) -> Array:
-    """Such a vector with entries of both signs, and a mean that is not quite zero."""
+    """A reproducible vector in [−0.45, 0.55). Its mean is not zero, so it is not orthogonal to a
+    vector of ones.
+    """
     return pseudo_random(like) - 1.45
 
 
@@ -316,7 +351,7 @@ def to_numpy(a: Array) -> Array:
 
 
 def stop_gradient(a: Array) -> Array:
-    """`a`, hidden from derivatives."""
+    """The value of `a`, with a derivative of zero."""
     if array_api_compat.is_torch_array(a):
         return a.detach()
     return jax.lax.stop_gradient(a) if is_jax(a) else a

@@ -1,8 +1,9 @@
-"""The bounds on x.
+"""The bounds on x, as an interior-point method sees them.
 
-An interior-point method keeps a gap and a dual for each side of each variable. The orthant has one
-side, so there the gaps are x and the duals are s. A box has two, stored end to end, and a side that
-is absent holds gap 1 and dual 0.
+Each finite bound of a variable is a side. A side has a gap, which is the distance of x from that
+bound, and a dual variable. The orthant x ≥ 0 has one side for each variable, so its gaps are x and
+its duals are s. A box has two: a vector of sides holds all the lower ones and then all the upper
+ones. The side of an infinite bound has the gap 1 and the dual 0.
 """
 
 from __future__ import annotations
@@ -26,16 +27,17 @@ from perpax._arrays.ops import (
 
 @record
 class Orthant:
-    """x ≥ 0."""
+    """The bounds x ≥ 0. `Box` has the same methods."""
 
     def limits(self, x: Vector) -> tuple[Vector, Vector]:
+        """The lower and the upper bounds, in the shape of x."""
         return full(x, x.shape, 0), full(x, x.shape, math.inf)
 
     def project(self, x: Vector) -> Vector:
         return maximum(x, 0)
 
     def movable(self, x: Vector) -> Mask:
-        """The variables whose bounds differ."""
+        """The variables whose lower bound is below their upper bound."""
         return full(x, x.shape, True, namespace(x).bool)
 
     def at_bound(self, x: Vector) -> Mask:
@@ -46,26 +48,29 @@ class Orthant:
         return x
 
     def on_finite_sides(self, v: Vector, absent: float = 0) -> Vector:
-        """`v` on the sides that exist."""
+        """`v` on the sides of finite bounds, and `absent` on the others."""
         return v
 
     def mean(self, v: Vector) -> PerProblem:
+        """The mean of `v` over the sides of finite bounds."""
         return total(v) / v.shape[-1]
 
     def to_sides(self, v: Vector) -> Vector:
-        """A value for each variable, repeated on its sides."""
+        """From a value for each variable to the same value on each of its sides."""
         return v
 
     def gap_change(self, dx: Vector) -> Vector:
-        """The change in the gaps."""
+        """The change in the gaps if x changes by dx."""
         return dx
 
     def net(self, v: Vector) -> Vector:
-        """Lower sides minus upper sides: the transpose of `spread`."""
+        """For each variable, its lower side minus its upper side. Applied to the duals, this gives
+        s.
+        """
         return v
 
     def sum_of_sides(self, v: Vector) -> Vector:
-        """Lower sides plus upper sides."""
+        """For each variable, its lower side plus its upper side."""
         return v
 
     def residual(self, x: Vector, s: Vector, gap_factor: Vector | float) -> Vector:
@@ -75,7 +80,9 @@ class Orthant:
     def guess_active_set(
         self, x: Vector, s: Vector, gap_factor: Vector | float
     ) -> tuple[Mask, Vector]:
-        """Which variables look strictly inside, and the bound of the others (else zero)."""
+        """Which variables appear to be strictly between their bounds; and for each of the others,
+        the bound that it is on.
+        """
         return gap_factor * x > s, full(x, x.shape, 0)
 
     def nearest(self, x: Vector, s: Vector, w: Vector) -> tuple[Vector, Vector]:
@@ -83,10 +90,13 @@ class Orthant:
         return x, s
 
     def inside(self, x: Vector, margin: Vector | float) -> Vector:
-        """The nearest point at least `margin` from the bounds, as far as they leave room."""
+        """The nearest point that is at least `margin` from the bounds. A narrow box gets a smaller
+        margin.
+        """
         return maximum(x, margin)
 
     def scaled(self, unit: Vector) -> Orthant:
+        """The bounds on x / unit."""
         return self
 
 

@@ -1,11 +1,12 @@
-"""Finding the problems whose data make no sense, and preparing the others for a method."""
+"""Finding the problems whose data are invalid, and preparing the others for a method."""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 from perpax._arrays.control import while_any
-from perpax._arrays.kinds import Array, Mask, Vector
+from perpax._arrays.kinds import Mask, PerProblem, Vector
 from perpax._arrays.ops import (
     broadcast,
     by_precision,
@@ -23,31 +24,38 @@ from perpax._core.bounds import Box
 from perpax._core.problem import Problem
 from perpax._core.status import Fault
 
-_ROUNDED_ZERO = 1e-12, 1e-6  # in float64 and float32
+# For float64 and float32. In a constraint with no coefficients, a right side this small is zero.
+_ROUNDED_ZERO = 1e-12, 1e-6
+# If F is undefined at x0, x0 is moved this share of the way to a vector of ones. The share grows
+# tenfold while it is small, and then approaches one.
+_FIRST_SHARE, _SMALL_SHARE = 1e-3, 0.05
 
 
 def checked(
     problem: Problem, x0: Vector | None, s0: Vector | None, known_faults: Vector | None = None
 ) -> tuple[Problem, Vector]:
-    """Add the start and the gauge. Also returns each row's `Fault`; such problems are not live."""
+    """The problem with its start and its error test, and the `Fault` of each row.
+
+    A problem that has a fault is not live.
+    """
     q, bounds, n = problem.q, problem.bounds, problem.n
     row_sums = problem.times(full(q, q.shape, 1), absolute=True)
-    sound = {Fault.MATRIX: isfinite(row_sums), Fault.VECTOR: isfinite(q)}
+    is_valid = {Fault.MATRIX: isfinite(row_sums), Fault.VECTOR: isfinite(q)}
     if isinstance(bounds, Box):
-        sound[Fault.BOUND] = (bounds.lower < math.inf) & (bounds.upper > -math.inf)
-        sound[Fault.CROSSED] = bounds.lower <= bounds.upper
+        is_valid[Fault.BOUND] = (bounds.lower < math.inf) & (bounds.upper > -math.inf)
+        is_valid[Fault.CROSSED] = bounds.lower <= bounds.upper
     if problem.w is not None:
-        sound[Fault.WEIGHT] = isfinite(problem.w) & (problem.w >= 0)
+        is_valid[Fault.WEIGHT] = isfinite(problem.w) & (problem.w >= 0)
     if x0 is not None:
         problem = problem.but(x0_has_multipliers=x0.shape[-1] == n)
         x0 = broadcast(join(x0, full(q, (1, n - x0.shape[-1]), 0)), q)
-        sound[Fault.X0] = isfinite(x0)
+        is_valid[Fault.X0] = isfinite(x0)
     if s0 is not None:
         s0 = broadcast(s0, q)
-        sound[Fault.S0] = isfinite(s0)
+        is_valid[Fault.S0] = isfinite(s0)
     faults = full(q, q.shape, 0)
-    for fault, holds in reversed(sound.items()):
-        faults = where(holds, faults, float(fault))
+    for fault, valid in reversed(is_valid.items()):  # the first fault of a row is the one reported
+        faults = where(valid, faults, float(fault))
     if known_faults is not None:
         faults = where(some(known_faults != 0), known_faults, faults)
     problem = _without_empty_rows(problem, row_sums).but(live=every(faults == 0), x0=x0, s0=s0)
@@ -67,7 +75,9 @@ def with_error_test(affine: Problem, row_sums: Vector | None = None) -> Problem:
 
 
 def _without_empty_rows(problem: Problem, row_sums: Vector) -> Problem:
-    """A constraint such as 0·x ≤ −7e-18 means 0 ≤ 0, but its multiplier would grow for ever."""
+    """Read a constraint such as 0·x ≤ −7e-18 as 0 ≤ 0. As given it is infeasible, and its
+    multiplier would diverge.
+    """
     if problem.primal == problem.n:
         return problem
     q = problem.q
@@ -76,22 +86,33 @@ def _without_empty_rows(problem: Problem, row_sums: Vector) -> Problem:
 
 
 def _defined_start(problem: Problem, x0: Vector) -> tuple[Vector, Mask]:
-    """x0 within its bounds, moved as far as F needs to be defined; and the rows where it is not."""
+    """A point near x0 and within the bounds at which F is finite; and the rows in which it is not.
+
+    Logarithms and roots are defined at a vector of ones, so x0 is moved ever further towards that.
+    """
     bounds, primal = problem.bounds, problem.is_primal()
 
-    def moved(pull: Array) -> Vector:
-        # Shrink towards the point nearest to all ones, where logarithms and roots are safe.
-        return where(primal, bounds.inside(x0 + pull * (1 - x0), pull), x0)
+    def moved(share: PerProblem) -> Vector:
+        return where(primal, bounds.inside(x0 + share * (1 - x0), share), x0)
 
-    def trial(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        used, undefined, pull = search
-        used = where(some(undefined), pull, used)
-        pull = where(pull < 0.05, maximum(10 * pull, 1e-3), 1 - (1 - pull) ** 2)
-        undefined = problem.live & ~isfinite(problem.value(moved(used)))
-        return used, undefined, where(search[2] < 1, pull, 2.0)
+    def try_next(last: _StartSearch) -> _StartSearch:
+        share = where(some(last.undefined), last.next_share, last.share)
+        undefined = problem.live & ~isfinite(problem.value(moved(share)))
+        tenfold = maximum(10 * last.next_share, _FIRST_SHARE)
+        larger = where(last.next_share < _SMALL_SHARE, tenfold, 1 - (1 - last.next_share) ** 2)
+        return _StartSearch(share, undefined, where(last.next_share < 1, larger, math.inf))
 
-    # The loop carries the pull and not x, so that no derivative has to pass through it.
-    start = (per_problem(x0, 0), broadcast(problem.live, x0), per_problem(x0, 0))
-    used, undefined, _ = while_any(lambda search: some(search[1]) & (search[2] < 2), trial, start)
-    x = where(problem.live, moved(used), x0)
-    return x, undefined
+    def goes_on(search: _StartSearch) -> Mask:
+        return some(search.undefined) & (search.next_share <= 1)
+
+    zero = per_problem(x0, 0)
+    end = while_any(goes_on, try_next, _StartSearch(zero, broadcast(problem.live, x0), zero))
+    return where(problem.live, moved(end.share), x0), end.undefined
+
+
+class _StartSearch(NamedTuple):
+    """It holds shares and not x, so that no derivative has to pass through the loop."""
+
+    share: PerProblem
+    undefined: Mask  # the rows of F at that share
+    next_share: PerProblem  # infinite once a share of one has been tried

@@ -1,7 +1,8 @@
-"""A function among a method's fields that closes over traced values, such as a swept number.
+"""A function among a method's fields that closes over traced values, such as a swept parameter.
 
-A method is traced long after the call that made it, when such values are gone. So the function is
-traced at once, for each shape that a method has, and what it closes over travels with the data.
+The method's steps are traced long after the call that made it, and by then those tracers are no
+longer valid. So the function is traced at once, for each shape of argument that a method may pass.
+The values that it closes over become arrays of the request.
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ from perpax._jaxprs.tracing import Program, trace
 
 @record
 class Closure(Field):
-    """It stands for the function in a batch of one problem."""
+    """The traced function. It works on a batch of one problem only."""
 
     programs: tuple[tuple[tuple[int, ...], Program], ...] = static()
     dtype: Any = static()
@@ -37,7 +38,7 @@ class Closure(Field):
 
 
 def closure_of(function: Callable[..., Any], n: int, dtype: Any) -> Closure | None:
-    """None if the function closes over nothing that is traced, and so can stay as it is."""
+    """The function as a `Closure`, or None if it closes over nothing that is traced."""
     arrays: list[Array] = []
     programs = []
     for shape in dict.fromkeys([(), (1, 1), (1, n)]):

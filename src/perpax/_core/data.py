@@ -44,18 +44,22 @@ class Data:
     b: Array | None = None
     inequalities: int = static(default=0)
     variational: bool = static(default=False)
-    may_fix: bool = static(default=False)  # whether F may have variables with equal bounds
+    may_fix: bool = static(default=False)  # whether a nonlinear F may have fixed variables
 
     @property
     def size(self) -> int:
         return int(self.q.shape[-1] + (0 if self.b is None else self.b.shape[-1]))
 
     def faults(self) -> Array | None:
-        """Each row's `Fault`, for data that `problem` does not show as the caller gave them."""
+        """The `Fault` of each row, for arguments that cannot be checked once they are part of the
+        `Problem`.
+        """
         return None
 
     def reported(self, answer: Answer) -> Answer:
-        """The answer in the caller's terms. It is differentiable, and takes any batch axes."""
+        """The answer in terms of the caller's unknowns. It is differentiable, and takes any batch
+        axes.
+        """
         return answer
 
     def in_blocks(self) -> Data:
@@ -64,13 +68,16 @@ class Data:
         return replace(self, M=Blocks(self.M))
 
     def problem(self, batch: int, execution: Execution | None = None) -> Problem:
-        """The problem, with no gauge yet. It is differentiable in the data."""
+        """The problem for `batch` problems, as yet without an error test. It is differentiable in
+        the data.
+        """
         M, q, w = self.M, self.q, self.w
         lower: Array = self.lower
         upper: Array = self.upper
         n = q.shape[-1]
         if self.b is not None:
-            # A row with b = +inf never binds: clear it, and fix its multiplier at zero.
+            # A constraint with b = +inf is never active. Its row is cleared, and its multiplier is
+            # fixed at zero.
             inequality = arange(q, self.b.shape[-1]) < self.inequalities
             absent = inequality & (self.b == math.inf)
             M, q = M.bordered(_without_rows(self.A, absent)), join(q, where(absent, 0.0, self.b))
@@ -99,7 +106,9 @@ class Data:
 
 
 def _without_rows(A: Any, absent: Array) -> Any:
-    """With zeros in those rows, so that they have no say in any scale. A NaN stays what it is."""
+    """A with zeros in the `absent` rows, so that they affect no scaling. A NaN is kept, to be
+    reported.
+    """
     if not (is_jax(absent) or is_traced(absent) or anywhere(absent)):
         return A
     if isinstance(A, Sparse):

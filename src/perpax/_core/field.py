@@ -13,8 +13,9 @@ from perpax._arrays.kinds import Array
 from perpax._arrays.ops import is_jax, is_traced_for, namespace, record, static
 from perpax._jaxprs.cost import Cost
 
-# If an array inside F has this many entries in all the Jacobian's columns together, they would not
-# stay in the interpreter's cache. It then computes one column at a time.
+# Forward mode holds each array inside F once for every column of the Jacobian. From this many
+# entries on, those copies no longer fit in the cache, and the interpreter computes one column at a
+# time.
 _COLUMN_BY_COLUMN_FROM = 2**13
 
 
@@ -28,14 +29,16 @@ class Field:
 
     @property
     def cost(self) -> Cost:
-        """Nothing is known of a function that JAX has not traced."""
+        """The cost of one evaluation. It is unknown, and so zero, for a function that JAX has not
+        traced.
+        """
         return getattr(self.function, "cost", Cost())
 
     def value(self, x: Array) -> Array:
         return self._over_batch(self.function, x)
 
     def derivative(self, x: Array) -> Array:
-        """An array, or a `Sparse`."""
+        """The Jacobian, as a dense array or a `Sparse`."""
         is_wide = x.shape[-1] * self.cost.largest_matrix >= _COLUMN_BY_COLUMN_FROM
         automatic = partial(_by_forward_mode, self.function, is_wide)
         return self._over_batch(self.jacobian or automatic, x)
@@ -52,7 +55,9 @@ class Field:
 def _by_forward_mode(
     function: Callable[..., Array], is_wide: bool, x: Array, *arrays: Array
 ) -> Array:
-    """As `jax.jacfwd`, with seeds that the interpreter can tell for the identity."""
+    """The Jacobian as `jax.jacfwd` computes it. Outside XLA the directions are a NumPy constant, so
+    that the interpreter can skip products with zeros and ones.
+    """
 
     def along(seed: Array) -> Array:
         return jax.jvp(lambda x: function(x, *arrays), (x,), (seed,))[1]

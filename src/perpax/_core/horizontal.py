@@ -38,7 +38,7 @@ from perpax._linalg.dense import Dense
 
 @record
 class Horizontal(Data):
-    """M is Q, and q is b. Weights and starts have an entry for each of z."""
+    """The field M holds Q, and q holds b. Weights and starts have an entry for each entry of z."""
 
     R: Array = None
 
@@ -62,7 +62,7 @@ class Horizontal(Data):
         return Data(M, join(zero, -self.q), join(zero, -infinite), join(infinite, infinite), w)
 
     def slack_scale(self) -> Vector:
-        """c: the most that each sᵢ changes an equation."""
+        """The vector c, which holds the largest magnitude in each column of R."""
         columns = max_norm(finite_or(stop_gradient(self.R), 0.0).mT)[..., 0]
         return positive_or(columns, positive_or(max_norm(columns), 1.0))
 
@@ -77,7 +77,8 @@ class Horizontal(Data):
     def reported(self, answer: Answer) -> Answer:
         n = self.q.shape[-1]
         x, s = answer.x[..., :n], answer.x[..., n:]
-        s = s + stop_gradient(maximum(-s, 0))  # it may be negative within the tolerance
+        # s may be negative within the tolerance. Clip it, but keep its derivative.
+        s = s + stop_gradient(maximum(-s, 0))
         of_x, of_s = answer.certificate[..., :n], answer.certificate[..., n:]
         faults = where((of_x == 0) & (of_s == float(Fault.X0)), float(Fault.S0), of_x)
         certificate = where(answer.status == int(Status.INVALID_INPUT), faults, of_x)

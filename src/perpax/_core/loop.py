@@ -1,4 +1,6 @@
-"""The one loop. It owns counting, stopping, the status, the best point and the trace."""
+"""The loop that every method runs in. It counts iterations, decides when to stop, sets the status,
+and keeps the best point and the trace.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +15,7 @@ from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
 from perpax._arrays.ops import (
     cast,
     eps,
+    expanded,
     finite_or,
     full,
     isfinite,
@@ -29,13 +32,14 @@ from perpax._core.newton import counting_newtons
 from perpax._core.problem import Problem
 from perpax._core.status import RUNNING, Status
 
-UNMEASURED = 1e30  # the error of a point that has not been measured
-LOOSEST = 1e-2  # no stop rule makes a point with a larger error `SOLVED`
+UNMEASURED = 1e30  # the error that a step reports for a point that it has not measured
+# A method's stop rule gives `SOLVED` only if the usual error is no larger than this.
+LOOSEST = 1e-2
 TRACE_COLUMNS = 3  # the gap, the residual and the step length
-MOST_ITERATIONS = 2**30  # two such counts still add up in 32 bits
-# What the built-in methods record. A method that extends or wraps one need not pass these on.
+MOST_ITERATIONS = 2**30  # so that the sum of two counts fits in 32 bits
+# The records of the built-in methods. A subclass or a wrapper may leave them out.
 OPTIONAL_RECORDS = frozenset({"delta", "fast"})
-_LEAST_AIM_ROUNDINGS = 50  # a stage aims no lower than this many units of rounding
+_LEAST_AIM_ROUNDINGS = 50  # No stage aims at an error below this many units of rounding.
 
 
 class Iterate(NamedTuple):
@@ -117,6 +121,7 @@ class Answer(NamedTuple):
         return problem.live & failed & (self.iterations < problem.max_iter)
 
     def marked(self, mask: Mask, status: int) -> Answer:
+        """The answer with this status for the problems in `mask`."""
         return self._replace(status=where(mask, int(status), self.status))
 
 
@@ -135,19 +140,26 @@ def iterate(
     margin: float = 1.0,
     regroup: bool = False,
 ) -> Answer:
-    """Run `method` on the live problems, and improve `answer` with what it finds. Then `finalised`.
+    """Run `method` on the live problems, and improve `answer` with what it finds.
 
-    A stage of a larger method passes its own `limit`. With a `margin`, it goes on until the error
-    is that share of `tol`, but settles for `tol`. With `regroup`, problems that have ended make
-    room for others, which pays off where iterations are cheap enough for the masks to matter.
+    The result has the best x but not its s, which `finalised` or `verified` adds.
+
+    Args:
+        limit: The most iterations of this call, for one stage of a larger method.
+        margin: The loop goes on until the error is this share of `tol`. If it stops for another
+            reason with an error within `tol`, the problem is still `SOLVED`.
+        regroup: Whether problems that have ended make room for waiting ones. That is worthwhile
+            where problems need very different numbers of cheap iterations.
     """
     last = problem.max_iter
     last = last if limit is None else minimum(answer.iterations + limit, last)
     point, answer = method.init(problem), answer.marked(problem.live, RUNNING)
-    if point.error is UNMEASURED:  # a start that is no candidate
+    if point.error is UNMEASURED:  # the start is not a candidate for the answer
         run = Run(Iterate(point.x, point.s, point.memory, None), answer, last)
     else:
-        run = _judge(method, problem, point, answer, last, margin)
+        verdict = _verdict(method, problem, point, margin)
+        answer = _updated(problem, answer, point, verdict, last, margin)
+        run = Run(carried_over(problem, point), answer, last)
 
     batch = problem.q.shape[0]
     divisible = all(
@@ -180,82 +192,105 @@ def _step(method: Steps, problem: Problem, run: Run, margin: float) -> Run:
         iterations=plus(run.answer.iterations, 1 if point.iterations is None else point.iterations),
         factorizations=plus(run.answer.factorizations, factored),
     )
-    return _judge(method, problem, point, answer, run.last, margin, traced=True)
+    verdict = _verdict(method, problem, point, margin)
+    answer = _updated(problem, answer, point, verdict, run.last, margin)
+    if answer.trace is not None:
+        answer = _with_trace_row(method, problem, answer, point, verdict.error)
+    return Run(carried_over(problem, point), answer, run.last)
 
 
-def _judge(
-    method: Steps,
-    problem: Problem,
-    point: Iterate,
-    answer: Answer,
-    last: PerProblem,
-    margin: float,
-    traced: bool = False,
-) -> Run:
-    """Record a new point, and decide which problems stop at it."""
-    live = problem.live
-    rule = None if problem.ignores_stop_rule else method.stop_rule
-    if rule is None:
+class _Verdict(NamedTuple):
+    error: PerProblem  # by the method's stop rule if it has one, and otherwise the usual error
+    solved: Mask
+    usable: Mask  # whether the point may become the answer
+
+
+def _verdict(method: Steps, problem: Problem, point: Iterate, margin: float) -> _Verdict:
+    """Measure a new point."""
+    if method.stop_rule is None or problem.ignores_stop_rule:
         error = problem.error(point.x) if point.error is None else point.error
-        solved = error <= minimum(
-            maximum(margin * problem.tol, _LEAST_AIM_ROUNDINGS * eps(error)), problem.tol
-        )
-    else:
-        error = rule(problem, point)
-        met = live & (error <= problem.tol)
-        loose = problem.but(live=met, tol=maximum(problem.tol, LOOSEST))
-        solved = if_any(met, lambda: loose.error(point.x) <= loose.tol, met)
+        aim = maximum(margin * problem.tol, _LEAST_AIM_ROUNDINGS * eps(error))
+        return _Verdict(error, error <= minimum(aim, problem.tol), problem.live)
 
+    error = method.stop_rule(problem, point)
+    meets_rule = problem.live & (error <= problem.tol)
+    loose = problem.but(live=meets_rule, tol=maximum(problem.tol, LOOSEST))
+    solved = if_any(meets_rule, lambda: loose.error(point.x) <= loose.tol, meets_rule)
+    # A stop rule assumes a valid iterate. It means nothing at a point for which the step has set a
+    # stop status, such as one outside the orthant.
+    usable = problem.live
+    for mask in (point.stop or {}).values():
+        usable = usable & ~mask
+    return _Verdict(error, solved, usable)
+
+
+def _status(answer: Answer, point: Iterate, verdict: _Verdict, last: PerProblem) -> PerProblem:
+    """The status at a new point. Each line here takes precedence over those before it."""
     status = where(answer.iterations >= last, int(Status.MAX_ITER), answer.status)
-    status = where(isfinite(error), status, int(Status.STALLED))
-    usable = live
+    status = where(isfinite(verdict.error), status, int(Status.STALLED))
     for code, mask in reversed((point.stop or {}).items()):
         status = where(mask, int(code), status)
-        usable = usable & ~mask
-    # A point that a method disowns may still be a solution, but only by the usual error.
-    usable = live if rule is None else usable
-    status = where(live, where(usable & solved, int(Status.SOLVED), status), answer.status)
+    return where(verdict.usable & verdict.solved, int(Status.SOLVED), status)
 
-    better = usable & (solved | (error < answer.residual))
+
+def _updated(
+    problem: Problem,
+    answer: Answer,
+    point: Iterate,
+    verdict: _Verdict,
+    last: PerProblem,
+    margin: float,
+) -> Answer:
+    """The answer with the new status, and with the new point if that is the best so far."""
+    live = problem.live
+    status = where(live, _status(answer, point, verdict, last), answer.status)
+    better = verdict.usable & (verdict.solved | (verdict.error < answer.residual))
     answer = answer._replace(
         x=where(better, problem.vector(point.x), answer.x),
-        residual=where(better, cast(error, problem.q), answer.residual),
+        residual=where(better, cast(verdict.error, problem.q), answer.residual),
         status=status,
     )
     if margin < 1:
-        ended = live & (status >= int(Status.MAX_ITER))
-        answer = answer.marked(ended & (answer.residual <= problem.tol), Status.SOLVED)
+        gave_up = live & (status >= int(Status.MAX_ITER))
+        answer = answer.marked(gave_up & (answer.residual <= problem.tol), Status.SOLVED)
     if point.certificate is not None:
         proved = live & (status > int(Status.SOLVED)) & (status < int(Status.MAX_ITER))
         answer = answer._replace(certificate=where(proved, point.certificate, answer.certificate))
     if point.kappa is not None:
-        answer = answer._replace(
-            kappa=where(live & (point.kappa > answer.kappa), point.kappa, answer.kappa)
-        )
-    if traced and answer.trace is not None:
-        row = join(
-            complementarity_gap(problem, point), error, point.step_length + per_problem(error, 0)
-        )
-        row = join(row, *(value + per_problem(error, 0) for value in _records(method, point)))
-        if answer.trace.shape[-1] > row.shape[-1]:
-            row = join(row, point.x[:, : problem.primal], point.s[:, : problem.primal])
-        answer = answer._replace(trace=write_row(answer.trace, answer.iterations - 1, row, live))
-    return Run(carried_over(problem, point), answer, last)
+        larger = live & (point.kappa > answer.kappa)
+        answer = answer._replace(kappa=where(larger, point.kappa, answer.kappa))
+    return answer
+
+
+def _with_trace_row(
+    method: Steps, problem: Problem, answer: Answer, point: Iterate, error: PerProblem
+) -> Answer:
+    assert answer.trace is not None
+    numbers = (point.step_length, *_records(method, point))
+    row = join(complementarity_gap(problem, point), error, *(expanded(a, error) for a in numbers))
+    if answer.trace.shape[-1] > row.shape[-1]:  # the caller has asked for the iterates
+        row = join(row, point.x[:, : problem.primal], point.s[:, : problem.primal])
+    return answer._replace(trace=write_row(answer.trace, answer.iterations - 1, row, problem.live))
 
 
 def carried_over(problem: Problem, point: Iterate) -> Iterate:
-    """What reaches the next step, with the shapes that a loop needs: a row for each problem."""
+    """The parts of a point that reach the next step, each with a row for every problem.
 
-    def for_each(a: Any) -> Array:
-        if isinstance(a, int | float):
-            return per_problem(problem.q, float(a)) > 0 if a is True or a is False else zero + a
-        shared = getattr(a, "ndim", None) in (0, 2) and a.shape[:1] in ((), (1,))
-        return (
-            namespace(a).broadcast_to(a, (zero.shape[0], *(a.shape[1:] or (1,)))) if shared else a
-        )
-
+    The state of a loop must keep its shape, but `init` may return values that the batch shares.
+    """
     zero = per_problem(problem.q, 0)
-    memory = jax.tree.map(for_each, point.memory)
+
+    def for_each_problem(a: Any) -> Array:
+        if isinstance(a, bool):
+            return per_problem(problem.q, float(a)) > 0
+        if isinstance(a, int | float):
+            return zero + a
+        is_shared = getattr(a, "ndim", None) in (0, 2) and a.shape[:1] in ((), (1,))
+        if not is_shared:
+            return a
+        return namespace(a).broadcast_to(a, (zero.shape[0], *(a.shape[1:] or (1,))))
+
+    memory = jax.tree.map(for_each_problem, point.memory)
     return Iterate(problem.vector(point.x), problem.vector(point.s), memory, None)
 
 
@@ -269,7 +304,9 @@ def _records(method: Steps, point: Iterate) -> list[Array]:
 
 
 def complementarity_gap(problem: Problem, point: Iterate) -> PerProblem:
-    """Σ |xᵢsᵢ − wᵢ|, with x measured from the bound that s pushes against."""
+    """Σ |xᵢsᵢ − wᵢ|. In a box, xᵢ is the distance to the lower bound if sᵢ > 0, and to the upper
+    one otherwise.
+    """
     bounds = problem.bounds
     duals = bounds.gap_change(point.s)
     duals = duals if duals.shape == point.s.shape else maximum(duals, 0)
@@ -279,14 +316,16 @@ def complementarity_gap(problem: Problem, point: Iterate) -> PerProblem:
 
 
 def finalised(problem: Problem, answer: Answer) -> Answer:
-    """Put x within its bounds, where its error was measured, and fill in s."""
+    """Project x onto its bounds, where its error was measured, and compute its s."""
     x = problem.bounds.project(finite_or(answer.x, 0.0))
     x, s = select(problem.live, (x, problem.value(x)), (answer.x, answer.s))
     return answer._replace(x=x, s=s)
 
 
 def verified(problem: Problem, answer: Answer) -> Answer:
-    """`finalised`, for a method that may have reported its own error. That is not taken on trust."""
+    """`finalised`, and then measure the error again. An error that a step has reported is not
+    trusted.
+    """
     answer = finalised(problem, answer)
     error = problem.error(answer.x, answer.s)
     answer = answer._replace(residual=where(problem.live, error, answer.residual))

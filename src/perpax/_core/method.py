@@ -1,4 +1,6 @@
-"""What a method is: parameters, `init` and `step`."""
+"""The base class of all methods. A method is its parameters and two functions, `init` and
+`step`.
+"""
 
 from __future__ import annotations
 
@@ -35,31 +37,37 @@ class Method:
     stop_rule: ClassVar[Callable[..., Array] | None] = None
     #: The names under which `step` gives `records`, for the trace.
     recorded: ClassVar[tuple[str, ...]] = ()
-    # Whether its answers lie on their bounds, as the derivative rule needs.
+    # Whether the active variables of its answers are exactly on their bounds. If not, the
+    # derivative rule first moves the answer to such a point.
     _ends_exactly: ClassVar[bool] = False
 
     def init(self, problem: Problem) -> Iterate:
+        """The first point of each problem."""
         raise NotImplementedError
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
+        """One iteration, from `point` to the next."""
         raise NotImplementedError
 
     def requirements(self) -> dict[str, Array]:
-        """Conditions on the parameters, by the text that describes each."""
+        """Conditions on the parameters. Each key describes a condition, for the error message, and
+        its value says whether it holds.
+        """
         return {}
 
     def default_tol(self) -> float | None:
-        """None derives it from the dtype."""
+        """The tolerance if the caller gives none. None means the usual one for the dtype."""
         return None
 
     def default_max_iter(self, problem: Problem) -> Array:
+        """The limit on iterations if the caller gives none."""
         return 500
 
     def solve(self, problem: Problem, answer: Answer) -> Answer:
         """Run the loop. Only a method made of several stages overrides this."""
         answer = iterate(self, problem, answer, regroup=True)
-        by_own_rule = self.stop_rule is not None and not problem.ignores_stop_rule
-        return (finalised if by_own_rule else verified)(problem, answer)
+        has_stop_rule = self.stop_rule is not None and not problem.ignores_stop_rule
+        return (finalised if has_stop_rule else verified)(problem, answer)
 
     def _is_built_in(self) -> bool:
         return type(self).__module__.startswith("perpax.")
@@ -68,11 +76,13 @@ class Method:
         return {name: value for name, value in vars(self).items() if callable(value)}
 
     def _closure(self) -> Any:
-        """Something that is traced if a function among the parameters closes over a tracer."""
+        """A pytree that holds a tracer if any function among the parameters closes over one."""
         return [closure_of(function, 2, np.float32) for function in self._functions().values()]
 
     def _prepared(self, like: Array) -> Self:
-        """This method as one call uses it, given a vector of that call."""
+        """The method with its functions turned into data, for a call whose vectors have the shape
+        and dtype of `like`.
+        """
         if not (is_jax(like) and self._functions()):
             return self
         method = copy.copy(self)
@@ -108,7 +118,9 @@ def _is_real(value: object) -> bool:
 
 
 def _is_static(field: dataclasses.Field[Any], value: object) -> bool:
-    """Switches and functions shape the program, so they are structure and not leaves."""
+    """Flags, strings and functions determine the program, so they belong to the pytree's structure
+    and are not leaves.
+    """
     declared = field.metadata.get("static") or isinstance(field.default, bool | str)
     return (bool(declared) or callable(value)) and not isinstance(value, Field)
 
@@ -126,7 +138,8 @@ def _flatten(method: Any) -> tuple[list[Any], Any]:
 
 
 def _unflatten(cls: type[Method], structure: Any, leaves: Any) -> Method:
-    # JAX rebuilds pytrees around placeholders, which must not meet the checks in __post_init__.
+    # JAX rebuilds pytrees with placeholders as leaves, which would fail the checks in
+    # __post_init__.
     names, fixed = structure
     method = object.__new__(cls)
     vars(method).update(zip(names, leaves, strict=True), **dict(fixed))
@@ -134,7 +147,9 @@ def _unflatten(cls: type[Method], structure: Any, leaves: Any) -> Method:
 
 
 class Stage(Method):
-    """A part of a built-in method. Its fields are working data, not parameters to check."""
+    """One stage of a built-in method. Its fields are working data, so they are not checked as
+    parameters.
+    """
 
     def __post_init__(self) -> None:
         pass

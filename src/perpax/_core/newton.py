@@ -16,7 +16,9 @@ _made: ContextVar[list[None] | None] = ContextVar("made", default=None)
 
 @contextlib.contextmanager
 def counting_newtons() -> Iterator[list[None]]:
-    """A list that grows by one for each `Newton` that is made."""
+    """Count factorisations: the list grows by one for each `Newton` that is made in this
+    context.
+    """
     made: list[None] = []
     token = _made.set(made)
     try:
@@ -56,9 +58,10 @@ class Newton:
 
 def max_step(x: Vector, s: Vector, dx: Vector, ds: Vector) -> PerProblem:
     """The step at which x or s first reaches zero, or infinity."""
-    # Infinity would make NaN of every derivative. So would the dual 0 of a bound that is absent.
+    # An infinite step would make every derivative NaN. So would dividing by the zero dual of an
+    # infinite bound.
     has_derivatives = is_traced_for("derivatives", dx)
     if has_derivatives:
         x, s = where(dx < 0, x, 1.0), where(ds < 0, s, 1.0)
-    fall = least(minimum(where(dx < 0, dx / x, 0.0), where(ds < 0, ds / s, 0.0)))
-    return -1 / minimum(fall, -eps(fall)) if has_derivatives else 1 / abs(fall)
+    steepest = least(minimum(where(dx < 0, dx / x, 0.0), where(ds < 0, ds / s, 0.0)))
+    return -1 / minimum(steepest, -eps(steepest)) if has_derivatives else 1 / abs(steepest)

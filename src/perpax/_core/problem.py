@@ -10,7 +10,18 @@ from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
-from perpax._arrays.ops import arange, broadcast, cast, finite_or, join, pick, record, static, where
+from perpax._arrays.ops import (
+    arange,
+    broadcast,
+    cast,
+    finite_or,
+    join,
+    pick,
+    record,
+    static,
+    where,
+    zeros_like,
+)
 from perpax._core.bounds import Bounds
 from perpax._core.field import Field
 from perpax._linalg.dense import Dense
@@ -34,14 +45,14 @@ class Execution(NamedTuple):
 
 
 class ErrorTest(Protocol):
-    """How far a point is from a solution."""
+    """Measures how far a point is from a solution; see `accuracy.py`."""
 
     def error(self, problem: Problem, x: Vector, s: Vector) -> PerProblem: ...
 
 
 @record
 class Nonlinear:
-    """The term rows · F(columns · x) in the leading equations."""
+    """F, which is added to the first n equations. Scaling turns it into rows · F(columns · x)."""
 
     field: Field
     n: int = static()
@@ -53,10 +64,10 @@ class Nonlinear:
         F = self.field.value(self._x(z))
         F = F if self.fixed is None else where(self.fixed, finite_or(F, 0.0), F)
         F = F if self.rows is None else self.rows * F
-        return F if z.shape[-1] == self.n else join(F, z[:, self.n :] * 0)
+        return F if z.shape[-1] == self.n else join(F, zeros_like(z[:, self.n :]))
 
     def added_to(self, M: Matrix, z: Vector) -> Matrix:
-        """M holds nothing but the constraints."""
+        """M plus the Jacobian of F at z. M holds only the constraints."""
         J = self.field.derivative(self._x(z))
         if isinstance(J, Sparse) and isinstance(M, Sparse):
             J = replace(J, native=M.native)
@@ -99,7 +110,7 @@ class Problem:
     ignores_stop_rule: bool = static(default=False)  # whether to ignore the method's own stop rule
     has_max_iter: bool = static(default=False)  # whether `max_iter` is the caller's
     has_trace: bool = static(default=False)  # whether the caller has asked for a trace
-    x0_has_multipliers: bool = static(default=True)  # whether those in x0 are more than padding
+    x0_has_multipliers: bool = static(default=True)  # otherwise x0 is padded with zeros
 
     @property
     def n(self) -> int:
@@ -107,15 +118,18 @@ class Problem:
 
     @property
     def reports_each_iterate(self) -> bool:
-        """Whether the caller may see any iteration's point, so that each must be measured."""
+        """Whether any iterate may reach the caller, through a trace or through `max_iter`. Each
+        must then be measured.
+        """
         return self.has_max_iter or self.has_trace
 
     @property
     def runs_natively(self) -> bool:
-        """Whether the native twin of the first stage may take its steps. It records no trace."""
+        """Whether the native first stage may be used. It cannot record a trace."""
         return self.execution.native and not self.has_trace
 
     def is_primal(self) -> Mask:
+        """Which unknowns are variables, as opposed to multipliers."""
         return arange(self.q, self.n) < self.primal
 
     def primal_part(self, v: Vector) -> Vector:
@@ -123,6 +137,7 @@ class Problem:
         return v if self.primal == self.n else where(self.is_primal(), v, 0.0)
 
     def but(self, **changes: Any) -> Problem:
+        """A copy with these fields changed."""
         return replace(self, **changes)
 
     def vector(self, v: Vector) -> Vector:
@@ -130,7 +145,7 @@ class Problem:
         return broadcast(v if v.dtype == self.q.dtype else cast(v, self.q), self.q)
 
     def times(self, x: Vector, *, transposed: bool = False, absolute: bool = False) -> Vector:
-        """Mx."""
+        """Mx. On request it uses Mᵀ, or the magnitudes of the entries, in place of M."""
         return self.M.times(self.vector(x), self.live, transposed=transposed, absolute=absolute)
 
     def value(self, x: Vector) -> Vector:

@@ -1,4 +1,6 @@
-"""Units in which a problem is well scaled."""
+"""Scaling the rows and columns of a problem, so that its matrix and its solution are of order
+one.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +15,7 @@ from perpax._arrays.ops import (
     by_precision,
     cast,
     eps,
+    expanded,
     finite_or,
     full,
     max_norm,
@@ -21,21 +24,26 @@ from perpax._arrays.ops import (
     positive_or,
     sqrt,
     where,
+    zeros_like,
 )
 from perpax._core.bounds import Bounds, Box, Orthant
 from perpax._core.problem import Problem
 from perpax._linalg.matrix import Matrix
 
-_LOGARITHM_SWEEPS, _SUM_SWEEPS = 30, 6  # scales need only be right within a small factor
-_TALL = 4  # constraints for each variable
-_IDLE = 1e6, 1e3  # in float64 and float32: how many times the driving force makes a row idle
+# Scales need only be right within a small factor, so a fixed number of sweeps is enough.
+_LOGARITHM_SWEEPS, _SUM_SWEEPS = 30, 6
+_TALL = 4  # a problem with more constraints than this for each variable is tall
+# For float64 and float32. A row whose s is this many times the natural residual is clearly
+# inactive. Likewise, a bound that is this many scaled units away is taken to be absent.
+_FAR = 1e6, 1e3
 
 
 def balance_logarithms(M: Matrix, x: Vector, live: Mask) -> tuple[Vector, Vector]:
-    """Curtis and Reid's scales, which bring the entries of M nearest to one in their logarithms.
+    """Curtis and Reid's scaling, which minimises the sum of the squared logarithms of the entries
+    of M.
 
-    Unlike sums, logarithms give the same matrix whatever units the problem came in, even if it is
-    sparse. The nonzero entries of a typical x count too.
+    Unlike equilibration, it gives the same scaled matrix whatever units the problem came in, even
+    if M is sparse. The nonzero entries of a typical x are brought near one too.
     """
     log, one = namespace(x).log, full(x, x.shape, 1)
     pattern = M.mapped(lambda a: cast(a != 0, a))
@@ -48,8 +56,8 @@ def balance_logarithms(M: Matrix, x: Vector, live: Mask) -> tuple[Vector, Vector
         fixed = log(positive_or(typical, 1.0)) - logarithms.times(one, live, transposed=transposed)
         return lambda other: (fixed - pattern.times(other, live, transposed=transposed)) / count
 
-    of_rows, of_columns = fit(False, 0 * x), fit(True, abs(x))
-    columns = repeat(_LOGARITHM_SWEEPS, lambda columns: of_columns(of_rows(columns)), 0 * one)
+    of_rows, of_columns = fit(False, zeros_like(x)), fit(True, abs(x))
+    columns = repeat(_LOGARITHM_SWEEPS, lambda columns: of_columns(of_rows(columns)), zeros_like(x))
     return math.e ** of_rows(columns), math.e**columns
 
 
@@ -62,7 +70,9 @@ def equilibrate(
     start: tuple[Array, Array] | None = None,
     target: Vector | float = 1.0,
 ) -> tuple[Vector, Vector]:
-    """Scales that bring the row and column sums of |M| + diag(floor) near `target`."""
+    """Ruiz's equilibration: row and column scales that bring the sums of |M| + diag(floor) near
+    `target`.
+    """
 
     def balance(scales: tuple[Array, Array]) -> tuple[Vector, Vector]:
         rows, columns = scales
@@ -75,9 +85,9 @@ def equilibrate(
 
     one = full(floor, floor.shape, 1)
     if start is None:
-        start = (
-            one / sqrt(positive_or(max_norm(M.times(one, live, absolute=True) + floor), 1.0)),
-        ) * 2
+        largest_sum = max_norm(M.times(one, live, absolute=True) + floor)
+        uniform = one / sqrt(positive_or(largest_sum, 1.0))
+        start = uniform, uniform
     return repeat(_SUM_SWEEPS, balance, start)
 
 
@@ -89,19 +99,19 @@ class Scaled(NamedTuple):
     columns: Vector
 
     @staticmethod
-    def of(problem: Problem, trims: Mask, by_logarithms: Mask | None) -> Scaled:
-        """Equilibrate M, then make q about one. A VI is scaled symmetrically, to stay monotone.
+    def of(problem: Problem, ignores_far_data: Mask, by_logarithms: Mask | None) -> Scaled:
+        """Equilibrate M, and then scale s to order one. A VI is scaled symmetrically, which keeps
+        it monotone.
 
-        Where `by_logarithms`, the caller's units are first removed altogether. None spares
-        compiling that.
+        Where `ignores_far_data` holds, clearly inactive rows and far bounds do not affect the
+        scales. Where `by_logarithms` holds, Curtis and Reid's scaling first removes the caller's
+        units. If it is None, that scaling is not compiled.
         """
         bounds, w, nonlinear = problem.bounds, problem.w, problem.nonlinear
         zero, live = full(problem.q, problem.q.shape, 0), problem.live
         x0 = bounds.project(zero if nonlinear is None else problem.x0)
-        force = (
-            problem.q if nonlinear is None and isinstance(bounds, Orthant) else problem.value(x0)
-        )
-        force = where(bounds.movable(force), finite_or(force, 0.0), 0.0)
+        s = problem.q if nonlinear is None and isinstance(bounds, Orthant) else problem.value(x0)
+        s = where(bounds.movable(s), finite_or(s, 0.0), 0.0)
         M, floor, start = problem.linearised(x0).M, zero, None
         if nonlinear is not None:  # F may be infinitely steep at a bound
             M = M.mapped(lambda J: finite_or(J, 0.0))
@@ -109,15 +119,8 @@ class Scaled(NamedTuple):
             start = if_any(
                 by_logarithms, lambda: balance_logarithms(M, x0 + zero, live), (zero + 1, zero + 1)
             )
-        if nonlinear is not None:  # the Jacobian at the start may be zero, or nearly so
-            rows, columns = start or (1, 1)
-            drive = max_norm(bounds.residual(x0, rows * force, 1.0))
-            is_idle = bounds.at_bound(x0) & (
-                abs(rows * force) > by_precision(x0, *_IDLE) * positive_or(drive, math.inf)
-            )
-            size = max_norm(problem.primal_part(where(is_idle, 0.0, rows * force)))
-            slope = size / maximum(max_norm(x0 / columns), 1)
-            floor = problem.primal_part(slope / (rows * columns) + zero)
+        if nonlinear is not None:
+            floor = _least_diagonal(problem, x0, s, *(start or (1, 1)))
         rows, columns = equilibrate(
             M,
             floor,
@@ -127,14 +130,14 @@ class Scaled(NamedTuple):
             target=_sums_to_aim_for(problem),
         )
 
-        rows, columns = _with_unit_force(problem, x0, force, rows, columns, trims)
+        rows, columns = _with_unit_s(problem, x0, s, rows, columns, ignores_far_data)
         if nonlinear is not None:
             n = problem.primal
             nonlinear = replace(nonlinear, rows=rows[:, :n], columns=columns[:, :n])
         scaled = problem.but(
             M=problem.M.scaled(rows, columns),
             q=rows * problem.q,
-            bounds=_without_far_bounds(bounds.scaled(columns), trims & (w is None)),
+            bounds=_without_far_bounds(bounds.scaled(columns), ignores_far_data & (w is None)),
             w=None if w is None else w * rows / columns,
             nonlinear=nonlinear,
             x0=x0 / columns,
@@ -151,36 +154,60 @@ class Scaled(NamedTuple):
         return bounds.project(x)
 
 
+def _least_diagonal(problem: Problem, x0: Vector, s: Vector, rows: Array, columns: Array) -> Vector:
+    """A typical slope of F, which equilibration adds to the diagonal of the Jacobian.
+
+    The Jacobian at the start may be zero or nearly so, and would then give huge scales.
+    """
+    bounds, scaled_s = problem.bounds, rows * s
+    residual = positive_or(max_norm(bounds.residual(x0, scaled_s, 1.0)), math.inf)
+    is_inactive = bounds.at_bound(x0) & (abs(scaled_s) > by_precision(x0, *_FAR) * residual)
+    size = max_norm(problem.primal_part(where(is_inactive, 0.0, scaled_s)))
+    slope = size / maximum(max_norm(x0 / columns), 1)
+    return problem.primal_part(expanded(slope / (rows * columns), problem.q))
+
+
 def _sums_to_aim_for(problem: Problem) -> Vector | float:
-    """With far more constraints than variables, rows and columns of A cannot all have one sum. Each
-    sweep that tried would shrink M further, until the Newton matrix's shift drowned it."""
+    """The row and column sums for equilibration to aim at.
+
+    In a tall problem the rows and the columns of A cannot all have the same sum. Each sweep that
+    tried would shrink M further, until the regularisation of the Newton matrix outweighed it.
+    """
     ratio = (problem.n - problem.primal) / (_TALL * max(problem.primal, 1))
     return (
         1.0 if ratio <= 1 else where(problem.is_primal(), _TALL * ratio, full(problem.q, (1, 1), 1))
     )
 
 
-def _with_unit_force(
-    problem: Problem, x0: Vector, force: Vector, rows: Vector, columns: Vector, trims: Mask
+def _with_unit_s(
+    problem: Problem, x0: Vector, s: Vector, rows: Vector, columns: Vector, ignores_far_data: Mask
 ) -> tuple[Vector, Vector]:
-    """The scales, changed so that the largest force at x0 is one, and M stays as it is."""
-    size = rows * abs(force)
-    drive = abs(problem.bounds.residual(x0 / columns, rows * force, 1.0))
+    """The scales, changed so that the largest entry of s at x0 is one and the scaled M stays the
+    same.
+    """
+    size = rows * abs(s)
+    residual = abs(problem.bounds.residual(x0 / columns, rows * s, 1.0))
     if problem.w is not None:
-        push = sqrt(problem.w) * sqrt(rows / columns)
-        size, drive = maximum(size, push), maximum(drive, push)
-    # A row that only holds its variable on a bound must not set the scale, however hard it
-    # does so. Shrunk, it and its column no longer touch the others.
-    idle = trims & (size > by_precision(size, *_IDLE) * positive_or(max_norm(drive), math.inf))
-    scale = positive_or(max_norm(where(idle, 0.0, size)), 1.0)
-    shrink = where(idle, scale / size, 1.0)
+        typical = sqrt(problem.w) * sqrt(rows / columns)
+        size, residual = maximum(size, typical), maximum(residual, typical)
+    # A clearly inactive row must not set the scale, however large its s is. It is scaled down
+    # together with its column, so that it hardly affects the other rows.
+    is_inactive = ignores_far_data & (
+        size > by_precision(size, *_FAR) * positive_or(max_norm(residual), math.inf)
+    )
+    scale = positive_or(max_norm(where(is_inactive, 0.0, size)), 1.0)
+    shrink = where(is_inactive, scale / size, 1.0)
     return rows * shrink / scale, columns * scale * maximum(shrink, eps(size))
 
 
-def _without_far_bounds(bounds: Bounds, trims: Mask) -> Bounds:
-    """Where `trims`, a bound far beyond the scaled problem's unit is taken to be infinite."""
+def _without_far_bounds(bounds: Bounds, ignores_far_data: Mask) -> Bounds:
+    """Where `ignores_far_data` holds, replace bounds that are very far in scaled units by infinite
+    ones.
+    """
     if isinstance(bounds, Orthant):
         return bounds
-    far = where(trims, by_precision(bounds.lower, *_IDLE), full(bounds.lower, (1, 1), math.inf))
+    far = where(
+        ignores_far_data, by_precision(bounds.lower, *_FAR), full(bounds.lower, (1, 1), math.inf)
+    )
     lower, upper = bounds.lower, bounds.upper
     return Box(where(lower < -far, -math.inf, lower), where(upper > far, math.inf, upper))

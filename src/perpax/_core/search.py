@@ -21,7 +21,8 @@ def halve_until(
 
     def trial(search: tuple[Array, Array]) -> tuple[Array, Array]:
         searching, share = search
-        rejected, last = searching & ~accept(share * stop_gradient(alpha)), share <= 0.5**most
+        rejected = searching & ~accept(share * stop_gradient(alpha))
+        last = share <= 0.5**most
         return rejected & ~last, where(rejected, where(last, 0.0, share / 2), share)
 
     live = per_problem(alpha, 1) > 0 if live is None else live

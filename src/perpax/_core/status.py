@@ -21,16 +21,20 @@ class Status(IntEnum):
 
     @classmethod
     def _missing_(cls, value: Any) -> Status | None:
-        """Let `Status(solution.status)` work: from Python 3.13, an enum looks up no arrays."""
+        """Let `Status(solution.status)` work. From Python 3.13 on, an enum does not look up an
+        array by itself.
+        """
         scalar = getattr(value, "shape", None) == ()
         return next((status for status in cls if scalar and value == int(status)), None)
 
 
-RUNNING = -1  # never leaves the loop
+RUNNING = -1  # the status of a problem inside the loop; no caller sees it
 
 
 class Fault(IntEnum):
-    """Why input is invalid. With that status, `certificate` has this code in each row at fault."""
+    """Why the input is invalid. With `INVALID_INPUT`, `certificate` has one of these codes in each
+    row at fault.
+    """
 
     MATRIX = 1
     VECTOR = 2

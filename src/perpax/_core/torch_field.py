@@ -37,7 +37,7 @@ class TorchField(Field):
             try:
                 mapped = torch.func.vmap(function, (0, *axes))
                 return mapped(x, *(a[0] if len(a) == 1 else a for a in arrays))
-            except RuntimeError:  # a true error of F's comes again in the loop
+            except RuntimeError:  # if F itself is at fault, the loop below raises the error again
                 self.unmappable.add(function)
         return torch.stack(
             [function(x[b], *(a[b % len(a)] for a in arrays)) for b in range(len(x))]

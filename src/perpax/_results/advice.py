@@ -9,7 +9,7 @@ import numpy as np
 from perpax._arrays.kinds import Array
 from perpax._core.status import Fault, Status
 
-_NARROW = 1e-4, 1e-2  # the errors that rounded data can cause, in float64 and float32
+_ERROR_OF_ROUNDED_DATA = 1e-4, 1e-2  # for float64 and float32
 _VERDICTS = {
     Status.INFEASIBLE: "no point satisfies the constraints; `certificate` proves it",
     Status.UNBOUNDED: "there is no solution: `certificate` is a ray along which F keeps pushing",
@@ -39,7 +39,9 @@ _FAULTS = {
 def advice(status: Status, residuals: Array, by_auto: bool) -> str:
     """For the problems with these residuals, and any status but `SOLVED` and `INVALID_INPUT`."""
     single = residuals.dtype == np.float32
-    narrow = residuals[residuals < (_NARROW[1] if single else _NARROW[0])]
+    narrow = residuals[
+        residuals < (_ERROR_OF_ROUNDED_DATA[1] if single else _ERROR_OF_ROUNDED_DATA[0])
+    ]
     if status == Status.INFEASIBLE and narrow.size:
         who = "x misses" if residuals.size == 1 else f"{narrow.size} of them miss"
         return (
@@ -48,7 +50,8 @@ def advice(status: Status, residuals: Array, by_auto: bool) -> str:
         )
     if status != Status.STALLED:
         return _VERDICTS[status]
-    remedies = ["method=Auto()"] * (not by_auto) + ["float64"] * single + ["another x0"]
+    applies = {"method=Auto()": not by_auto, "float64": single, "another x0": True}
+    remedies = [remedy for remedy, helps in applies.items() if helps]
     return (
         "x is the best point seen; there may be no solution, or only an enormous one. "
         f"Try {', '.join(remedies)} or a looser tol"
@@ -60,7 +63,7 @@ def cause(faults: Array, n: int, inequalities: int, name_of: Callable[[int], str
     rows = np.flatnonzero(faults)
     if not len(rows) or faults[rows[0]] not in _FAULTS:
         return "the input is not valid"
-    # A bad row of A spoils the rows of x too, so constraints are looked at first.
+    # A NaN in A also shows in the rows of x, through Aᵀy. So the constraints are looked at first.
     i = int(next((i for i in rows if i >= n and faults[i] <= Fault.VECTOR), rows[0]))
     if i < n:
         text, name = _FAULTS[Fault(int(faults[i]))], name_of(i)

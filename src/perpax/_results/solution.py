@@ -36,7 +36,9 @@ class Iterates(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """What printing a solution can use, but a pytree has no room for."""
+    """Facts about the call that help to print a solution. They are kept outside the pytree, in
+    `ORIGINS`.
+    """
 
     by_auto: bool = True
     bounds: tuple[Result, Result] | None = None
@@ -123,7 +125,7 @@ class Solution:
     def _explain(self, status: Status) -> str:
         here, origin = to_numpy(self.status) == status, ORIGINS.get(self, Origin())
         first = tuple(np.argwhere(here)[0].tolist())
-        place = f"in problem {', '.join(map(str, first))}, " * bool(first)
+        place = f"in problem {', '.join(map(str, first))}, " if first else ""
         if status == Status.INVALID_INPUT:
             faults, name = to_numpy(self.certificate)[first], partial(name_of, self.x, len(first))
             text = cause(faults, self._size(), self.y.shape[-1], name)
@@ -132,4 +134,4 @@ class Solution:
         if status < Status.MAX_ITER or origin.contacts:
             return text
         lines = worst_conditions(self.x, self.s, first, origin.bounds)
-        return "\n".join([text, *[f"{place}the worst conditions are:"] * bool(lines), *lines])
+        return "\n".join([text, f"{place}the worst conditions are:", *lines]) if lines else text

@@ -66,7 +66,9 @@ def in_attempts(
             if problem.nonlinear is not None:
                 x0 = where(strategy.resumes, answer.x, problem.x0)
                 centre = left.but(x0=where(strategy.from_ones, _ones(left, strategy, number), x0))
-            scaled = Scaled.of(centre, strategy.trims, None if lean else strategy.by_logarithms)
+            scaled = Scaled.of(
+                centre, strategy.ignores_far_data, None if lean else strategy.by_logarithms
+            )
             return number + 1, work(left, Attempt(number, strategy, scaled), answer)
 
         _, answer = while_any(waiting, next_attempt, (per_problem(problem.q, 0), answer))

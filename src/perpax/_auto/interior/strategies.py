@@ -12,7 +12,7 @@ class Strategy(NamedTuple):
     distance: Array = 1.0  # of the start from the bounds, in balanced units
     far_if_curved: Array = False  # whether it is much larger if M has a positive diagonal
     scattered: Array = False  # whether that distance varies widely among the variables
-    trims: Array = True  # whether rows with an enormous positive q are taken to be idle
+    ignores_far_data: Array = True  # whether rows with an enormous positive q are taken to be idle
     by_logarithms: Array = False  # whether to disregard the caller's units; see `Scaled`
     # The rest is for a nonlinear F. It starts from x0 unless it resumes or starts from ones.
     resumes: Array = False  # from the best point so far
@@ -27,10 +27,10 @@ _TRIES_BEYOND = 5
 PLAIN = Strategy()
 AFFINE = (
     PLAIN,
-    Strategy(distance=1e3, trims=False),
+    Strategy(distance=1e3, ignores_far_data=False),
     Strategy(by_logarithms=True),
     Strategy(distance=1e6),
-    Strategy(scattered=True, trims=False),
+    Strategy(scattered=True, ignores_far_data=False),
     Strategy(scattered=True, by_logarithms=True),
 )
 NONLINEAR = (

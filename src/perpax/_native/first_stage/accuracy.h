@@ -136,10 +136,10 @@ class Judge : Vectors<T> {
     V sizes{}, limits{}, demanded{}, noise{};
     for (int i = 0; i < p_.primal && p_.primal < p_.n; i += kWidth)
       noise = Max(noise, Only(Base::Lanes() < T(p_.primal - i), At(terms + i)));
-    noise = kPressure<T> * kEps * Greatest(noise);
+    noise = kMultiplierRoundings<T> * kEps * Greatest(noise);
     for (int i = 0; i < p_.padded(); i += kWidth) {
       const V q = At(p_.q + i), slack = Abs(At(s + i)), implied = Abs(q) * At(p_.rows + i);
-      const V size = Only(slack <= kIdle<T> * Abs(q), implied);
+      const V size = Only(slack <= kInactiveShare<T> * Abs(q), implied);
       if (p_.plain) {
         sizes = Max(sizes, size);
         continue;
@@ -147,7 +147,7 @@ class Judge : Vectors<T> {
       const Mask is_constraint = Base::Lanes() >= T(p_.primal - i);
       const V demand = Only(Pushes(i), implied), nearest = Abs(At(p_.origin + i));
       const Mask is_limit = is_constraint & (demand == 0);
-      const Mask at_bound = Held(i) & (slack > kPressure<T> * kEps * At(terms + i));
+      const Mask at_bound = Held(i) & (slack > kMultiplierRoundings<T> * kEps * At(terms + i));
       const Mask presses = Abs(At(x + i)) * At(p_.row_sums + i) > noise;
       demanded = Max(demanded, is_constraint ? demand : nearest);
       limits = Max(limits, is_limit ? Only(presses, size) : Only(at_bound, Abs(At(x + i))));

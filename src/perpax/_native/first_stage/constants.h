@@ -8,7 +8,7 @@
 
 // clang-format off
 #define PERPAX_CONSTANTS(X)                                                                       \
-  X(kTolerance) X(kTermsShare) X(kIdle) X(kCeiling) X(kNeighbourShare) X(kLeastUnit)              \
+  X(kTolerance) X(kTermsShare) X(kInactiveShare) X(kCeiling) X(kNeighbourShare) X(kLeastUnit)              \
   X(kNegligibleQ) X(kHiddenError) X(kMultiplierLoss) X(kMultiplierLimit) X(kRoundedZero)             \
   X(kLeastAimRoundings)                                                                           \
   X(kPivotsFirstUpTo) X(kPivotsUpTo) X(kEnumeratesUpTo) X(kEliminatesUpTo) X(kAllTriesUpTo)       \
@@ -21,7 +21,7 @@
   X(kRounds) X(kIterationsPerCover) X(kIterationsInN) X(kGolden) X(kLeastPivot)                   \
   X(kPivotingMargin) X(kSingleExponent) X(kBasisRoundings) X(kDiagonalShare) X(kEquationShare)    \
   X(kZeroColumn) X(kLeastPrice) X(kRayNoise)                                                      \
-  X(kLimitFactor) X(kPressure) X(kFarBound) X(kProofRoundings) X(kMostCorrections) X(kProofMargin) X(kNearlyZero)
+  X(kLimitFactor) X(kMultiplierRoundings) X(kFarBound) X(kProofRoundings) X(kMostCorrections) X(kProofMargin) X(kNearlyZero)
 // clang-format on
 
 namespace perpax {
