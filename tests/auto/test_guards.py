@@ -14,7 +14,7 @@ from experiments.datasets import QP
 from perpax._auto import josephy, start
 from perpax._auto.auto import FirstStage
 from perpax._auto.certificates import proof
-from perpax._auto.interior import central_path, finish, safeguards, stage
+from perpax._auto.interior import central_path, crossover, safeguards, stage
 from perpax._auto.pivoting import block_steps, covering, first_basis, lemke, rays
 from perpax._core import scaling
 from perpax._core.data import Data
@@ -87,7 +87,7 @@ GUARDS = [
     (lemke, "_ROUNDS", 1, undecided, first(t.qps, rank=0, dtype=f32, spread=2)),
     (lemke, "_PIVOTING_MARGIN", (1, 1), error, first(t.qps, n=30, dtype=f32)),
     (lemke, "is_game", lambda _: False, undecided, first(t.games)),
-    (rays, "_LEAST_PRICE", ZERO, undecided, first(t.integers, spread=4, count=4000)),
+    (rays, "_LEAST_COST", ZERO, undecided, first(t.integers, spread=4, count=4000)),
     (rays, "_RAY_NOISE", ZERO, undecided, first(t.qps, empty=True)),
     (first_basis, "_DIAGONAL_SHARE", (1e-300, 0), undecided, first(t.qps)),
     (first_basis, "_EQUATION_SHARE", ZERO, undecided, first(t.qps)),
@@ -95,7 +95,13 @@ GUARDS = [
     (first_basis, "_equations_first", unchanged, undecided, first(t.qps, rank=0)),
     (proof, "_MOST_CORRECTIONS", 1, undecided, first(t.qps, empty=True)),
     (proof, "_PROOF_MARGIN", ZERO, refuted, first(t.qps, rank=0, dtype=f32, spread=2, count=1000)),
-    (proof, "_leftovers", lambda *_: 0.0, refuted, partial(t.opposed_rows, 1e-17, 0.0, tol=1e-30)),
+    (
+        proof,
+        "_rounding_of_sides",
+        lambda *_: 0.0,
+        refuted,
+        partial(t.opposed_rows, 1e-17, 0.0, tol=1e-30),
+    ),
     (block_steps, "_PROJECTED_STEPS", 0, work, first(t.lcps, "spd", n=320, count=6)),
     (block_steps, "_LEAST_DECREASE", inf, work, first(t.mostly_skew)),
     (block_steps, "_SINGULAR_GROWTH", inf, work, first(t.lcps, "lp", n=30, warm=1e-2)),
@@ -105,8 +111,8 @@ GUARDS = [
     (block_steps, "_BLOCK_MARGIN", 1, error, first(t.lcps, "singular", warm=1e-4, dtype=f32)),
     (start, "_STATIONARY_SHARE", inf, solves, first(t.simplices, x0=np.full(12, 1 / 12))),
     (start, "_MULTIPLIER_REGULARISATION", ZERO, work, first(t.qps, warm=True)),
-    (central_path, "_SHIFT", ZERO, undecided, interior(t.qps, count=60)),
-    (central_path, "_RIDGE", 0, undecided, interior(t.qps, count=60)),
+    (central_path, "_REGULARISATION", ZERO, undecided, interior(t.qps, count=60)),
+    (central_path, "_START_REGULARISATION", 0, undecided, interior(t.qps, count=60)),
     (central_path, "_LEAST_SCALE", 0, work, interior(t.simplices)),
     (central_path, "_rough_solution", lambda _, z: z, work, interior(t.qps, rank=0, spread=3)),
     (central_path, "_as_far_as_followed", unchanged, work, interior(t.general, count=40)),
@@ -118,12 +124,12 @@ GUARDS = [
         partial(t.weighted_boxes, "singular"),
     ),
     (central_path, "_row_sizes", lambda _, value: 1 + 0 * value, work, fifth_power),
-    (finish, "_PROXIMAL", ZERO, work, interior(t.lcps, "lp")),
-    (finish, "_RIGHT_SET", inf, work, interior(t.qps)),
-    (finish, "_AIM", (1, 1), error, interior(t.qps)),
-    (finish, "_small_rows_lag", lambda *_: False, work, interior(t.two_scales, "spd")),
+    (crossover, "_REGULARISATION", ZERO, work, interior(t.lcps, "lp")),
+    (crossover, "_FAR_OFF", inf, work, interior(t.qps)),
+    (crossover, "_AIM", (1, 1), error, interior(t.qps)),
+    (crossover, "_small_rows_lag", lambda *_: False, work, interior(t.two_scales, "spd")),
     (scaling, "_FAR", (inf, inf), work, interior(t.lopsided, "monotone", powers=20, idle=True)),
-    (stage, "_OWN_REACH", 1e30, at_the_maximum, interior(wells)),
+    (stage, "_X0_RADIUS", 1e30, at_the_maximum, interior(wells)),
     (safeguards, "_REACH", inf, distance, interior(waves)),
     (safeguards, "_OVERSHOOT", -inf, work, steep),
     (safeguards, "_NOISE", 0, work, interior(t.flat_valleys, lower=-inf)),
@@ -134,7 +140,7 @@ GUARDS = [
         at_the_maximum,
         partial(wells, n=1, spread=0),
     ),
-    (josephy, "_ROUNDING", 0, work, large),
+    (josephy, "_ROUNDINGS", 0, work, large),
     (josephy, "_LEAST_INNER_TOL", ZERO, work, large),
 ]
 

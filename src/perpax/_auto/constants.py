@@ -1,7 +1,7 @@
-"""The thresholds of the first stage and of the error test, for their twins in native code.
+"""Hands the thresholds of the first stage and of the error test to the C++ that shares them.
 
 Each is defined once, in the Python file that explains it. `_native/first_stage/constants.h` lists
-those that native code asks for.
+those that the C++ asks for.
 """
 
 from __future__ import annotations

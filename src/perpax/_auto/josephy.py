@@ -1,7 +1,8 @@
 """Josephy, *Newton's Method for Generalized Equations*: the first stage for a nonlinear F.
 
-Each step solves the problem with F replaced by its tangent, by the affine first stage from the last
-active set. It is the quickest way on an easy problem, and gives a hard one up within a few steps.
+Each step replaces F by its linearisation, and solves that affine problem with the first stage,
+warm-started from the last active set. This is the fastest way to solve an easy problem. It gives up
+on a hard one within a few steps.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from perpax._arrays.ops import (
     dot,
     eps,
     every,
+    expanded,
     full,
     isfinite,
     max_norm,
@@ -37,15 +39,15 @@ from perpax._core.problem import Problem
 from perpax._core.search import halve_until
 from perpax._core.status import Status
 
-_MOST_DAMPED_STEPS, _MOST_PLAIN_STEPS = 15, 30
-_MARGIN = 0.1  # the share of the tolerance to aim for; one more Newton step is cheap
-_AMPLE = 1000  # iterations, more than the affine first stage ever takes
-_MOST_HALVINGS = 4  # a step that needs more is far from Newton's, and the later stages do better
-_DECREASE = 1e-4  # Armijo's share of the fall in the residual that the tangent promises
-_ROUNDING = 20  # units of it, in the terms of a row
+_MOST_DAMPED_STEPS, _MOST_PLAIN_STEPS = 15, 30  # with a line search, and without one
+_MARGIN = 0.1  # the share of the tolerance to aim for, as one more Newton step is cheap
+_INNER_ITERATIONS = 1000  # more than the affine first stage ever takes
+_MOST_HALVINGS = 4  # if a step needs more, the interior-point stage does better
+_DECREASE = 1e-4  # Armijo's constant
+_ROUNDINGS = 20  # a residual below this many units of rounding in its row's terms counts as zero
 # Pairs are for float64 and float32.
-_LEAST_INNER_TOL = 1e-12, 1e-5  # below this, pivoting would go on in vain
-_USABLE = 1e-6, 1e-2  # the error at which the tangent's solution still makes a good step
+_LEAST_INNER_TOL = 1e-12, 1e-5  # pivoting cannot reach a smaller error
+_USABLE = 1e-6, 1e-2  # the largest error of an affine solution that still makes a good step
 
 
 def josephy(problem: Problem, answer: Answer) -> Answer:
@@ -53,31 +55,49 @@ def josephy(problem: Problem, answer: Answer) -> Answer:
     return verified(problem, iterate(_Josephy(), problem, answer, limit=limit, margin=_MARGIN))
 
 
-class _PlainPath(NamedTuple):
-    """Undamped Newton steps that touch no bound often converge, though the residual rises at first.
+class _Watchdog(NamedTuple):
+    """The state of a watchdog strategy, which gives Newton's method without a line search a second
+    chance.
 
-    So where the line search first shortens such a step, its end is kept. If the damped steps fail,
-    the iteration goes back there, and takes whole steps for as long as they stay inside.
+    A plain step is a full one that touches no bound. Plain steps often converge even though the
+    residual rises at first. So when the line search first shortens a plain step, the end of the
+    full step is saved. If the damped steps then fail, the iteration goes back to that point, and
+    takes plain steps for as long as it can.
     """
 
-    is_followed: Mask  # whether every step so far was such a one
-    is_forced: Mask  # whether the iteration has gone back, and has no line search
-    has_fork: Mask
-    fork: Vector
-    value_at_fork: Vector
+    only_plain_so_far: Mask
+    has_gone_back: Mask  # if so, there is no line search
+    has_saved_point: Mask
+    saved_x: Vector
+    saved_s: Vector
     steps: PerProblem
+
+    def after(
+        self,
+        is_plain: Mask,
+        too_long: Mask,
+        full_step: tuple[Vector, Vector],
+        alpha: PerProblem,
+        solved: Mask,
+    ) -> tuple[Mask, Mask, _Watchdog]:
+        """Whether this run of steps has ended, whether to go back, and the next state."""
+        saves, stays_plain, steps = is_plain & too_long, is_plain & ~too_long, self.steps + 1
+        has_saved_point = self.has_saved_point | saves
+        ends = (alpha == 0) | (~stays_plain & (steps >= _MOST_DAMPED_STEPS))
+        goes_back = ends & has_saved_point & ~self.has_gone_back & ~solved
+        saved = select(saves, full_step, (self.saved_x, self.saved_s))
+        flags = stays_plain | goes_back, self.has_gone_back | goes_back, has_saved_point
+        return ends, goes_back, _Watchdog(*flags, *saved, steps)
 
 
 class _Josephy(Stage):
     def init(self, problem: Problem) -> Iterate:
         x, zero = problem.bounds.project(problem.x0), per_problem(problem.q, 0)
         s = problem.value(x)
-        return Iterate(
-            x, s, _PlainPath(zero == 0, zero > 0, zero > 0, x, s, zero), error=UNMEASURED
-        )
+        return Iterate(x, s, _Watchdog(zero == 0, zero > 0, zero > 0, x, s, zero), error=UNMEASURED)
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
-        x, s, path, bounds = point.x, point.s, point.memory, problem.bounds
+        x, s, watchdog, bounds = point.x, point.s, point.memory, problem.bounds
         tangent = problem.linearised(x)
         tangent = tangent.but(q=s - tangent.times(x))
         target, found, factored = _solve_affine(tangent, x)
@@ -95,7 +115,7 @@ class _Josephy(Stage):
             return there, problem.value(there)
 
         def shorter() -> tuple[Array, ...]:
-            searching = too_long & usable & ~path.is_forced
+            searching = too_long & usable & ~watchdog.has_gone_back
             half = where(searching, per_problem(x, 1 / 2), 0.0)
             alpha = halve_until(lambda a: falls(a, *moved(a)), half, searching, _MOST_HALVINGS - 1)
             point = select(alpha > 0, moved(alpha), (x, s))
@@ -105,34 +125,34 @@ class _Josephy(Stage):
         one, value = per_problem(x, 1), problem.value(target)
         error = _estimated_error(tangent, target, value)
         touches = problem.is_primal() & bounds.movable(x) & bounds.at_bound(target)
-        is_plain = path.is_followed & usable & every(isfinite(value) & ~touches)
-        is_good = where(path.is_forced, is_plain, usable & falls(one, target, value))
+        is_plain = watchdog.only_plain_so_far & usable & every(isfinite(value) & ~touches)
+        is_good = where(watchdog.has_gone_back, is_plain, usable & falls(one, target, value))
         too_long = problem.live & ~(is_good | (usable & (error <= problem.tol)))
         alpha, x, s, error = if_any(too_long, shorter, (one, target, value, error))
 
-        forks = is_plain & too_long
-        fork = select(forks, (target, value), (path.fork, path.value_at_fork))
-        follows, steps = is_plain & ~too_long, path.steps + 1
-        ends = (alpha == 0) | (~follows & (steps >= _MOST_DAMPED_STEPS))
-        goes_back = ends & (path.has_fork | forks) & ~path.is_forced & ~(error <= problem.tol)
-        x, s, error = select(goes_back, (*fork, per_problem(x, UNMEASURED)), (x, s, error))
-        path = _PlainPath(
-            follows | goes_back, path.is_forced | goes_back, path.has_fork | forks, *fork, steps
+        ends, goes_back, watchdog = watchdog.after(
+            is_plain, too_long, (target, value), alpha, error <= problem.tol
         )
+        saved = watchdog.saved_x, watchdog.saved_s, per_problem(x, UNMEASURED)
+        x, s, error = select(goes_back, saved, (x, s, error))
         stop = {Status.STALLED: ends & ~goes_back}
-        return Iterate(x, s, path, alpha, stop, error=error, factorizations=factored)
+        return Iterate(x, s, watchdog, alpha, stop, error=error, factorizations=factored)
 
 
 def _solve_affine(tangent: Problem, x: Vector) -> tuple[Vector, Mask, PerProblem]:
-    """The solution that is found from x, whether there is one, and the factorisations it took."""
-    # The affine test is relative to q, but F has to hold absolutely.
+    """Solve the linearised problem from x. Returns the solution, whether it is usable, and the
+    number of factorisations.
+    """
+    # The error test of an affine problem is relative to q, but that of F is absolute.
     tol = tangent.tol / maximum(max_norm(tangent.q), 1)
     tol = maximum(tol, by_precision(tol, *_LEAST_INNER_TOL))
     if tangent.execution.native:
-        answer = native.on_problem(tangent.but(tol=tol), native.Task.FIRST_STAGE, _AMPLE, x)
+        answer = native.on_problem(
+            tangent.but(tol=tol), native.Task.FIRST_STAGE, _INNER_ITERATIONS, x
+        )
     else:
         unlimited = {
-            "max_iter": 0 * tangent.max_iter + MOST_ITERATIONS,
+            "max_iter": expanded(MOST_ITERATIONS, tangent.max_iter),
             "has_max_iter": False,
             "has_trace": False,
         }
@@ -142,16 +162,18 @@ def _solve_affine(tangent: Problem, x: Vector) -> tuple[Vector, Mask, PerProblem
 
 
 def _heads_for_a_saddle(tangent: Problem, dx: Vector) -> Mask:
-    """Newton's method is drawn to maxima and saddles too. That matters only if F is a gradient."""
+    """Whether F is a gradient and the step has negative curvature. Newton's method converges to
+    maxima and saddle points too.
+    """
     dx = tangent.primal_part(dx)
     curves_down = tangent.live & (dot(dx, tangent.times(dx)) < 0)
     return if_any(curves_down, lambda: is_gradient(tangent), curves_down)
 
 
 def _estimated_error(tangent: Problem, x: Vector, s: Vector) -> PerProblem:
-    """A cheap stand-in for the error, which would need another Jacobian."""
+    """A cheap estimate of the error. The error itself would need the Jacobian at the new point."""
     lower, upper = tangent.bounds.limits(x)
-    miss = where(where(s > 0, x <= lower, x >= upper), 0.0, abs(s))
+    residual = where(where(s > 0, x <= lower, x >= upper), 0.0, abs(s))
     terms = tangent.times(abs(x), absolute=True) + abs(tangent.q)
-    miss = maximum(miss - _ROUNDING * eps(x) * terms, 0)
-    return minimum(max_norm(miss / positive_or(minimum(terms, 1), 1.0)), UNMEASURED)
+    residual = maximum(residual - _ROUNDINGS * eps(x) * terms, 0)
+    return minimum(max_norm(residual / positive_or(minimum(terms, 1), 1.0)), UNMEASURED)

@@ -1,4 +1,4 @@
-"""Calling the native twin of `first_stage.py`, from JAX or from NumPy."""
+"""Calling the C++ version of `first_stage.py`, from JAX or from NumPy."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from perpax._arrays.kinds import Array, Mask, PerProblem, Vector
-from perpax._arrays.ops import cast, full, record, select, where
+from perpax._arrays.ops import cast, expanded, full, record, select, where
 from perpax._core.bounds import Orthant
 from perpax._core.loop import Answer
 from perpax._core.problem import Problem
@@ -62,7 +62,8 @@ def on_problem(problem: Problem, task: Task, budget: Array = 1, x0: Array | None
     assert isinstance(problem.M, Dense)
     plain = isinstance(problem.bounds, Orthant)
     lower, upper = (None, None) if plain else problem.bounds.limits(problem.q)
-    budget = cast(where(problem.live, budget + 0 * problem.max_iter, -1), problem.q)
+    # Native code skips a problem whose budget is negative.
+    budget = cast(where(problem.live, expanded(budget, problem.max_iter), -1), problem.q)
     inputs = Inputs(problem.M.array, problem.q, lower, upper, x0, tol=problem.tol, max_iter=budget)
     multipliers, variational = problem.n - problem.primal, problem.variational
     return call(
@@ -72,7 +73,9 @@ def on_problem(problem: Problem, task: Task, budget: Array = 1, x0: Array | None
 
 @record
 class NativeErrorTest:
-    """The usual error, as one operation where JAX would have dozens to compile."""
+    """The usual error test as one native call. In JAX it would be dozens of operations to
+    compile.
+    """
 
     def error(self, problem: Problem, x: Vector, s: Vector) -> PerProblem:
         return on_problem(problem, Task.MEASURE, x0=x).residual

@@ -208,7 +208,7 @@ class _Verdict(NamedTuple):
 def _verdict(method: Steps, problem: Problem, point: Iterate, margin: float) -> _Verdict:
     """Measure a new point."""
     if method.stop_rule is None or problem.ignores_stop_rule:
-        error = problem.error(point.x) if point.error is None else point.error
+        error: Array = problem.error(point.x) if point.error is None else point.error
         aim = maximum(margin * problem.tol, _LEAST_AIM_ROUNDINGS * eps(error))
         return _Verdict(error, error <= minimum(aim, problem.tol), problem.live)
 

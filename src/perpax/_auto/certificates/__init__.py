@@ -1,1 +1,1 @@
-"""Finding and checking proofs that there is no solution."""
+"""Finding and checking Farkas certificates, which prove that there is no solution."""

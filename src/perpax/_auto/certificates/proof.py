@@ -1,7 +1,8 @@
-"""Checking a proof that there is no solution. The twin is `_native/first_stage/certificate.h`.
+"""Checking a Farkas certificate. `_native/first_stage/certificate.h` does the same in C++.
 
-A proof is a v with vᵀ(Mx + q) < 0 for every x within the bounds. Where x is unbounded, that needs
-entries of Mᵀv to be zero or of one sign. They may miss that by a few units of rounding, no more.
+A certificate is a v with vᵀ(Mx + q) < 0 for every x within the bounds. Where x is unbounded, the
+matching entry of Mᵀv must be zero or have the right sign. It may violate that by a few units of
+rounding, and no more.
 """
 
 from __future__ import annotations
@@ -24,34 +25,40 @@ from perpax._arrays.ops import (
     reciprocal,
     total,
     where,
+    zeros_like,
 )
 from perpax._core.problem import Problem
 from perpax._core.rows import NEGLIGIBLE_Q
 
-_PROOF_ROUNDINGS = 8  # units of rounding, relative to |M|ᵀ|v|
-_MOST_CORRECTIONS = 1000  # rounding makes conjugate gradients take many times n steps
-# Pairs are for float64 and float32, and relative to the terms of the sum.
-_PROOF_MARGIN = 1e-8, 1e-3  # how negative vᵀ(Mx + q) must be; less is within a solution's tolerance
-_NEARLY_ZERO = 1e-9, 1e-3  # an entry of Mᵀv this small is meant to be zero
+_PROOF_ROUNDINGS = 8  # the violation that is allowed, in units of rounding of |M|ᵀ|v|
+_MOST_CORRECTIONS = 1000  # in floating point, conjugate gradients can take many times n steps
+# Pairs are for float64 and float32, and are relative to the terms of the sum.
+# vᵀ(Mx + q) must be this far below zero. Otherwise some x may solve the problem within tolerance.
+_PROOF_MARGIN = 1e-8, 1e-3
+_NEARLY_ZERO = 1e-9, 1e-3  # an entry of Mᵀv this small is one that should be zero
 
 
 def is_certificate(problem: Problem, v: Vector, slope: Vector, size: Vector, leeway: float) -> Mask:
-    """Whether v is a proof, if `slope` = Mᵀv may be off by `leeway` times `size` = |M|ᵀ|v|."""
+    """Whether v is a certificate, if `slope` = Mᵀv may be off by `leeway` times `size` =
+    |M|ᵀ|v|.
+    """
     lower, upper = problem.bounds.limits(v)
     # A slope within rounding of zero counts as zero, whether its bound is far or infinite.
     is_flat = abs(slope) <= leeway * size
-    corner = where(is_flat, problem.bounds.project(0 * v), where(slope > 0, upper, lower))
-    bounded = every(isfinite(corner))
-    corner = finite_or(corner, 0.0)
-    terms = dot(abs(v), abs(problem.q)) + dot(abs(slope), abs(corner))
-    rounding = 10 * eps(v) * dot(size, abs(corner))
-    margin = by_precision(v, *_PROOF_MARGIN) * terms + rounding + _leftovers(problem, v)
-    return bounded & (dot(v, problem.q) + dot(slope, corner) < -margin)
+    maximiser = where(
+        is_flat, problem.bounds.project(zeros_like(v)), where(slope > 0, upper, lower)
+    )
+    bounded = every(isfinite(maximiser))
+    maximiser = finite_or(maximiser, 0.0)
+    terms = dot(abs(v), abs(problem.q)) + dot(abs(slope), abs(maximiser))
+    rounding = 10 * eps(v) * dot(size, abs(maximiser))
+    margin = by_precision(v, *_PROOF_MARGIN) * terms + rounding + _rounding_of_sides(problem, v)
+    return bounded & (dot(v, problem.q) + dot(slope, maximiser) < -margin)
 
 
 def without_noise(problem: Problem, v: Vector, sizes: Vector, share: float) -> Vector:
-    """v without the entries whose `sizes` are below a `share` of the largest, if that is nearly a
-    proof, and otherwise v.
+    """v with zeros where `sizes` is below a `share` of its largest entry, if that is nearly a
+    certificate. Otherwise v.
 
     `polished` makes relative changes, so it cannot remove an entry that should be zero.
     """
@@ -61,8 +68,10 @@ def without_noise(problem: Problem, v: Vector, sizes: Vector, share: float) -> V
     return where(is_certificate(problem, cut, slope, size, by_precision(v, *_NEARLY_ZERO)), cut, v)
 
 
-def _leftovers(problem: Problem, v: Vector) -> PerProblem | float:
-    """A right side of 1e-16 beside others of 1 proves nothing."""
+def _rounding_of_sides(problem: Problem, v: Vector) -> PerProblem | float:
+    """A right side of 1e-16 beside others of 1 is a rounding error, and must not prove
+    infeasibility.
+    """
     if problem.primal == problem.n:
         return 0.0
     sides = abs(problem.q - problem.primal_part(problem.q))
@@ -73,16 +82,17 @@ class _Search(NamedTuple):
     going: Mask
     proved: Mask
     v: Vector
-    miss: Vector  # what is left of the entries to cancel, in units of rounding
+    residual: Vector  # the entries of Mᵀv that are to be cancelled, in units of rounding
     direction: Vector
-    steepness: PerProblem
+    squared_gradient: PerProblem
     steps: PerProblem
 
 
 def polished(problem: Problem, v: Vector) -> tuple[Vector, Mask]:
-    """v, corrected if it is nearly a proof, and whether it now is one.
+    """v, corrected if it is nearly a certificate, and whether it is one now.
 
-    Conjugate gradients find the relative changes to v that cancel the entries of Mᵀv near zero.
+    The correction is a least-squares problem, solved by conjugate gradients. It finds the relative
+    changes to v that cancel the entries of Mᵀv that are nearly zero.
     """
     v = v / positive_or(max_norm(v), 1.0)
     size = problem.times(abs(v), transposed=True, absolute=True)
@@ -94,21 +104,19 @@ def polished(problem: Problem, v: Vector) -> tuple[Vector, Mask]:
         slope = problem.times(last.v, transposed=True)
         passes = is_certificate(problem, last.v, slope, size, _PROOF_ROUNDINGS * eps(v))
         proved = last.proved | (last.going & passes)
-        gradient = v * problem.times(rows * last.miss)
-        steepness = dot(gradient, gradient)
-        direction = steepness / last.steepness * last.direction - gradient
+        gradient = v * problem.times(rows * last.residual)
+        squared_gradient = dot(gradient, gradient)
+        direction = squared_gradient / last.squared_gradient * last.direction - gradient
         image = rows * problem.times(v * direction, transposed=True)
-        length = steepness / dot(image, image)
+        length = squared_gradient / dot(image, image)
         keeps_signs = every(abs(eps(v) * length * direction) < 1 / _MOST_CORRECTIONS)
         going = last.going & ~proved & (last.steps < _MOST_CORRECTIONS) & keeps_signs
         moved = where(going, last.v + eps(v) * length * v * direction, last.v)
-        miss = last.miss + length * image
-        return _Search(going, proved, moved, miss, direction, steepness, last.steps + 1)
+        residual = last.residual + length * image
+        return _Search(going, proved, moved, residual, direction, squared_gradient, last.steps + 1)
 
-    hopeful, zero = (
-        problem.live & is_certificate(problem, v, slope, size, nearly),
-        per_problem(v, 0),
-    )
-    start = _Search(hopeful, zero > 0, v, rows * slope / eps(v), 0 * v, zero + 1, zero)
+    is_near = problem.live & is_certificate(problem, v, slope, size, nearly)
+    zero = per_problem(v, 0)
+    start = _Search(is_near, zero > 0, v, rows * slope / eps(v), zeros_like(v), zero + 1, zero)
     end = while_any(lambda search: search.going, step, start)
     return end.v, end.proved

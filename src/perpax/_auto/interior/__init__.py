@@ -1,1 +1,1 @@
-"""The interior-point stage, and the ways in which it sets out."""
+"""The interior-point stage: its steps, its starting points and its crossover."""

@@ -1,4 +1,4 @@
-"""One step of Mehrotra's predictor-corrector on a scaled problem, and where to start."""
+"""One step of Mehrotra's predictor-corrector method on a scaled problem, and its starting point."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ from perpax._arrays.ops import (
     max_norm,
     maximum,
     minimum,
+    nowhere,
+    ones_like,
     per_problem,
     positive_or,
     pseudo_random,
@@ -25,20 +27,22 @@ from perpax._core.newton import Newton, max_step
 from perpax._core.problem import Problem
 
 # Pairs are for float64 and float32.
-_SHIFT = 1e-14, 1e-6  # a proximal term: it keeps the matrix regular and does not move the solution
-_MOST_FRACTION = 0.9999, 0.99  # of the step to the boundary, once μ is small
-_FURTHEST = 1e6, 1e3  # from a start beyond this, too few digits are left for the solution
+# A proximal term on the diagonal of the Newton matrix. It does not change the solution.
+_REGULARISATION = 1e-14, 1e-6
+# The fraction of the step to the boundary that is taken. It grows to the second as μ falls.
 _LEAST_FRACTION = 0.99
-_SHORT = 0.1  # a step this short is a sign of jamming
+_MOST_FRACTION = 0.9999, 0.99
+_SHORT = 0.1  # a step this short is a sign that the iterate is jammed against the boundary
 _RECENTRING = 0.2  # the least σ after such a step
-_TRIAL_SIGMA = 0.1  # a typical σ, for the step along which curvature is measured
-_RIDGE = 1e-6  # lets the solve for the scale go through with free variables and a singular M
-_LEAST_SCALE = 0.1  # for when that solve happens to keep the bounds
+_TRIAL_SIGMA = 0.1  # a typical σ, for the direction along which curvature is measured
+_FURTHEST = 1e6, 1e3  # from a start further out than this, too few digits are left for the solution
+_START_REGULARISATION = 1e-6  # for `_rough_solution`, if M is singular in the free variables
+_LEAST_SCALE = 0.1  # the least distance of the start, if `_rough_solution` is within the bounds
 
 
 class Point(NamedTuple):
     z: Vector
-    gap: Vector  # kept apart from z, whose distance to a large bound would round to zero
+    gap: Vector  # stored apart from z, as z − bound rounds to zero beside a large bound
     s: Vector
     value: Vector  # of the problem's map at z
     alpha: PerProblem  # the length of the last step
@@ -47,14 +51,16 @@ class Point(NamedTuple):
 
 
 def start(problem: Problem, strategy: Strategy, seed: PerProblem) -> Point:
-    """A central point, near `x0` if F is nonlinear. `seed` varies the scattered ones."""
+    """A point at which all products are equal, near `x0` if F is nonlinear. `seed` varies a
+    scattered start.
+    """
     bounds, margin = problem.bounds, _margin(problem, strategy)
     z = bounds.project(full(problem.q, problem.q.shape, 0))
     if problem.nonlinear is None and problem.variational:
         z = _rough_solution(problem, z)
         margin = margin * maximum(max_norm(z - bounds.project(z)), _LEAST_SCALE)
     scatter = (pseudo_random(z, seed) / 1.7) ** 12  # from 0.002 to 7, and most often small
-    away = margin * where(strategy.scattered | (0 * z > 0), scatter, 1.0)
+    away = margin * where(strategy.scattered | nowhere(z), scatter, 1.0)
     z = bounds.inside(z if problem.nonlinear is None else problem.x0, away)
     gap, value = bounds.gaps(z), problem.value(z)
     s = bounds.on_finite_sides(margin**2 / gap)
@@ -71,23 +77,27 @@ def _margin(problem: Problem, strategy: Strategy) -> PerProblem:
     margin = minimum(strategy.distance + per_problem(problem.q, 0), furthest)
     if problem.n <= LARGE or problem.primal == problem.n:
         return margin
-    # Multipliers add up along a long chain of constraints, and a start must lie above them.
-    # But where the objective is flat, a far start ends far out, and rounding spoils the rows.
+    # Multipliers add up along a long chain of constraints, and an infeasible start should be larger
+    # than the solution. But where the objective is flat, a far start leads to a far solution, at
+    # which rounding errors are large.
     curved = every(~problem.is_primal() | (problem.M.diagonal() > 0))
     return where(curved & strategy.far_if_curved, furthest, margin)
 
 
 def _rough_solution(problem: Problem, z: Vector) -> Vector:
-    """Optimisation problems have far-flung solutions. With springs for bounds, one solve finds
-    their scale."""
+    """One regularised solve, which estimates the size of the solution.
+
+    That of an optimisation problem may be far from one, even after scaling. Each bounded variable
+    gets a quadratic penalty in place of its bounds, as in Mehrotra's starting point.
+    """
     bounds = problem.bounds
-    springs = minimum(bounds.sum_of_sides(bounds.to_sides(0 * z + 1)), 1) + _RIDGE
-    step = problem.M.solve(springs, bounds.movable(z), problem.live, problem.value(z))
+    penalty = minimum(bounds.sum_of_sides(bounds.to_sides(ones_like(z))), 1) + _START_REGULARISATION
+    step = problem.M.solve(penalty, bounds.movable(z), problem.live, problem.value(z))
     return finite_or(z - step, 0.0)
 
 
-def excess(problem: Problem, gap: Vector, s: Vector) -> Array:
-    """μ: the mean distance of the products from their weights."""
+def duality_measure(problem: Problem, gap: Vector, s: Vector) -> Array:
+    """μ: the mean of the products gap · s or, with weights, of their distances from the weights."""
     products = gap * s
     if problem.w is not None:
         products = abs(products - problem.bounds.to_sides(problem.w))
@@ -97,23 +107,23 @@ def excess(problem: Problem, gap: Vector, s: Vector) -> Array:
 def advance(problem: Problem, point: Point, strategy: Strategy) -> Point:
     bounds, (z, gap, s, value, *_) = problem.bounds, point
     linear = problem.linearised(z)
-    r, mu = value - bounds.net(s), excess(problem, gap, s)
+    r, mu = value - bounds.net(s), duality_measure(problem, gap, s)
     goal = -gap * s if problem.w is None else bounds.to_sides(problem.w) - gap * s
-    shift = Shift(by_precision(z, *_SHIFT), per_problem(z, 0), per_problem(z, 0) > 0)
+    shift = Shift(by_precision(z, *_REGULARISATION), per_problem(z, 0), per_problem(z, 0) > 0)
     if problem.nonlinear is not None:
-        bent = linear.but(live=linear.live & strategy.downhill)
+        descending = linear.but(live=linear.live & strategy.downhill)
         aim, least = (
             bounds.on_finite_sides(goal + _TRIAL_SIGMA * mu),
             shift.size * _row_sizes(linear, value),
         )
-        shift = convexifying_shift(bent, gap, s, r, aim, least)
+        shift = convexifying_shift(descending, gap, s, r, aim, least)
     newton = Newton(linear, gap, s, shift.size)
 
     # The predictor aims at μ = 0. How near it gets sets σ.
     dz, ds = newton(r, goal)
     dgap = bounds.gap_change(dz)
     alpha = minimum(max_step(gap, s, dgap, ds), 1)
-    predicted = excess(problem, gap + alpha * dgap, s + alpha * ds)
+    predicted = duality_measure(problem, gap + alpha * dgap, s + alpha * ds)
     sigma = _recentred(minimum(predicted / positive_or(mu, 1.0), 1) ** 3, point.alpha)
 
     # The corrector aims at σμ, and makes up for the predictor's second-order term.
@@ -131,23 +141,29 @@ def advance(problem: Problem, point: Point, strategy: Strategy) -> Point:
 
 
 def _row_sizes(linear: Problem, value: Vector) -> Vector:
-    """Where F and its slope fade, as x³ does at zero, a fixed shift would drown them."""
+    """Each row's share of the regularisation. Where F and its slope both vanish, as x³ does at
+    zero, a fixed amount would dominate them.
+    """
     size = linear.times(full(value, value.shape, 1), absolute=True) + abs(value)
     return positive_or(minimum(size, 1), 1.0)
 
 
 def _recentred(sigma: PerProblem, last_step: PerProblem) -> PerProblem:
-    """After a short step, move away from the boundary before going on."""
+    """After a short step, raise σ to move away from the boundary."""
     return where(last_step < _SHORT, maximum(sigma, _RECENTRING), sigma)
 
 
 def _as_far_as_followed(second_order: Vector, alpha: PerProblem) -> Vector:
-    """The term of a full step is far too large if only a short one could be taken."""
+    """After a short predictor step α, scale the second-order term by α². That of a full step would
+    be far too large.
+    """
     return where(alpha < _SHORT, alpha**2, 1.0) * second_order
 
 
 def _below_the_weights(problem: Problem, second_order: Vector, products: Vector) -> Vector:
-    """A product under its weight may grow on both sides, so nothing else limits the term."""
+    """Cap the second-order term of a weighted problem. Below its weight, both factors of a product
+    may grow, so no ratio test limits the term.
+    """
     if problem.w is None:
         return second_order
     return minimum(second_order, maximum(products, problem.bounds.to_sides(problem.w)) / 4)

@@ -1,4 +1,6 @@
-"""An interior-point method on the scaled problem, with an exact finish."""
+"""The interior-point stage: Mehrotra's method on the scaled problem, with crossover and
+restarts.
+"""
 
 from __future__ import annotations
 
@@ -13,13 +15,14 @@ from perpax._arrays.ops import (
     isfinite,
     max_norm,
     minimum,
+    nowhere,
     per_problem,
     pseudo_random,
     select,
     where,
 )
-from perpax._auto.interior.central_path import Point, advance, excess, start
-from perpax._auto.interior.finish import finish
+from perpax._auto.interior.central_path import Point, advance, duality_measure, start
+from perpax._auto.interior.crossover import Start, crossover
 from perpax._auto.interior.strategies import LARGE, Strategy, strategies
 from perpax._auto.start import active_set_hint
 from perpax._core.loop import UNMEASURED, Answer, Iterate, finalised, iterate
@@ -30,20 +33,23 @@ from perpax._core.status import Status
 from perpax._linalg.dense import Dense
 from perpax._linalg.sparse import Sparse
 
-# A merit is μ plus the infeasibility, in scaled units.
-_PROGRESS = 0.9  # of the least merit so far
-_RIPE = 1e-2  # the merit at which the active set starts to show
-_NEAR = 1e-7  # at which a point may pass as it is
-_LATE = 1e-9, 1e-5  # at which the active set is nearly sure, in float64 and float32
-_RETRIES_AT = 1e-2  # of the merit at which a finish failed; a nearer point would fail alike
-_RETRIES_EVERY = 5  # steps without progress
-_PATIENCE = 10  # steps without progress, after which another start is the better bet
+# The merit of a point is μ plus its infeasibility, in scaled units.
+_PROGRESS = 0.9  # a step makes progress if its merit is below this share of the least so far
+_CROSSOVER_MERIT = 1e-2  # the merit at which crossover starts
+_PASSING_MERIT = 1e-7  # below this merit, a point may pass the error test without a crossover
+# Where a crossover is expensive, it waits for this merit, in float64 and float32.
+_LATE_CROSSOVER_MERIT = 1e-9, 1e-5
+# After a failed crossover, the next one waits until the merit has fallen by this factor, or for
+# this many steps without progress.
+_RETRY_FACTOR, _RETRY_STEPS = 1e-2, 5
+_PATIENCE = 10  # after this many steps without progress, a restart is more promising
 _MOST_STEPS = 200  # of one attempt
-_COIN = 37  # the fraction of such a multiple of a size says nothing of the size itself
-_OWN_REACH = 0.1  # how far a finish may move the caller's start, relative to its size
+_X0_RADIUS = 0.1  # how far a crossover may move the caller's x0, relative to its size
 
 
 class Attempt(NamedTuple):
+    """One run of the interior-point method, with its starting point and its scaling."""
+
     number: PerProblem
     strategy: Strategy
     scaled: Scaled
@@ -52,9 +58,14 @@ class Attempt(NamedTuple):
 def in_attempts(
     problem: Problem, answer: Answer, work: Callable[[Problem, Attempt, Answer], Answer], width: int
 ) -> Answer:
-    """Try each strategy on the undecided problems, `width` at a time, until none is left."""
+    """Run `work` with each strategy in turn on the problems that are still undecided, `width` at a
+    time.
+    """
     table = strategies(problem)
-    lean = problem.nonlinear is None and problem.w is None and isinstance(problem.M, Dense)
+    # Pivoting solves a badly scaled dense problem, so that scaling is not worth compiling for it.
+    skips_logarithms = (
+        problem.nonlinear is None and problem.w is None and isinstance(problem.M, Dense)
+    )
 
     def attempts(problem: Problem, answer: Answer, live: Mask) -> Answer:
         def waiting(state: tuple[Array, Answer]) -> Mask:
@@ -62,12 +73,16 @@ def in_attempts(
 
         def next_attempt(state: tuple[Array, Answer]) -> tuple[Array, Answer]:
             (number, answer), left = state, problem.but(live=waiting(state))
-            strategy, centre = look_up(table, number), left
+            strategy, restarted = look_up(table, number), left
             if problem.nonlinear is not None:
                 x0 = where(strategy.resumes, answer.x, problem.x0)
-                centre = left.but(x0=where(strategy.from_ones, _ones(left, strategy, number), x0))
+                restarted = left.but(
+                    x0=where(strategy.from_ones, _ones(left, strategy, number), x0)
+                )
             scaled = Scaled.of(
-                centre, strategy.ignores_far_data, None if lean else strategy.by_logarithms
+                restarted,
+                strategy.ignores_far_data,
+                None if skips_logarithms else strategy.by_logarithms,
             )
             return number + 1, work(left, Attempt(number, strategy, scaled), answer)
 
@@ -79,18 +94,20 @@ def in_attempts(
 
 
 def final_status(problem: Problem, answer: Answer) -> Answer:
-    """Whatever ended the last stage, only the caller's own limit is worth raising."""
+    """The status of an unsolved problem is `MAX_ITER` only if the caller's limit was reached, and
+    otherwise `STALLED`.
+    """
     stalled = answer.undecided(problem)
     answer = answer.marked(answer.status == int(Status.STALLED), Status.MAX_ITER)
     return answer.marked(stalled, Status.STALLED)
 
 
 def _ones(problem: Problem, strategy: Strategy, seed: PerProblem) -> Vector:
-    """Ones, or scattered numbers of that size. Those take either sign where the bounds allow."""
-    size, (lower, _) = pseudo_random(problem.q, seed), problem.bounds.limits(problem.q)
-    scattered = (size / 1.4) ** 2  # from a half to two
-    heads = size * _COIN % 1 < 0.5
-    return where(strategy.scattered, where((lower < -2) & heads, -scattered, scattered), 1.0)
+    """A start of ones or, if scattered, of numbers from 1/2 to 2 with any sign that is allowed."""
+    u, (lower, _) = pseudo_random(problem.q, seed), problem.bounds.limits(problem.q)
+    size = (u / 1.4) ** 2
+    is_negative = (u * 37 % 1 < 0.5) & (lower < -2)  # a hash of u, which gives a pseudo-random sign
+    return where(strategy.scattered, where(is_negative, -size, size), 1.0)
 
 
 def interior_point(problem: Problem, attempt: Attempt, answer: Answer) -> Answer:
@@ -101,18 +118,23 @@ class _Progress(NamedTuple):
     """How the merit has gone so far."""
 
     merit: PerProblem
-    record: PerProblem  # the least
-    idle: PerProblem  # steps since then
-    finished_at: PerProblem  # the merit at which a finish last failed
+    least_merit: PerProblem
+    steps_without_progress: PerProblem
+    last_crossover_merit: PerProblem
 
-    def after(self, merit: PerProblem, excused: Mask) -> _Progress:
-        better = (merit < _PROGRESS * self.record) | excused
-        record, idle = where(better, merit, self.record), where(better, 0.0, self.idle + 1)
-        return _Progress(merit, record, idle, self.finished_at)
+    def after(self, merit: PerProblem, may_rise: Mask) -> _Progress:
+        better = (merit < _PROGRESS * self.least_merit) | may_rise
+        return self._replace(
+            merit=merit,
+            least_merit=where(better, merit, self.least_merit),
+            steps_without_progress=where(better, 0.0, self.steps_without_progress + 1),
+        )
 
 
 class _InteriorPoint(Stage):
-    """Step along the central path and, once the active set shows, try to finish on it."""
+    """Follow the central path and, once the active set can be guessed, try a crossover at each
+    step.
+    """
 
     attempt: Attempt
 
@@ -128,18 +150,21 @@ class _InteriorPoint(Stage):
         work = scaled.problem.but(live=problem.live)
         inner = advance(work, inner, strategy)
         progress = before.after(_merit(work, inner), inner.escaping)
-        stalled = (progress.idle >= _patience(problem)) | ~isfinite(progress.merit)
-
-        ripe, dual = _is_ripe(problem, progress), work.bounds.net(inner.s)
-        own, (z, pressure, reach) = self._candidate(problem, before, (inner.z, dual))
-        judged = own | ripe | stalled | (progress.merit < _NEAR) | _is_cheap(problem)
-        judged = problem.live & judged
-        x, error, finishing = if_any(
-            judged,
-            lambda: finish(problem.but(live=judged), scaled, z, pressure, own | ripe, reach),
-            (point.x, per_problem(z, UNMEASURED), per_problem(z, 0)),
+        stalled = (progress.steps_without_progress >= _patience(problem)) | ~isfinite(
+            progress.merit
         )
-        progress = progress._replace(finished_at=where(ripe, progress.merit, before.finished_at))
+
+        is_ready, dual = _is_ready_for_crossover(problem, progress), work.bounds.net(inner.s)
+        from_x0, begin = self._crossover_start(problem, before, inner.z, dual)
+        may_pass = stalled | (progress.merit < _PASSING_MERIT) | _measures_every_point(problem)
+        is_measured = problem.live & (from_x0 | is_ready | may_pass)
+        x, error, crossover_steps = if_any(
+            is_measured,
+            lambda: crossover(problem.but(live=is_measured), scaled, begin, from_x0 | is_ready),
+            (point.x, per_problem(dual, UNMEASURED), per_problem(dual, 0)),
+        )
+        tried_at = where(is_ready, progress.merit, before.last_crossover_merit)
+        progress = progress._replace(last_crossover_merit=tried_at)
         return Iterate(
             x,
             dual / scaled.rows,
@@ -147,30 +172,32 @@ class _InteriorPoint(Stage):
             step_length=inner.alpha,
             stop={Status.STALLED: stalled},
             error=minimum(error, UNMEASURED),
-            factorizations=inner.factored + finishing,
+            factorizations=inner.factored + crossover_steps,
         )
 
-    def _candidate(
-        self, problem: Problem, before: _Progress, point: tuple[Vector, Vector]
-    ) -> tuple[Mask, tuple[Vector, Vector, PerProblem]]:
-        """Whether the point to finish is the caller's own; that point, and how far it may move.
+    def _crossover_start(
+        self, problem: Problem, before: _Progress, z: Vector, dual: Vector
+    ) -> tuple[Mask, Start]:
+        """Whether the crossover starts from the caller's x0, and where it starts.
 
-        It is in the very first step, so that a start near a solution goes to that solution.
+        It starts from x0 in the very first step, so that an x0 near a solution leads to that
+        solution. Otherwise it starts from the iterate z.
         """
         number, _, scaled = self.attempt
-        usual = (*point, per_problem(problem.q, math.inf))
+        usual = Start(z, dual, per_problem(problem.q, math.inf))
         if problem.nonlinear is None and problem.x0_has_multipliers:
-            return problem.live & False, usual
-        own, z = (number == 0) & (before.record == math.inf), problem.x0 / scaled.columns
-        work = scaled.problem.but(live=problem.live)
-        pressure = active_set_hint(work, z, scaled.rows * problem.value(problem.x0))
-        return own, select(own, (z, pressure, _OWN_REACH * max_norm(z)), usual)
+            return nowhere(problem.live), usual
+        is_first_step = (number == 0) & (before.least_merit == math.inf)
+        work, z0 = scaled.problem.but(live=problem.live), problem.x0 / scaled.columns
+        hint = active_set_hint(work, z0, scaled.rows * problem.value(problem.x0))
+        given = Start(z0, hint, _X0_RADIUS * max_norm(z0))
+        return is_first_step, select(is_first_step, given, usual)
 
 
 def _merit(problem: Problem, point: Point) -> PerProblem:
-    miss = point.value - problem.bounds.net(point.s)
-    infeasibility = max_norm(where(problem.bounds.movable(miss), miss, 0.0))
-    return excess(problem, point.gap, point.s) + infeasibility
+    residual = point.value - problem.bounds.net(point.s)
+    infeasibility = max_norm(where(problem.bounds.movable(residual), residual, 0.0))
+    return duality_measure(problem, point.gap, point.s) + infeasibility
 
 
 def _patience(problem: Problem) -> int:
@@ -178,16 +205,17 @@ def _patience(problem: Problem) -> int:
     return _PATIENCE * (2 if problem.nonlinear is not None or problem.n > LARGE else 1)
 
 
-def _is_cheap(problem: Problem) -> bool:
-    """Whether to measure every point. Beside a sparse factorisation, that is not cheap."""
+def _measures_every_point(problem: Problem) -> bool:
+    """The error test is cheap beside a dense factorisation, but not beside a sparse one."""
     return problem.reports_each_iterate or not isinstance(problem.M, Sparse)
 
 
-def _is_ripe(problem: Problem, progress: _Progress) -> Mask:
-    """Whether to guess the active set. With many variables, an early guess is seldom right."""
-    merit, _, idle, finished_at = progress
-    if problem.n <= LARGE and _is_cheap(problem):
-        return merit < _RIPE
-    stuck = (merit < _RIPE) & (idle % _RETRIES_EVERY == _RETRIES_EVERY - 1)
-    late = (merit < by_precision(merit, *_LATE)) & (merit < finished_at * _RETRIES_AT)
-    return late | stuck
+def _is_ready_for_crossover(problem: Problem, progress: _Progress) -> Mask:
+    """With many variables an early guess of the active set is seldom right, so it comes later."""
+    merit = progress.merit
+    if problem.n <= LARGE and _measures_every_point(problem):
+        return merit < _CROSSOVER_MERIT
+    is_due = progress.steps_without_progress % _RETRY_STEPS == _RETRY_STEPS - 1
+    has_fallen = merit < _RETRY_FACTOR * progress.last_crossover_merit
+    is_late = merit < by_precision(merit, *_LATE_CROSSOVER_MERIT)
+    return (is_late & has_fallen) | (is_due & (merit < _CROSSOVER_MERIT))

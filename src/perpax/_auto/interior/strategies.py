@@ -1,4 +1,6 @@
-"""The ways in which the interior-point stage sets out, in the order in which they are tried."""
+"""The starting points and scalings of the interior-point stage, in the order in which they are
+tried.
+"""
 
 from __future__ import annotations
 
@@ -9,20 +11,20 @@ from perpax._core.problem import Problem
 
 
 class Strategy(NamedTuple):
-    distance: Array = 1.0  # of the start from the bounds, in balanced units
-    far_if_curved: Array = False  # whether it is much larger if M has a positive diagonal
-    scattered: Array = False  # whether that distance varies widely among the variables
-    ignores_far_data: Array = True  # whether rows with an enormous positive q are taken to be idle
-    by_logarithms: Array = False  # whether to disregard the caller's units; see `Scaled`
-    # The rest is for a nonlinear F. It starts from x0 unless it resumes or starts from ones.
-    resumes: Array = False  # from the best point so far
-    from_ones: Array = False  # or, if scattered, from numbers of that size
-    downhill: Array = True  # whether to treat F as a gradient, and so avoid maxima and saddles
+    distance: Array = 1.0  # of the start from the bounds, in scaled units
+    far_if_curved: Array = False  # whether to start much further out if M's diagonal is positive
+    scattered: Array = False  # whether the distance differs widely among the variables
+    ignores_far_data: Array = True  # see `Scaled.of`
+    by_logarithms: Array = False  # see `Scaled.of`
+    # The rest is for a nonlinear F, which starts from x0 unless one of the next two is set.
+    resumes: Array = False  # start from the best point so far
+    from_ones: Array = False  # start from ones or, if scattered, from numbers of that size
+    downhill: Array = True  # treat F as a gradient, and so avoid maxima and saddle points
 
 
 # Sizes count unknowns and constraints.
-LARGE = 2000  # from here on a factorisation is dear, and an early guess of the active set is poor
-ALL_TRIES_UP_TO = 300
+LARGE = 2000  # above this, a factorisation is expensive and an early crossover seldom succeeds
+ALL_TRIES_UP_TO = 300  # a larger problem is given only the first few strategies:
 _TRIES_BEYOND = 5
 PLAIN = Strategy()
 AFFINE = (
@@ -41,7 +43,7 @@ NONLINEAR = (
     Strategy(resumes=True, downhill=False),
     Strategy(from_ones=True),
     Strategy(by_logarithms=True, resumes=True, distance=10.0, downhill=False),
-    # Each attempt scatters in its own way.
+    # The number of the attempt seeds the scatter, so these all start from different points.
     *[Strategy(from_ones=True, scattered=True, downhill=d) for d in (False, True, *[False] * 4)],
 )
 

@@ -1,1 +1,1 @@
-"""The stages that go from one active set to another."""
+"""The stages that move from one active set to another."""

@@ -1,8 +1,10 @@
-"""Block steps: guess which variables lie on a bound, and solve for all the others at once.
+"""Block principal pivoting: guess which variables are on a bound, and solve for all the others at
+once.
 
-This is Newton's method on min(x, s) = 0. It is the quickest way from a warm start, and on a large
-matrix. Nothing guarantees that it ends, so it gives up early. Its twin is
-`_native/first_stage/block_steps.h`.
+This is the semismooth Newton method on min(x, s) = 0, also known as the primal-dual active set
+method. Each of its iterations is called a block step. It is the fastest method from a warm start,
+and on a large matrix. It may cycle, so it is given few steps. `_native/first_stage/block_steps.h`
+does the same in C++.
 """
 
 from __future__ import annotations
@@ -14,14 +16,17 @@ from perpax._arrays.ops import (
     cast,
     clip,
     every,
+    expanded,
     full,
     norm,
+    nowhere,
     per_problem,
     positive_or,
     select,
     some,
     static,
     where,
+    zeros_like,
 )
 from perpax._auto.start import active_set_hint
 from perpax._core.loop import UNMEASURED, Answer, Iterate, iterate
@@ -29,34 +34,41 @@ from perpax._core.method import Stage
 from perpax._core.problem import Problem
 from perpax._core.status import Status
 
-_PROJECTED_STEPS = 8  # these cost less than the factorisation that they save
-_LEAST_DECREASE = 0.5  # if they leave more of the residual, block steps seldom beat pivoting
+# A cold start first takes this many projected Jacobi steps, which cost less than one factorisation.
+_PROJECTED_STEPS = 8
+_LEAST_DECREASE = 0.5  # if they leave more of the residual, Lemke's method is usually faster
 _BLOCK_MARGIN = 1e-2  # the share of the tolerance to aim for, as damped steps are not exact
-_SINGULAR_GROWTH = 1000  # a residual that grows this many times shows a singular block
-_CYCLE_GROWTH = 2  # and one that grows this many times, the start of a cycle
-_MOST_DAMPING = 0.3  # relative to the diagonal
+_SINGULAR_GROWTH = 1000  # a residual that grows by this factor shows that the block is singular
+_CYCLE_GROWTH = 2  # a residual that grows by this factor is taken for the start of a cycle
+_MOST_DAMPING = 0.3  # relative to the diagonal of M
 # Pairs are for float64 and float32.
-_LEAST_DAMPING = 1e-12, 1e-6  # of damping: it keeps a warm start near its solution if M is singular
-_WORTH_MEASURING = 1e-6, 1e-2  # a point with a larger residual will not pass, and a test is costly
+_LEAST_DAMPING = 1e-12, 1e-6  # if M is singular, this keeps a warm start near its solution
+_WORTH_MEASURING = 1e-6, 1e-2  # a point with a larger residual would fail the costly error test
 
 
 def block_steps(
-    problem: Problem, answer: Answer, limit: int, wary: bool = False, damps: bool = True
+    problem: Problem,
+    answer: Answer,
+    limit: int,
+    needs_early_progress: bool = False,
+    damps: bool = True,
 ) -> Answer:
-    """Up to `limit` steps from `x0`, or from the allowed point nearest to zero.
+    """Up to `limit` steps from `x0`, or else from the point within the bounds that is nearest to
+    zero.
 
-    With `wary`, it gives up at once unless some cheap projected steps make progress. Without
-    `damps`, it gives up at the first step that raises the residual.
+    With `needs_early_progress`, it gives up at once unless the projected Jacobi steps reduce the
+    residual. If `damps` is false, it gives up at the first step that raises the residual.
     """
-    diagonal = problem.M.diagonal() + 0 * problem.q
+    diagonal = expanded(problem.M.diagonal(), problem.q)
     row_sums = problem.times(full(diagonal, diagonal.shape, 1), absolute=True)
-    # Guesses weigh x by M's diagonal, so that they do not depend on how M is scaled.
+    # The active set is guessed by comparing s with x times M's diagonal, so that scaling M changes
+    # no guess. A zero on the diagonal is replaced by the size of a typical entry.
     gap_factor = positive_or(diagonal, positive_or(row_sums * (2 / problem.n**0.5), 1.0))
-    origin = problem.bounds.project(0 * diagonal)
+    origin = problem.bounds.project(zeros_like(diagonal))
     rows = positive_or(row_sums, 1.0)
     first = norm(problem.bounds.residual(origin, problem.value(origin), gap_factor) / rows)
     stage = _BlockSteps(
-        gap_factor, every(diagonal > 0), rows * positive_or(first, 1.0), wary, damps
+        gap_factor, every(diagonal > 0), rows * positive_or(first, 1.0), needs_early_progress, damps
     )
     return iterate(stage, problem, answer, limit=limit, margin=_BLOCK_MARGIN, regroup=True)
 
@@ -66,25 +78,28 @@ def _is_close(residual: PerProblem) -> Mask:
 
 
 def _error(problem: Problem, x: Vector, s: Vector | None, close: Mask) -> PerProblem:
-    """Unless it is watched, a point that is not `close` is not measured."""
+    """The error of the points that are `close` or that the caller may see. The others are not
+    measured.
+    """
     close = problem.live & (close | problem.reports_each_iterate)
     return if_any(close, lambda: problem.but(live=close).error(x, s), per_problem(x, UNMEASURED))
 
 
 class _BlockSteps(Stage):
-    """Once a step fails to lower the residual, later ones are damped, less as the residual falls.
+    """Once a step fails to lower the residual, later steps are damped, and less so as the residual
+    falls.
 
     That is Levenberg and Marquardt's rule. It gets past singular blocks and most cycles.
 
-    From a start that touches no bound, the first step is Newton's plain one, which counts only if
-    it stays within the bounds. In a square system, such as an economic model, the sign of an
-    equation says nothing of its variable, and so gives a wrong guess.
+    If a warm start touches no bound, the first step treats every variable as free. It is kept only
+    if it stays within the bounds. In a square system, such as an economic model, the sign of an
+    equation says nothing about its variable, and would give a wrong active set.
     """
 
     gap_factor: Vector
-    positive: Mask  # whether the whole diagonal is
+    positive: Mask  # whether the whole diagonal of M is positive
     scale: Vector  # of each row's residual
-    wary: bool = static()
+    needs_early_progress: bool = static()
     damps: bool = static()
 
     def init(self, problem: Problem) -> Iterate:
@@ -95,19 +110,23 @@ class _BlockSteps(Stage):
             x = where(self.positive, bounds.project(x - s / (2 * self.gap_factor)), x)
             return x, problem.value(x)
 
-        x = bounds.project(problem.x0 if warm else 0 * problem.q)
+        x = bounds.project(problem.x0 if warm else zeros_like(problem.q))
         x, s = repeat(0 if warm else _PROJECTED_STEPS, projected_step, (x, problem.value(x)))
         damped = ~self.positive & (not warm)
-        residual, pressure = self._residual(problem, x, s), active_set_hint(problem, x, s)
-        stop = {Status.STALLED: self.positive & ~(residual < _LEAST_DECREASE) & self.wary}
-        plain = problem.live & False
+        residual, hint = self._residual(problem, x, s), active_set_hint(problem, x, s)
+        stop = {
+            Status.STALLED: self.positive
+            & ~(residual < _LEAST_DECREASE)
+            & self.needs_early_progress
+        }
+        plain = nowhere(problem.live)
         if warm:
             is_variable = problem.is_primal() & bounds.movable(x)
-            held = is_variable & ~bounds.guess_active_set(x, pressure, self.gap_factor)[0]
-            plain = some(held) & ~some(is_variable & bounds.at_bound(x))
+            looks_active = is_variable & ~bounds.guess_active_set(x, hint, self.gap_factor)[0]
+            plain = some(looks_active) & ~some(is_variable & bounds.at_bound(x))
         return Iterate(
             x,
-            pressure,
+            hint,
             (residual, damped, plain),
             stop=stop,
             error=_error(problem, x, s, warm | _is_close(residual)),
@@ -116,11 +135,11 @@ class _BlockSteps(Stage):
     def step(self, problem: Problem, point: Iterate) -> Iterate:
         bounds, (last, damped, plain) = problem.bounds, point.memory
         d = self._damping(last, damped, warm=problem.x0 is not None) * self.gap_factor
-        inside, corner = bounds.guess_active_set(
+        inside, on_bounds = bounds.guess_active_set(
             point.x, where(plain & problem.is_primal(), 0.0, point.s), self.gap_factor
         )
-        rhs = d * bounds.project(point.x) - problem.value(corner)
-        x = corner + problem.M.solve(d, inside, problem.live, rhs)
+        rhs = d * bounds.project(point.x) - problem.value(on_bounds)
+        x = on_bounds + problem.M.solve(d, inside, problem.live, rhs)
         s = problem.value(x)
         residual = self._residual(problem, x, s)
         taken = where(
@@ -128,16 +147,16 @@ class _BlockSteps(Stage):
         )
         x, s, residual = select(taken, (x, s, residual), (point.x, point.s, last))
         failed = ~plain & (~taken | (residual > (_CYCLE_GROWTH if self.damps else 1) * last))
-        memory = residual, damped | failed, plain & False
+        memory = residual, damped | failed, nowhere(plain)
         error = _error(problem, x, None, _is_close(residual))
         stop = None if self.damps else {Status.STALLED: failed}
         return Iterate(x, s, memory, cast(taken, x), stop, error=error, factorizations=1)
 
     def _damping(self, residual: PerProblem, damped: Mask, warm: bool) -> PerProblem:
-        touch = by_precision(residual, *_LEAST_DAMPING)
+        least = by_precision(residual, *_LEAST_DAMPING)
         # Without a positive diagonal only the damping stops cycles, so it must fade slowly.
         fading = where(self.positive, residual / 10, 0.4 * residual ** (2 / 3))
-        return where(damped, clip(fading, touch, _MOST_DAMPING), touch if warm else 0.0)
+        return where(damped, clip(fading, least, _MOST_DAMPING), least if warm else 0.0)
 
     def _residual(self, problem: Problem, x: Vector, s: Vector) -> PerProblem:
         return norm(problem.bounds.residual(x, s, self.gap_factor) / self.scale)

@@ -1,4 +1,6 @@
-"""Where a path of Lemke's method sets out: s = Mx + q + t·cover, with t large enough."""
+"""Lemke's covering vector, and the start of a path: s = Mx + q + t·cover, with t so large that s is
+feasible.
+"""
 
 from __future__ import annotations
 
@@ -13,11 +15,13 @@ from perpax._arrays.ops import (
     max_norm,
     maximum,
     minimum,
+    ones_like,
     pick,
     positive_or,
     pseudo_random,
     select,
     where,
+    zeros_like,
 )
 from perpax._auto.pivoting.tableau import Tableau
 from perpax._core.bounds import Box
@@ -25,12 +29,12 @@ from perpax._core.problem import Problem
 
 
 class Cover(NamedTuple):
-    """One way to set out."""
+    """One choice of covering vector. Different choices give different paths."""
 
-    nudge: Array  # what breaks ties, in units of rounding
-    uneven: Array = False  # whether its entries vary at random
-    raw: Array = False  # whether it is in the caller's units instead of balanced ones
-    reduced: Array = False  # whether it is balanced for the first basis instead of for M
+    perturbation: Array  # the size of the perturbation that breaks ties, in units of rounding
+    uneven: Array = False  # whether its entries are pseudo-random
+    raw: Array = False  # whether it is a vector of ones in the caller's units, and not scaled ones
+    reduced: Array = False  # whether it is scaled for the first basis, and not for M
 
 
 COVERS = (
@@ -42,14 +46,13 @@ COVERS = (
     Cover(1e10, uneven=True),
 )
 _COVER_TABLE = [float(field) for cover in COVERS for field in cover]  # as native code reads it
-_SINGLE_EXPONENT = (
-    0.35  # float32 has few digits to spare, so its nudges are this power of float64's
-)
-_BASIS_ROUNDINGS = 8  # how many units of rounding a basic variable may be off by
+# float32 has few digits to spare, so its perturbations are those of float64 raised to this power.
+_SINGLE_EXPONENT = 0.35
+_BASIS_ROUNDINGS = 8  # the error of a basic variable, in units of rounding in its row's terms
 
 
 class Covering(NamedTuple):
-    """Row `number` of `COVERS`, for a tableau whose labels have these weights."""
+    """Row `number` of `COVERS`, for a tableau whose variables are scaled by `weights`."""
 
     problem: Problem
     weights: Vector
@@ -57,22 +60,25 @@ class Covering(NamedTuple):
     first: Mask  # whether this is the first round
 
     def raised(self, tableau: Tableau, on: Mask, rises: Mask) -> tuple[Tableau, PerProblem]:
-        """Where `on`, the tableau with t so high that every basic variable is in range, and that t.
+        """The tableau with t so large that every basic variable is within its range, and that t.
 
-        Where t does not rise, only the ties are broken.
+        Only the problems in `on` change. Where `rises` is false, t stays at zero and only the ties
+        are broken.
         """
         values, (low, high) = tableau.values, tableau.limits(self.problem.bounds)
         inwards = _away_from_nearer_end(values, low, high)
-        miss = maximum(maximum(low - values, values - high), 0)
+        violation = maximum(maximum(low - values, values - high), 0)
         cover = self._cover(tableau)
-        top = 2 * max_norm(miss / cover)
-        column = inwards * _short_of_far_end(cover, miss, high - low, top)
-        nudge = inwards * self._tie_breaker(tableau, top * cover, high - low, on)
-        moved = values + nudge + where(rises, top, 0.0) * column
-        return tableau.with_t(column, on)._replace(values=select(on, moved, values)), top
+        first_t = 2 * max_norm(violation / cover)
+        column = inwards * _short_of_far_end(cover, violation, high - low, first_t)
+        perturbation = inwards * self._tie_breaker(tableau, first_t * cover, high - low, on)
+        moved = values + perturbation + where(rises, first_t, 0.0) * column
+        return tableau.with_t(column, on)._replace(values=select(on, moved, values)), first_t
 
     def _cover(self, tableau: Tableau) -> Vector:
-        """How fast each basic variable grows with t: by Lemke's ones, in balanced units."""
+        """How fast each basic variable grows with t. Lemke's usual choice is a vector of ones, here
+        in scaled units.
+        """
         kind = look_up(COVERS, self.number)
         cover = where(kind.raw & self.first, 1.0, 1 / pick(self.weights, tableau.basic))
         if isinstance(self.problem.bounds, Box):
@@ -81,20 +87,26 @@ class Covering(NamedTuple):
         return cover * where(kind.uneven, pseudo_random(cover, self.number) ** 3, 1.0)
 
     def _row_sums(self, tableau: Tableau) -> Vector:
-        """How far each basic variable can move if every nonbasic x moves by one balanced unit."""
+        """How far each basic variable can move if every nonbasic x moves by one scaled unit."""
         is_x = tableau.nonbasic < tableau.n
         moves = where(is_x, 1 / pick(self.weights, tableau.nonbasic), 0.0)
         return (abs(tableau.entries) @ moves[:, :, None])[..., 0]
 
-    def _tie_breaker(self, tableau: Tableau, rise: Vector, width: Vector, on: Mask) -> Vector:
-        """A generic nudge removes ties, as the lexicographic rule does, but survives rounding."""
-        units = look_up(COVERS, self.number).nudge
-        nudge = eps(rise) * by_precision(rise, units, units**_SINGLE_EXPONENT) * rise
-        nudge = nudge + if_any(on & ~self.first, lambda: self._rounding(tableau), 0 * rise)
-        return minimum(nudge * pseudo_random(rise, self.number + 0.5), width / 8)
+    def _tie_breaker(self, tableau: Tableau, size: Vector, width: Vector, on: Mask) -> Vector:
+        """A pseudo-random perturbation of q. It prevents cycling as the lexicographic rule does,
+        but is robust to rounding.
+        """
+        units = look_up(COVERS, self.number).perturbation
+        perturbation = eps(size) * by_precision(size, units, units**_SINGLE_EXPONENT) * size
+        perturbation = perturbation + if_any(
+            on & ~self.first, lambda: self._rounding(tableau), zeros_like(size)
+        )
+        return minimum(perturbation * pseudo_random(size, self.number + 0.5), width / 8)
 
     def _rounding(self, tableau: Tableau) -> Vector:
-        """In each basic variable. What a later round mends is so small that this could undo it."""
+        """The rounding error of each basic variable. A later round corrects errors so small that
+        its perturbation must exceed this.
+        """
         n, weights = tableau.n, pick(self.weights, tableau.basic)
         terms = self.problem.times(abs(tableau.point()), absolute=True) * self.weights[:, n:-1]
         return _BASIS_ROUNDINGS * eps(terms) * pick(terms, tableau.basic % n) / weights
@@ -102,10 +114,12 @@ class Covering(NamedTuple):
 
 def _away_from_nearer_end(values: Vector, low: Vector, high: Vector) -> Vector:
     """1 or −1, and 0 for a variable whose range has no end."""
-    side = where(values - low <= high - values, 1.0, -1 + 0 * values)
+    side = where(values - low <= high - values, 1.0, -ones_like(values))
     return where(isfinite(low) | isfinite(high), side, 0.0)
 
 
-def _short_of_far_end(cover: Vector, miss: Vector, width: Vector, top: PerProblem) -> Vector:
+def _short_of_far_end(
+    cover: Vector, violation: Vector, width: Vector, first_t: PerProblem
+) -> Vector:
     """In a narrow range, t must not push a variable out at the other end."""
-    return minimum(cover, (miss + width / 4) / positive_or(top, 1.0))
+    return minimum(cover, (violation + width / 4) / positive_or(first_t, 1.0))

@@ -1,12 +1,12 @@
-"""Trying every active set, which settles tiny problems whatever their matrix.
+"""Trying every active set, which decides a tiny problem whatever its matrix.
 
-For a larger one, only the set with no bound in it is tried. That is one linear solve.
-The twin is in `_native/first_stage/block_steps.h`.
+For a larger problem, only the set with no active bound is tried, which is one linear solve.
+`_native/first_stage/block_steps.h` does the same in C++.
 """
 
 from __future__ import annotations
 
-from perpax._arrays.ops import full, isfinite, namespace, where
+from perpax._arrays.ops import full, isfinite, namespace, where, zeros_like
 from perpax._core.loop import UNMEASURED, Answer, Iterate, iterate
 from perpax._core.method import Stage
 from perpax._core.problem import Problem
@@ -21,7 +21,9 @@ def enumerate_sets(problem: Problem, answer: Answer) -> Answer:
 
 
 class _Enumeration(Stage):
-    """Count in a mixed radix, whose digit i puts variable i inside or on one of its bounds."""
+    """Each set is a number in a mixed radix. Digit i says whether variable i is free, on its lower
+    bound or on its upper one.
+    """
 
     def init(self, problem: Problem) -> Iterate:
         q, xp = problem.q, namespace(problem.q)
@@ -29,7 +31,7 @@ class _Enumeration(Stage):
         place = xp.cumulative_prod(radix, axis=-1)
         are_few = (place[:, -1:] <= _MOST_SETS) & (problem.n <= _ENUMERATES_UP_TO)
         memory = radix, place / radix, where(are_few, place[:, -1:], 1.0)
-        return Iterate(0 * q, q, memory, error=UNMEASURED)
+        return Iterate(zeros_like(q), q, memory, error=UNMEASURED)
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
         radix, place, left = point.memory
@@ -37,7 +39,7 @@ class _Enumeration(Stage):
         lower, upper = problem.bounds.limits(digit)
         inside = (digit == 0) & (lower < upper)
         x = where(inside, 0.0, where((digit < 2) & isfinite(lower), lower, upper))
-        x = x - problem.M.solve(0 * x, inside, problem.live, problem.value(x))
+        x = x - problem.M.solve(zeros_like(x), inside, problem.live, problem.value(x))
         error = problem.error(x)
         return Iterate(
             x,

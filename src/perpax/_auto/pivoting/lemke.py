@@ -1,8 +1,12 @@
-"""Lemke's method, for a dense affine problem with any bounds. It needs no monotonicity.
+"""Lemke's method, for a dense affine problem with any bounds. M need not be monotone.
 
-A round follows the solutions of s = Mx + q + t·cover from a large t down to zero. Then it computes
-the basis's values again from the data. If those miss the tolerance, another round starts from that
-basis, at the scale of what is left. The twin is `_native/first_stage/pivoting.h`.
+A round follows the solutions of s = Mx + q + t·cover from a large t down to zero. Then it
+recomputes the basic variables from the data. If they fail the error test, another round starts from
+that basis, with a t of the size of the remaining error. This is a form of iterative refinement.
+
+The same pivots serve two related methods. On a bimatrix game they are Lemke and Howson's method.
+After a ray they continue as the simplex method, to prove infeasibility (see `rays.py`).
+`_native/first_stage/pivoting.h` does the same in C++.
 """
 
 from __future__ import annotations
@@ -17,6 +21,7 @@ from perpax._arrays.ops import (
     arg_greatest,
     by_precision,
     cast,
+    expanded,
     isfinite,
     max_norm,
     maximum,
@@ -26,6 +31,7 @@ from perpax._arrays.ops import (
     pick,
     select,
     where,
+    zeros_like,
 )
 from perpax._auto.certificates.proof import polished
 from perpax._auto.pivoting import rays
@@ -38,13 +44,14 @@ from perpax._core.method import Stage
 from perpax._core.problem import Problem
 from perpax._core.status import Status
 
-_ROUNDS = 4
-_ITERATIONS_PER_COVER = 64  # for one cover
+_ROUNDS = 4  # at most, for one covering vector
+_ITERATIONS_PER_COVER = 64  # at most
 _ITERATIONS_IN_N = 8  # an iteration is n/8 pivots, which cost about as much as one factorisation
-_GOLDEN = 0.618  # its multiples spread evenly, so each attempt at a game drops another strategy
+# Multiples of the golden ratio spread evenly, so each attempt at a game drops another label.
+_GOLDEN = 0.618
 # Pairs are for float64 and float32.
-_LEAST_PIVOT = 1e-11, 1e-5  # relative to its column's largest entry, in balanced units
-_PIVOTING_MARGIN = 0.99, 1e-2  # the share of the tolerance to aim for; in float32 that is loose
+_LEAST_PIVOT = 1e-11, 1e-5  # relative to the largest entry of its column, in scaled units
+_PIVOTING_MARGIN = 0.99, 1e-2  # the share of the tolerance to aim for; float32's tolerance is loose
 
 
 def pivot(problem: Problem, answer: Answer, covers: range) -> Answer:
@@ -65,50 +72,56 @@ def pivot(problem: Problem, answer: Answer, covers: range) -> Answer:
 class _Path(NamedTuple):
     tableau: Tableau
     entering: PerProblem
-    driver: PerProblem  # the label whose exit, or its partner's, ends a round: t, or a strategy
-    top: PerProblem  # where t starts
+    artificial: PerProblem  # a round ends when it or its partner leaves; t, or a dropped label
+    first_t: PerProblem
     rounds: PerProblem
-    simplex: Mask  # whether the path has met a ray; see `rays.py`
+    is_simplex: Mask  # whether the path has met a ray; see `rays.py`
     ended: Mask
-    left: PerProblem  # iterations
+    iterations_left: PerProblem
 
 
 class _Lemke(Stage):
-    """A step follows a round to its end or, if the caller is watching, for one iteration."""
+    """A step follows a round to its end. If the caller may see each iterate, it takes only one
+    iteration's pivots.
+    """
 
     weights: Vector
     number: PerProblem
 
     def init(self, problem: Problem) -> Iterate:
-        x, zero = problem.bounds.project(0 * problem.q), per_problem(problem.q, 0)
+        x, zero = problem.bounds.project(zeros_like(problem.q)), per_problem(problem.q, 0)
         tableau = first_tableau(problem, x, self.weights, self.number)
-        t = tableau.t + 0 * tableau.basic[:, :1]
+        t = expanded(tableau.t, tableau.basic[:, :1])
         path = _Path(tableau, t, t, zero, zero, zero > 0, zero == 0, zero + _ITERATIONS_PER_COVER)
         return Iterate(x, problem.q, path)
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
         between_rounds = problem.live & point.memory.ended
         path = when_any(
-            between_rounds, lambda path: self._set_out(problem, path, between_rounds), point.memory
+            between_rounds,
+            lambda path: self._begin_round(problem, path, between_rounds),
+            point.memory,
         )
         path, count = self._follow(problem, path)
 
-        arrived, x = path.ended & ~path.simplex, path.tableau.point()
+        arrived, x = path.ended & ~path.is_simplex, path.tableau.point()
         exact = path.tableau.refined(problem, x)
         tableau = exact._replace(values=where(arrived, exact.values, path.tableau.values))
         x = problem.bounds.project(where(arrived, exact.point(), x))
         s = problem.value(x)
 
-        # A degenerate path may pass through a solution. It goes on, as it does when not watched,
-        # and settles for that point only if it is stopped.
+        # A degenerate path may pass through a solution. A trace must not change the answer, so the
+        # path goes on. That point is the answer only if `max_iter` stops the path.
         error = problem.error(x, s)
         error = where(path.ended, error, maximum(error, problem.tol))
 
-        proof, proved = self._certificate(problem, path, problem.live & path.ended & path.simplex)
+        proof, proved = self._certificate(
+            problem, path, problem.live & path.ended & path.is_simplex
+        )
         is_ray = problem.variational and problem.primal == problem.n
         stop = {
             Status.UNBOUNDED if is_ray else Status.INFEASIBLE: proved,
-            Status.STALLED: path.ended & (path.simplex | (path.rounds >= _ROUNDS)),
+            Status.STALLED: path.ended & (path.is_simplex | (path.rounds >= _ROUNDS)),
         }
         return Iterate(
             x,
@@ -121,33 +134,37 @@ class _Lemke(Stage):
             factorizations=count,
         )
 
-    def _set_out(self, problem: Problem, path: _Path, on: Mask) -> _Path:
-        """Where `on`, begin a round: t enters from above, or a game's first strategy does."""
+    def _begin_round(self, problem: Problem, path: _Path, on: Mask) -> _Path:
+        """Begin a round for the problems in `on`. The artificial variable t enters first, or a
+        strategy does in a game.
+        """
         first, t = path.rounds == 0, path.tableau.t
         plain = isinstance(problem.bounds, Orthant)
         game = on & first & (is_game(problem) if plain else False)
         covering = Covering(problem, self.weights, self.number, first)
-        tableau, top = covering.raised(path.tableau, on, rises=~game)
+        tableau, first_t = covering.raised(path.tableau, on, rises=~game)
         path = path._replace(
             tableau=tableau,
             entering=where(on, t, path.entering),
-            driver=where(on, t, path.driver),
-            top=where(on, top, path.top),
-            rounds=path.rounds + cast(on, top),
+            artificial=where(on, t, path.artificial),
+            first_t=where(on, first_t, path.first_t),
+            rounds=path.rounds + cast(on, first_t),
             ended=path.ended & ~on,
         )
         return when_any(game, lambda path: self._as_game(path, game), path) if plain else path
 
     def _as_game(self, path: _Path, on: Mask) -> _Path:
-        dropped = cast(self.number * _GOLDEN % 1 * path.tableau.n, path.driver)
+        dropped = cast(self.number * _GOLDEN % 1 * path.tableau.n, path.artificial)
         tableau, entering = with_first_strategies(path.tableau, dropped, on)
-        entering, driver = select(on, (entering, dropped), (path.entering, path.driver))
-        return path._replace(tableau=tableau, entering=entering, driver=driver)
+        entering, artificial = select(on, (entering, dropped), (path.entering, path.artificial))
+        return path._replace(tableau=tableau, entering=entering, artificial=artificial)
 
     def _follow(self, problem: Problem, path: _Path) -> tuple[_Path, PerProblem]:
-        """The path some pivots on, and how many iterations those count as."""
+        """Take pivots until the round ends or their limit is reached. Also returns how many
+        iterations they count as.
+        """
         each = math.ceil(problem.n / _ITERATIONS_IN_N)
-        most = each * (1 if problem.reports_each_iterate else path.left)
+        most = each * (1 if problem.reports_each_iterate else path.iterations_left)
 
         def going(state: tuple[_Path, PerProblem]) -> Mask:
             return problem.live & ~state[0].ended & (state[1] < most)
@@ -156,50 +173,60 @@ class _Lemke(Stage):
             on = going(state)
             return self._pivot(problem, state[0], on), state[1] + cast(on, state[1])
 
-        free = cast(path.entering == path.tableau.t, path.top)  # t enters for free
-        path, pivots = while_any(going, advance, (path, -free))
+        uncounted = cast(path.entering == path.tableau.t, path.first_t)  # t's entry is not counted
+        path, pivots = while_any(going, advance, (path, -uncounted))
         count = maximum(namespace(pivots).ceil(pivots / each), 1)
-        return path._replace(left=path.left - count), count
+        return path._replace(iterations_left=path.iterations_left - count), count
 
     def _pivot(self, problem: Problem, path: _Path, on: Mask) -> _Path:
-        """Move the entering variable until it or a basic one reaches a bound.
+        """One complementary pivot: the partner of the variable that leaves enters next."""
+        tableau, leaving, moves = self._move(problem, path, on)
+        meets_ray = on & ~moves
+        done = (leaving == path.artificial) | (leaving == path.artificial + problem.n)
+        after = path._replace(
+            tableau=tableau,
+            entering=where(moves, tableau.partner(leaving), path.entering),
+            is_simplex=path.is_simplex | meets_ray,
+            ended=where(on, meets_ray | done, path.ended),
+        )
+        if not isinstance(problem.bounds, Orthant):
+            return after
+        # The simplex method minimises t, so it needs t in the basis, and not a game's label. It
+        # proves infeasibility only in the first round, and it stops at a second ray.
+        can_prove = (path.artificial > problem.n) & (path.rounds == 1)
+        goes_on = where(moves, ~done, ~path.is_simplex)
+        return self._by_dantzigs_rule(after, on & after.is_simplex & can_prove & goes_on)
 
-        That one leaves, and its partner enters next.
+    def _move(self, problem: Problem, path: _Path, on: Mask) -> tuple[Tableau, PerProblem, Mask]:
+        """Move the entering variable until it or a basic variable reaches a bound.
+
+        In the first case, which is a bound flip, the basis stays the same. Returns the tableau, the
+        variable that has reached a bound, and whether there is one. If not, the move is a ray.
         """
-        tableau, entering, n = path.tableau, path.entering, problem.n
+        tableau, entering = path.tableau, path.entering
         origin, sign, reach = _range_of_entering(problem, path)
         column = tableau.column(entering)
-        r, room = self._ratio_test(problem, tableau, sign * column)
+        row, room = self._ratio_test(problem, tableau, sign * column)
         flips, length = reach <= room, minimum(reach, room)
-        leaving = where(flips, entering, pick(tableau.basic, r))
-        moves = on & isfinite(length)  # the others have met a ray
+        leaving = where(flips, entering, pick(tableau.basic, row))
+        moves = on & isfinite(length)
 
         change = where(moves, sign * length, 0.0)
         tableau = tableau._replace(values=tableau.values + change * column)
         if isinstance(problem.bounds, Box):
-            falls = sign * where(flips, 1.0, pick(column, r)) < 0
+            falls = sign * where(flips, 1.0, pick(column, row)) < 0
             bound = where(falls, *problem.bounds.limits(problem.q))
-            nonbasic_x = where(moves & (arange(r, n) == leaving), bound, tableau.nonbasic_x)
-            tableau = tableau._replace(nonbasic_x=nonbasic_x)
-        tableau = tableau.exchanged(entering, column, r, origin + change, moves & ~flips)
-
-        done = (leaving == path.driver) | (leaving == path.driver + n)
-        after = path._replace(
-            tableau=tableau,
-            entering=where(moves, tableau.partner(leaving), entering),
-            simplex=path.simplex | (on & ~moves),
-            ended=where(on, ~moves | done, path.ended),
-        )
-        if isinstance(problem.bounds, Orthant):
-            # Only the first ray of a round that t drives, on the data as given, is worth following.
-            goes_on = where(moves, ~done, ~path.simplex) & (path.driver > n) & (path.rounds == 1)
-            return self._as_simplex(after, on & after.simplex & goes_on)
-        return after
+            here = moves & (arange(row, problem.n) == leaving)
+            tableau = tableau._replace(nonbasic_x=where(here, bound, tableau.nonbasic_x))
+        tableau = tableau.exchanged(entering, column, row, origin + change, moves & ~flips)
+        return tableau, leaving, moves
 
     def _ratio_test(
         self, problem: Problem, tableau: Tableau, rates: Vector
     ) -> tuple[PerProblem, PerProblem]:
-        """The row that reaches the end of its range first, and after how long a move."""
+        """The row whose variable first reaches the end of its range, and the length of the move
+        until it does.
+        """
         low, high = tableau.limits(problem.bounds)
         room = maximum(where(rates < 0, tableau.values - low, high - tableau.values), 0)
         size = abs(rates) * pick(self.weights, tableau.basic)
@@ -208,7 +235,8 @@ class _Lemke(Stage):
         r = arg_greatest(-ratios)
         return r, pick(ratios, r)
 
-    def _as_simplex(self, path: _Path, on: Mask) -> _Path:
+    def _by_dantzigs_rule(self, path: _Path, on: Mask) -> _Path:
+        """For the problems in `on`, let the simplex method choose the entering variable."""
         entering, ended = if_any(
             on, lambda: rays.steepest(path.tableau, self.weights), (path.entering, path.ended)
         )
@@ -219,7 +247,7 @@ class _Lemke(Stage):
             v = rays.candidate(problem, path.tableau, self.weights, path.entering)
             return polished(problem.but(live=on), v)
 
-        return if_any(on, checked, (0 * problem.q, on))
+        return if_any(on, checked, (zeros_like(problem.q), on))
 
 
 def _range_of_entering(problem: Problem, path: _Path) -> tuple[PerProblem, PerProblem, PerProblem]:
@@ -227,7 +255,7 @@ def _range_of_entering(problem: Problem, path: _Path) -> tuple[PerProblem, PerPr
     (lower, upper), nonbasic_x = problem.bounds.limits(problem.q), path.tableau.nonbasic_x
     pair = path.entering % problem.n
     is_t, is_x = path.entering == path.tableau.t, path.entering < problem.n
-    origin = where(is_t, path.top, where(is_x, pick(nonbasic_x, pair), 0.0))
-    sign = where(is_t | pick(nonbasic_x == upper, pair), -1.0, per_problem(path.top, 1))
-    reach = where(is_t, path.top, where(is_x, pick(upper - lower, pair), math.inf))
+    origin = where(is_t, path.first_t, where(is_x, pick(nonbasic_x, pair), 0.0))
+    sign = where(is_t | pick(nonbasic_x == upper, pair), -1.0, per_problem(path.first_t, 1))
+    reach = where(is_t, path.first_t, where(is_x, pick(upper - lower, pair), math.inf))
     return origin, sign, reach

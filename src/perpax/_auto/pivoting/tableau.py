@@ -1,7 +1,8 @@
 """The tableau of s = Mx + q + t·cover, and the exchange of two of its variables.
 
 With n pairs, xᵢ has the label i, sᵢ has n + i, and the artificial variable t has 2n. Entries stay
-in the caller's units, and only comparisons are scaled. The twin is `_native/first_stage/tableau.h`.
+in the caller's units, and only comparisons are scaled. `_native/first_stage/tableau.h` does the
+same in C++.
 """
 
 from __future__ import annotations
@@ -22,6 +23,7 @@ from perpax._arrays.ops import (
     take_along,
     total,
     where,
+    zeros_like,
 )
 from perpax._core.bounds import Bounds, Orthant
 from perpax._core.problem import Problem
@@ -39,8 +41,8 @@ class Tableau(NamedTuple):
     @staticmethod
     def of(M: Array, q: Vector, nonbasic_x: Vector) -> Tableau:
         """With every s basic. Its values are right if `nonbasic_x` is zero."""
-        n, zero = nonbasic_x.shape[-1], 0 * nonbasic_x
-        label = 0 * arg_greatest(nonbasic_x)
+        n, zero = nonbasic_x.shape[-1], zeros_like(nonbasic_x)
+        label = zeros_like(arg_greatest(nonbasic_x))  # of the type that this library indexes with
         label = label + arange(nonbasic_x, n + 1, label.dtype)
         nonbasic = where(label == n, 2 * n, label)
         return Tableau(join(M, zero[:, :, None]), q, n + label[:, :n], nonbasic, nonbasic_x)
@@ -54,7 +56,7 @@ class Tableau(NamedTuple):
         return 2 * self.n
 
     def with_t(self, column: Vector, on: Mask) -> Tableau:
-        """Where `on`, with this column for t."""
+        """With `column` as the covering vector, for the problems in `on`."""
         here = (on & (self.nonbasic == self.t))[:, None, :]
         return self._replace(entries=where(here, column[:, :, None], self.entries))
 
@@ -68,7 +70,7 @@ class Tableau(NamedTuple):
         return (label + self.n) % (2 * self.n)
 
     def is_basic(self) -> Mask:
-        """For each x."""
+        """Which of the variables x are basic."""
         return some(self.basic[:, None, :] == arange(self.basic, self.n)[:, None])[..., 0]
 
     def point(self) -> Vector:
@@ -79,22 +81,26 @@ class Tableau(NamedTuple):
         lower, upper = bounds.limits(self.nonbasic_x)
         if isinstance(bounds, Orthant):
             return lower, upper
-        zero, movable = 0 * self.nonbasic_x, lower < upper
+        zero, movable = zeros_like(self.nonbasic_x), lower < upper
         low = join(lower, where(movable & (self.nonbasic_x == lower), zero, -math.inf), zero[:, :1])
         high = where(movable & (self.nonbasic_x == upper), zero, math.inf)
         return pick(low, self.basic), pick(join(upper, high, zero[:, :1] + math.inf), self.basic)
 
     def refined(self, problem: Problem, x: Vector) -> Tableau:
-        """With the values of this basis at t = 0, taken afresh from the data at the point x."""
+        """Recompute the basic variables at t = 0, by one step of iterative refinement from the
+        point x.
+        """
         s, zero = problem.value(x), full(x, (1, 1), 0)
-        miss = pick(join(0 * x, s, zero), self.nonbasic)
-        values = pick(join(x, s, zero), self.basic) - (self.entries @ miss[:, :, None])[..., 0]
+        residual = pick(join(zeros_like(x), s, zero), self.nonbasic)
+        values = pick(join(x, s, zero), self.basic) - (self.entries @ residual[:, :, None])[..., 0]
         return self._replace(values=values)
 
     def exchanged(
         self, label: PerProblem, column: Vector, r: PerProblem, value: PerProblem | float, on: Mask
     ) -> Tableau:
-        """Where `on`, the variable `label`, which has `column` and `value`, takes row r."""
+        """For the problems in `on`, pivot the variable `label` into row r. It has this `column` and
+        this `value`.
+        """
         in_row, in_column = (arange(r, self.n) == r) & on, (self.nonbasic == label) & on
         factors = where(on, where(in_row, 1.0, column) / pick(column, r), 0.0)
         row = where(in_column, 1.0, -self.row(r))
@@ -116,10 +122,13 @@ def by_label(values: Vector, labels: Vector, otherwise: Vector) -> Vector:
 
 
 def label_weights(problem: Problem) -> Vector:
-    """For each label, the factor that takes its variable to units in which M is balanced."""
+    """For each label, the factor that takes its variable to scaled units, in which M is
+    equilibrated.
+    """
     columns = full(problem.q, problem.q.shape, 1)
-    # With constraints, M is balanced first. Otherwise large rows of A would drown it.
-    for mask in ([problem.is_primal()] * (problem.primal < problem.n)) + [columns > 0]:
+    # With constraints, a first sweep scales M alone. Otherwise large rows of A would dominate it.
+    sweeps = [problem.is_primal(), columns > 0] if problem.primal < problem.n else [columns > 0]
+    for mask in sweeps:
         rows = 1 / positive_or(problem.times(where(mask, columns, 0.0), absolute=True), 1.0)
         sums = problem.times(where(mask, rows, 0.0), transposed=True, absolute=True)
         columns = where(mask, 1 / positive_or(sums, 1.0), 0.0)

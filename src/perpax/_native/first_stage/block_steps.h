@@ -198,7 +198,7 @@ class BlockSteps : Vectors<T> {
       T miss = 0;
       for (int i = 0; i < primal; ++i)
         if (v[i] > 0 ? falls(i) : rises(i)) miss = std::max(miss, unit_[i] * std::abs(v[i]));
-      if (!((changed || miss < last_miss / 2) && miss > kForceRoundings<T> * kEps * size)) break;
+      if (!((changed || miss < last_miss / 2) && miss > kBalanceRoundings<T> * kEps * size)) break;
       last_miss = miss;
     }
     return true;

@@ -14,13 +14,13 @@
   X(kPivotsFirstUpTo) X(kPivotsUpTo) X(kEnumeratesUpTo) X(kEliminatesUpTo) X(kAllTriesUpTo)       \
   X(kFirstCovers) X(kBlockStepCost) X(kMostBlockSteps) X(kWarmSteps) X(kConstrainedWarmSteps)     \
   X(kEnoughIfPositive) X(kEnoughForAny)                                                           \
-  X(kMostMultiplierSteps) X(kMetricFactor) X(kStationaryShare) X(kForceRoundings)                 \
+  X(kMostMultiplierSteps) X(kMetricFactor) X(kStationaryShare) X(kBalanceRoundings)                 \
   X(kActiveDistance) X(kMultiplierRegularisation)                                                 \
   X(kProjectedSteps) X(kLeastDecrease) X(kBlockMargin) X(kSingularGrowth) X(kCycleGrowth)         \
   X(kMostDamping) X(kLeastDamping) X(kWorthMeasuring) X(kMostSets)                                \
   X(kRounds) X(kIterationsPerCover) X(kIterationsInN) X(kGolden) X(kLeastPivot)                   \
   X(kPivotingMargin) X(kSingleExponent) X(kBasisRoundings) X(kDiagonalShare) X(kEquationShare)    \
-  X(kZeroColumn) X(kLeastPrice) X(kRayNoise)                                                      \
+  X(kZeroColumn) X(kLeastCost) X(kRayNoise)                                                      \
   X(kLimitFactor) X(kMultiplierRoundings) X(kFarBound) X(kProofRoundings) X(kMostCorrections) X(kProofMargin) X(kNearlyZero)
 // clang-format on
 

@@ -256,14 +256,14 @@ class Pivoting : Vectors<T> {
         if (price < lowest) lowest = price, entering_ = label;
         largest = std::max(largest, std::abs(price));
       }
-      if (lowest >= -kLeastPrice<T> * largest) break;
+      if (lowest >= -kLeastCost<T> * largest) break;
       tab.Form(entering_);
       if (!CountPivot() || Pivot(false) != kGoesOn) return;
     }
     T largest = 0;
     for (int i = 0; i < n_; ++i)
       largest = std::max(largest, std::abs(s_[i] = y[i] / tab.label_weights[n_ + i]));
-    for (int i = 0; i < n_; ++i) y[i] = s_[i] > kLeastPrice<T> * largest ? y[i] : 0;
+    for (int i = 0; i < n_; ++i) y[i] = s_[i] > kLeastCost<T> * largest ? y[i] : 0;
     refuted = certificate.Polish();
   }
 
