@@ -39,13 +39,13 @@ from perpax._core.method import Stage
 from perpax._core.status import Status
 
 # Pairs are for float64 and float32.
-_START = 100.0, 30.0  # how many times the hardest impact the first forces and velocities are
+_START = 100.0, 30.0  # the first forces and velocities, as a multiple of `force_scale`
 _REGULARISATION = 1e-12, 1e-6  # relative to W's diagonal; redundant joints make W singular
-_NEAR = 1e-6, 1e-2  # an attempt that ends with a smaller error is left to Newton's method to finish
+_NEAR = 1e-6, 1e-2  # an attempt that ends with a smaller error is finished by Newton's method
 # These pairs are for the first attempt, and for the later ones, which keep closer to the path.
 _LEAST_CENTRING = 0.1, 0.3
 _SHARE_OF_STEP = 0.9, 0.7  # to the boundary
-_JAMMED = 1e-3  # a step this short shows that the path has turned
+_JAMMED = 1e-3  # a shorter step shows that the path has turned back
 _STEPS_OF_AN_ATTEMPT = 100
 
 
@@ -67,7 +67,7 @@ class CentralPath(Stage):
         last: _Point = point.memory
         new = _advance(problem, last)
         is_jammed = ~(new.alpha > _JAMMED)
-        # The law's own force at this point is exactly zero at a contact that opens.
+        # The force that the law gives at this point is exactly zero at a contact that opens.
         x = problem.law_at(select(is_jammed, last.r, new.r)).force()
         error = problem.error(x)
         failed = is_jammed | (new.steps >= _STEPS_OF_AN_ATTEMPT)
@@ -84,7 +84,9 @@ def _kinds(problem: ContactProblem) -> tuple[Mask, Mask]:
 
 
 def _start(problem: ContactProblem, attempt: PerProblem) -> _Point:
-    """All products are equal. A later attempt weighs each contact's force and velocity anew."""
+    """A point at which all products are equal. A later attempt changes the ratio of each contact's
+    force to its velocity.
+    """
     layout, (is_unilateral, has_friction) = problem.layout, _kinds(problem)
     force = by_precision(problem.q, *_START) * problem.force_scale
     force = force + full(force, (problem.q.shape[0], 1), 0)
@@ -187,6 +189,6 @@ def _inverse_step_in_cone(x: Sequence[Array], dx: Sequence[Array]) -> Array:
     def product(a: Sequence[Array], b: Sequence[Array]) -> Array:
         return a[0] * b[0] - inner(a[1:], b[1:])
 
-    along, own = product(x, dx), product(x, x)
-    root = sqrt(maximum(along * along - product(dx, dx) * own, 0))
-    return (root - along) / positive_or(own, 0.0)
+    along, squared_norm = product(x, dx), product(x, x)
+    root = sqrt(maximum(along * along - product(dx, dx) * squared_norm, 0))
+    return (root - along) / positive_or(squared_norm, 0.0)

@@ -35,11 +35,11 @@ from perpax._core.status import Status
 # The most steps of each stage.
 _NEWTON_STEPS, _FIRST_PROXIMAL_STEPS = 30, 40
 _PATH_STEPS, _FINISHING_STEPS, _PROXIMAL_STEPS = 800, 10, 400
-# With this many contacts the central path most often turns back somewhere, so proximal steps are
-# the better use of time.
+# With this many contacts the central path usually turns back somewhere. So the proximal stage gets
+# more steps, and the interior-point stage fewer.
 _LARGE_FROM, _LARGE_PATH_STEPS = 100, 200
 _MARGIN = 0.1  # the share of the tolerance to aim for
-# Newton's matrix is shifted by at most these. Near a solution the shift falls with the residual.
+# The most regularisation of Newton's matrix. Near a solution it falls with the residual.
 _DAMPING, _FINISHING_DAMPING = 0.1, 1e-3
 _LEAST_SHIFT = 1e-12, 1e-6  # in float64 and float32; enough to make a singular W regular
 
@@ -92,21 +92,25 @@ def _newton_step(problem: ContactProblem, law: Projection, shift: Array, F: Arra
     return opening + J.solve(full(F, F.shape, 0), touches, problem.live, rhs)
 
 
-def _offer(
+def _iterate_at(
     problem: ContactProblem, r: Array, memory: Any, alpha: PerProblem | float = 1.0
 ) -> Iterate:
-    """The caller gets forces within their cones, but the method goes on from r itself."""
+    """The point that is measured is r projected onto the friction cones. The method goes on from r
+    itself.
+    """
     x = Projection(problem.layout, r, problem.mu).force()
     return Iterate(x, x, memory, alpha, factorizations=1)
 
 
 class _Newton(Stage):
-    """Whole steps. W is shifted in the matrix alone, and less so as the residual falls."""
+    """The semismooth Newton method with full steps. Only its matrix is regularised, and less so as
+    the residual falls.
+    """
 
     damping: float = static()
 
     def init(self, problem: Any) -> Iterate:
-        return _offer(problem, problem.x0, problem.x0)
+        return _iterate_at(problem, problem.x0, problem.x0)
 
     def step(self, problem: Any, point: Iterate) -> Iterate:
         r = point.memory
@@ -114,18 +118,19 @@ class _Newton(Stage):
         F = r - law.force()
         shift = clip(self.damping * _size(problem, F), by_precision(r, *_LEAST_SHIFT), self.damping)
         r = r + _newton_step(problem, law, shift, F)
-        return _offer(problem, r, r)
+        return _iterate_at(problem, r, r)
 
 
 class _Proximal(Stage):
-    """Adds σ(r − centre) to ρu, which makes a problem that damped Newton steps can solve.
+    """The proximal point method. It adds σ(r − centre) to ρu, which gives a problem that damped
+    Newton steps can solve.
 
-    After a success the centre moves there and σ falls. After a failure σ rises.
+    After a success the centre moves to that solution and σ falls. After a failure σ rises.
     """
 
     def init(self, problem: Any) -> Iterate:
         r = problem.x0
-        return _offer(problem, r, (r, r, _FIRST_SIGMA, 0.0, 0.0))
+        return _iterate_at(problem, r, (r, r, _FIRST_SIGMA, 0.0, 0.0))
 
     def step(self, problem: Any, point: Iterate) -> Iterate:
         r, centre, sigma, first_size, count = point.memory
@@ -138,7 +143,7 @@ class _Proximal(Stage):
         dr = finite_or(_newton_step(problem, law, sigma, F), 0.0)
         one, zero = per_problem(r, 1), per_problem(r, 0)
         alpha = halve_until(lambda a: at(r + a * dr)[2] < size, one, problem.live, _HALVINGS)
-        alpha = maximum(alpha, 0.5**_HALVINGS)  # to get over a kink
+        alpha = maximum(alpha, 0.5**_HALVINGS)  # always move a little, to get past a kink
         r, first_size, count = r + alpha * dr, where(count == 0, size, first_size), count + 1
 
         succeeded, failed = at(r)[2] <= _ENOUGH * first_size, count >= _INNER_STEPS
@@ -147,4 +152,4 @@ class _Proximal(Stage):
         after_success = r, r, maximum(eased, by_precision(r, *_LEAST_SHIFT)), zero, zero
         after_failure = centre, centre, _AFTER_FAILURE * sigma, zero, zero
         memory = select(failed, after_failure, (r, centre, sigma, first_size, count))
-        return _offer(problem, r, select(succeeded, after_success, memory), alpha)
+        return _iterate_at(problem, r, select(succeeded, after_success, memory), alpha)

@@ -37,9 +37,11 @@ from perpax._linalg.dense import Dense
 from perpax._linalg.matrix import Matrix
 from perpax._linalg.sparse import Sparse
 
-_ROUNDING = 8  # units of rounding in the terms of a row, which count as no error
-_MOST_ROUNDING = 1e-2  # the share of a contact's own scale that rounding may excuse
-_TIE = 1e-7, 1e-3  # in float64 and float32: ten times the error that a solved contact may have
+_ROUNDING = 8  # an error of this many units of rounding in a row's terms counts as zero
+_MOST_ROUNDING = 1e-2  # but never more than this share of the contact's scale
+# For float64 and float32. A contact this close to touching or to sticking counts as doing so, in a
+# derivative. It is ten times the error that a solved contact may have.
+_TIE = 1e-7, 1e-3
 
 
 @record
@@ -71,7 +73,7 @@ class Contacts(Data):
         diagonal = layout.split(abs(stop_gradient(self.M.diagonal() + compliance)))
         is_joint = layout.is_joint(self.q)
         mobility = where(is_joint, diagonal[0], sum(diagonal) / layout.dimension)
-        # A contact that is only padding takes the others' units.
+        # A padding contact has zero mobility, so it takes the largest of the others.
         rho = 1 / positive_or(mobility, positive_or(greatest(mobility), 1.0))
         speed = layout.split(stop_gradient(plain.q))[0]
         approach = where(is_joint, abs(speed), -speed) * sqrt(rho)
@@ -106,13 +108,13 @@ def _product(W: Matrix, x: Array) -> Array:
 
 @record
 class ContactProblem(Problem):
-    """The map is r less the force that the law asks for at r − ρu."""
+    """The equation r − P(r − ρu) = 0, where P is the projection of `law.py`."""
 
     layout: Layout = static(default=None)
     compliance: Array = None  # of each row; the others are for each contact
     mu: Array = None
-    rho: Array = None  # its mass, roughly
-    force_scale: Array = None  # the force that would give it the energy of the hardest impact
+    rho: Array = None  # the inverse of its mean diagonal entry of W, which is roughly its mass
+    force_scale: Array = None  # the force that gives it as much energy as the hardest impact has
     is_padding: Array = None  # whether its part of W's diagonal is zero
 
     def velocity(self, r: Vector) -> Vector:
@@ -142,7 +144,9 @@ class ContactProblem(Problem):
         return self.but(M=self.jacobian(self._at_a_solution(x)))
 
     def _at_a_solution(self, r: Array) -> Projection:
-        """For derivatives. A contact at rest stays so, even if the others bear all its load."""
+        """The law as derivatives see it. A contact at rest counts as touching, even if other
+        contacts bear all the load.
+        """
         tie = by_precision(r, *_TIE) * self._scales(stop_gradient(r))[0]
         return self.law_at(r, tie=where(self.is_padding, 0.0, stop_gradient(tie)))
 
@@ -152,9 +156,11 @@ class ContactProblem(Problem):
         return max_norm(maximum(residual - rounding, 0) / scale)
 
     def _scales(self, r: Array) -> tuple[Array, Array]:
-        """For each contact, the force that the terms of its normal row amount to; and rounding.
+        """For each contact, the scale of its error, and the part of that error that rounding
+        explains.
 
-        Forces that cancel must not excuse an error, so the first is at most `force_scale`.
+        The scale is the force that the terms of its normal row amount to. Large forces that cancel
+        must not excuse an error, so it is at most `force_scale`.
         """
         layout, largest = self.layout, self.force_scale
         terms = self.times(abs(r), absolute=True) + self.compliance * abs(r) + abs(self.q)

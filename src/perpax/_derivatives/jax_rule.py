@@ -72,7 +72,7 @@ def _push_forward(data: Data, change: Data, x: Array, s: Array, solved: Array) -
     def terms_of(*values: Array) -> Terms:
         replaced = dict(zip(moving, values, strict=True))
         given = jax.tree.unflatten(structure, [replaced.get(i, a) for i, a in enumerate(leaves)])
-        return Terms.at(_problem(_harmless(given, solved)), x)
+        return Terms.at(_problem(_without_failed(given, solved)), x)
 
     terms = jax.jvp(terms_of, [leaves[i] for i in moving], [changes[i] for i in moving])
     J = jacobian_at(_problem(data), x) if data.field is None else _jacobian(data, x, solved)
@@ -85,7 +85,11 @@ def _problem(data: Data) -> Problem:
 
 @jax.custom_jvp
 def _jacobian(data: Data, x: Array, solved: Array) -> Matrix:
-    """Only its derivatives need `_harmless`, which copies shared arrays for each problem."""
+    """The Jacobian of F, and zero for a problem that was not solved.
+
+    Only its derivatives need `_without_failed`, which makes a copy of shared arrays for each
+    problem.
+    """
     return jacobian_at(_problem(data), x).mapped(lambda J: where(solved[0, 0], J, 0))
 
 
@@ -94,13 +98,15 @@ def _jacobian_jvp(primals: tuple[Data, Array, Array], tangents: tuple[Data, Arra
     solved = primals[2]
 
     def guarded(data: Data, x: Array) -> Matrix:
-        return _jacobian.fun(_harmless(data, solved), x, solved)
+        return _jacobian.fun(_without_failed(data, solved), x, solved)
 
     return jax.jvp(guarded, primals[:2], tangents[:2])
 
 
-def _harmless(data: Data, solved: Array) -> Data:
-    """The same data for a solved problem. For another, data that spread no NaN."""
+def _without_failed(data: Data, solved: Array) -> Data:
+    """The same values, but with no derivative for a problem that was not solved. Its NaN would
+    otherwise reach a parameter that the batch shares.
+    """
 
     def guarded(a: Array) -> Array:
         floating = jnp.issubdtype(a.dtype, jnp.floating)

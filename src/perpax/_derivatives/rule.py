@@ -1,22 +1,22 @@
-"""The one derivative rule: the implicit function theorem at the solution, whoever found it.
+"""The derivative rule: the implicit function theorem at the solution, whichever method found it.
 
-With G the problem's map, a variable on a bound follows that bound, and any other keeps
+Let G be the problem's map. A variable on a bound moves with that bound. Every other variable keeps
 
     G(x) = w / (x − lower) − w / (upper − x),
 
-where w is zero unless the problem is weighted or smoothed. The rule is linear in the changes and
-made of differentiable parts, which gives reverse mode and higher orders too.
+where w is zero unless the problem is weighted or smoothed. Differentiating these equations gives a
+linear system for dx. The rule is built from differentiable parts, so reverse mode and higher
+derivatives follow from it.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 from perpax._arrays.kinds import Array
-from perpax._arrays.ops import eps, full, isfinite, maximum, minimum, stop_gradient, where
+from perpax._arrays.ops import eps, full, isfinite, maximum, minimum, nowhere, stop_gradient, where
 from perpax._auto.auto import AUTO, FirstStage
 from perpax._core.bounds import Orthant
 from perpax._core.data import Data
@@ -29,11 +29,11 @@ from perpax._linalg.matrix import Matrix
 from perpax._run.request import Request
 from perpax.methods._mehrotra import Mehrotra
 
-_OFF_THE_BOUND = 1e-30  # too little to change a finite slope
+_OFF_THE_BOUND = 1e-30  # a distance too small to change a finite slope
 
 
 class Terms(NamedTuple):
-    """All that the solution depends on while x is held still, or the changes in it."""
+    """The quantities that the solution depends on, evaluated at a fixed x; or their tangents."""
 
     G: Array
     lower: Array | None  # None for x ≥ 0
@@ -62,7 +62,7 @@ def linearisation_point(
         _, x, s = moved_to(data, FirstStage() if data.w is None else AUTO)
     if request.smoothing is not None:
         w = full(x, (1,) * (x.ndim - 1) + x.shape[-1:], 0) if data.w is None else data.w
-        # A set with no interior has no central path. The exact derivative stands in.
+        # A feasible set with no interior has no central path. The exact derivative is used then.
         smooth, x, s = moved_to(replace(data, w=w + request.smoothing), Mehrotra())
         data = replace(data, w=w + where(smooth, request.smoothing, 0.0))
     solved = answer.status == int(Status.SOLVED)
@@ -70,7 +70,9 @@ def linearisation_point(
 
 
 def jacobian_at(problem: Problem, x: Array) -> Matrix:
-    """F may be infinitely steep on a bound, which would make NaN of whole rows. So stay off it."""
+    """The Jacobian just inside the bounds. On a bound F may be infinitely steep, which would turn
+    whole rows into NaN.
+    """
     if problem.nonlinear is None:
         return problem.linearised(x).M
     margin = maximum(eps(x) * abs(stop_gradient(x)), _OFF_THE_BOUND)
@@ -79,7 +81,9 @@ def jacobian_at(problem: Problem, x: Array) -> Matrix:
 
 
 class Algebra(NamedTuple):
-    """What each array library does in its own way, to reach the whole batch and to transpose."""
+    """The operations that JAX and PyTorch each implement separately, so that they can be batched
+    and transposed.
+    """
 
     solve: Callable[[Matrix, Array, Array, Array], Array]  # as `sensitivity.solve_linear`
     free: Callable[[Vertex], Array]
@@ -89,39 +93,45 @@ class Algebra(NamedTuple):
 def tangent(
     algebra: Algebra, J: Matrix, x: Array, s: Array, solved: Array, terms: Terms, change: Terms
 ) -> tuple[Array, Array]:
-    """The changes in x and s. A failed problem's are zero, and its NaNs reach nothing."""
+    """The tangents of x and s. Those of an unsolved problem are zero, even if its data hold NaN."""
     (_, lower, upper, w), (dG, dlower, dupper, dw) = terms, change
     if lower is None:
         lower, upper = Orthant().limits(x)
 
     def times(v: Array) -> Array:
-        """Masked on both sides, so that a NaN in J spreads in neither mode."""
+        """Jv, masked before and after, so that a NaN in J spreads in neither forward nor reverse
+        mode.
+        """
         return where(solved, algebra.times(J, solved, where(solved, v, 0)), 0)
 
     below, above = x - lower, upper - x
     near_low = below <= above
-    weighted, pull_low, pull_high = x < -math.inf, 0.0, 0.0
+    weighted, barrier_low, barrier_high = nowhere(x), 0.0, 0.0
     if w is not None:
         weighted = solved & (w > 0) & (minimum(below, above) > 0)
-        # On the nearer side w / gap² is taken as dual / gap, which stays accurate as w vanishes.
+        # A weight adds w / gap² to the diagonal. On the nearer side that is computed as dual / gap,
+        # which stays accurate as w tends to zero.
         per_below, per_above = _reciprocal(below, weighted), _reciprocal(above, weighted)
-        pull_low = where(near_low, s + w * per_above, w * per_below) * per_below
-        pull_high = where(near_low, w * per_above, w * per_below - s) * per_above
-    pull = full(x, x.shape, 0) + pull_low + pull_high
-    free = algebra.free(Vertex(J, x, s, lower, upper, pull, weighted, solved))
-    pinned = solved & ~free
+        barrier_low = where(near_low, s + w * per_above, w * per_below) * per_below
+        barrier_high = where(near_low, w * per_above, w * per_below - s) * per_above
+    barrier = full(x, x.shape, 0) + barrier_low + barrier_high
+    free = algebra.free(Vertex(J, x, s, lower, upper, barrier, weighted, solved))
+    active = solved & ~free
 
-    follow, force = full(x, x.shape, 0), -dG
+    with_bound, rhs = full(x, x.shape, 0), -dG
     if dlower is not None and dupper is not None:
-        follow = where(pinned, where(where(lower == upper, s >= 0, near_low), dlower, dupper), 0)
-        force = force + pull_low * dlower + pull_high * dupper
+        with_bound = where(
+            active, where(where(lower == upper, s >= 0, near_low), dlower, dupper), 0
+        )
+        rhs = rhs + barrier_low * dlower + barrier_high * dupper
     if w is not None:
-        # A weight pushes a pinned variable off its bound by w / s, and a free one with w / gap.
-        follow = follow + _reciprocal(s, pinned & (lower < upper)) * dw
-        force = force + (_reciprocal(below, free) - _reciprocal(above, free)) * dw
+        # A weight moves an active variable off its bound by w / s, and adds w / gap to a free one's
+        # equation.
+        with_bound = with_bound + _reciprocal(s, active & (lower < upper)) * dw
+        rhs = rhs + (_reciprocal(below, free) - _reciprocal(above, free)) * dw
     if dlower is not None or w is not None:
-        force = force - times(follow)
-    dx = follow + algebra.solve(J, pull, free, force)
+        rhs = rhs - times(with_bound)
+    dx = with_bound + algebra.solve(J, barrier, free, rhs)
     return dx, where(solved, times(dx) + dG, 0)
 
 

@@ -1,4 +1,6 @@
-"""The linear solve inside the derivative rule: differentiable, and finite when singular."""
+"""The linear solve inside the derivative rule. It is differentiable itself, and handles singular
+matrices.
+"""
 
 from __future__ import annotations
 
@@ -20,6 +22,7 @@ from perpax._arrays.ops import (
     pseudo_random_signed,
     some,
     where,
+    zeros_like,
 )
 from perpax._derivatives.singular import singular_solver
 from perpax._derivatives.ties import Vertex, active_set, untied
@@ -29,10 +32,8 @@ from perpax._run.platform import Platform
 from perpax._run.primitive import call_batched
 from perpax._run.route import batch_of, derivative_schedules
 
-_SINGULAR = (
-    1e12,
-    1e6,
-)  # in float64 and float32: a solution that cancels this much is mostly rounding
+# For float64 and float32. A matrix counts as singular if its condition estimate exceeds this.
+_SINGULAR = 1e12, 1e6
 
 
 def solve_linear(J: Matrix, d: Array, keep: Array, rhs: Array) -> Array:
@@ -41,7 +42,7 @@ def solve_linear(J: Matrix, d: Array, keep: Array, rhs: Array) -> Array:
 
 
 def solve_regular(J: Matrix, d: Array, keep: Array, rhs: Array) -> Array:
-    """The same, exactly as a method would do it, with no care for a singular matrix."""
+    """As `solve_linear`, but with one plain factorisation, as in a method's Newton step."""
     return _differentiable(_unguarded, J, d, keep, rhs)
 
 
@@ -60,7 +61,9 @@ def _differentiable(batched: Any, J: Matrix, d: Array, keep: Array, rhs: Array) 
 
 
 def free_variables(vertex: Vertex) -> Array:
-    """By `ties.py`, for one problem under any `vmap`."""
+    """Which variables the derivative treats as free (see `ties.py`), for one problem under any
+    `vmap`.
+    """
     return call_batched(_free_in_batch, jax.lax.stop_gradient(vertex), vertex.weighted)
 
 
@@ -88,8 +91,8 @@ def _solve_batch(guards: bool, platform: Platform, operands: Any, depth: int) ->
     if n == 0:
         return jnp.zeros((*batch_shape(operands, depth), 0), b.dtype)
     shared = [axis for axis in range(depth) if shape[axis] == 1]
-    own = [axis for axis in range(depth) if axis not in shared]
-    order = [*own, *shared, depth]
+    batched = [axis for axis in range(depth) if axis not in shared]
+    order = [*batched, *shared, depth]
     columns = b.transpose(order)
     count = math.prod(b.shape[axis] for axis in shared)
     sides = columns.reshape(*(1 if a in shared else b.shape[a] for a in range(depth)), count, n)
@@ -100,7 +103,7 @@ def _solve_batch(guards: bool, platform: Platform, operands: Any, depth: int) ->
         x = solve_remaining(_singular_chunk, x, singular, operands, rare)
     else:
         x = over_batch(_plain_chunk, operands, depth, usual)
-    x = x.reshape(*(shape[axis] for axis in own), *columns.shape[len(own) :])
+    x = x.reshape(*(shape[axis] for axis in batched), *columns.shape[len(batched) :])
     return x.transpose([order.index(axis) for axis in range(depth + 1)])
 
 
@@ -108,22 +111,22 @@ _guarded, _unguarded = partial(_solve_batch, True), partial(_solve_batch, False)
 
 
 def _plain_chunk(operands: Any, batch: int) -> Array:
-    J, d, keep, sides = _widened(operands, batch)
+    J, d, keep, sides = _broadcast(operands, batch)
     return _for_each(J.factor(d, keep, some(keep)), sides)
 
 
 def _regular_chunk(operands: Any, batch: int) -> tuple[Array, Array]:
-    J, d, keep, sides = _widened(operands, batch)
+    J, d, keep, sides = _broadcast(operands, batch)
     solve, singular = _regular(J, d, keep)
     return _for_each(solve, sides), singular
 
 
 def _singular_chunk(_: Array, operands: Any, batch: int) -> Array:
-    J, d, keep, sides = _widened(operands, batch)
+    J, d, keep, sides = _broadcast(operands, batch)
     return _for_each(singular_solver(J, d, keep, some(keep)), sides)
 
 
-def _widened(operands: Any, batch: int) -> Any:
+def _broadcast(operands: Any, batch: int) -> Any:
     J, *arrays = operands
     return J, *(jnp.broadcast_to(a, (batch, *a.shape[1:])) for a in arrays)
 
@@ -141,23 +144,24 @@ def _for_each(solve: Solver, sides: Array) -> Array:
 
 
 def solve_once(J: Matrix, d: Array, keep: Array, b: Array) -> Array:
-    """The same on any library, for a batch with one right side each."""
+    """As `solve_linear`, on any array library, for a batch with one right side for each problem."""
     solve, singular = _regular(J, d, keep)
     return if_any(singular, lambda: singular_solver(J, d, keep, singular)(b), solve(b))
 
 
 def _regular(J: Matrix, d: Array, keep: Array) -> tuple[Solver, Array]:
-    """A solver, and the problems for which it is of no use."""
+    """A solver by plain factorisation, and a mask of the problems whose matrix is singular."""
     live = some(keep)
-    # Rounding leaves a singular block nearly singular. Then it maps a vector of generic signs and
-    # sizes to one whose image is all cancellation, a test that scaling rows or columns cannot fool.
+    # After rounding, a singular block is only nearly singular. So we solve for a pseudo-random
+    # right side, and measure |A||x| against it. That estimates Skeel's condition number, which does
+    # not depend on how the rows or columns are scaled.
     solve = J.factor(d, keep, live)
-    row_sums = J.times(where(keep, 1, 0 * d), live, absolute=True)
+    row_sums = J.times(where(keep, 1, zeros_like(d)), live, absolute=True)
     rows = positive_or(row_sums + abs(d), 1)
     image = solve(rows * pseudo_random_signed(d))
     growth = where(keep, J.times(abs(image), live, absolute=True) + abs(d * image), 0) / rows
     singular = live & ~(max_norm(finite_or(growth, math.inf)) < by_precision(d, *_SINGULAR))
-    unknown = some(keep & ~isfinite(row_sums))  # then no number would be right
+    unknown = some(keep & ~isfinite(row_sums))  # with NaN or inf in the matrix, the answer is NaN
 
     def guarded(b: Array) -> Array:
         return where(keep, where(unknown, math.nan, finite_or(solve(b), 0)), 0)

@@ -1,13 +1,15 @@
-"""Which variables to treat as free where a solution has ties: xᵢ on its bound and sᵢ = 0.
+"""Which variables the derivative treats as free at a degenerate solution.
 
-Pivoting ends at a vertex. Where forces or multipliers are not unique, the vertex has ties that
-other solutions lack, and a derivative that believed them would be wrong from both sides. Seen from
-the vertex, those other solutions are the d that solve the LCP
+A tie is an index without strict complementarity: xᵢ is on its bound and sᵢ = 0. Pivoting ends at a
+vertex of the solution set. If forces or multipliers are not unique, that vertex has ties that other
+solutions do not have. Treating those as active would give a derivative that is wrong from both
+sides. The directions from the vertex to the other solutions are the d that solve the LCP
 
     v = Jd,  with dᵢ, vᵢ ≥ 0 and dᵢvᵢ = 0 at the ties, vᵢ = 0 where xᵢ is free, and else dᵢ = 0.
 
-An interior-point method ends in the middle of that set, where a tie remains only if every solution
-has it. Such a tie is a true kink, and is left as it was.
+An interior-point method converges to a maximally complementary solution of that LCP. A tie remains
+there only if every solution has it. The solution map then has a true kink, and the variable is left
+as it was.
 """
 
 from __future__ import annotations
@@ -30,6 +32,7 @@ from perpax._arrays.ops import (
     select,
     some,
     where,
+    zeros_like,
 )
 from perpax._core.data import Data
 from perpax._core.newton import max_step
@@ -37,79 +40,83 @@ from perpax._core.rows import Rows
 from perpax._linalg.matrix import Matrix
 
 # Pairs are for float64 and float32.
-_ZERO = 1e-8, 1e-4  # relative; a solution is no more accurate than this
-_FINAL_GAP = 1e-7, 1e-3  # far enough for the trends to show, and well above the shift
-_SHIFT = 1e-12, 1e-6  # keeps the Newton matrix regular, which J itself is not
+_ZERO = 1e-8, 1e-4  # a relative size that counts as zero, as a solution is no more accurate
+_FINAL_GAP = 1e-7, 1e-3  # small enough for the indicator to settle, and well above the shift
+_SHIFT = 1e-12, 1e-6  # regularises the Newton matrix, as J itself is singular
 _CENTRING, _FRACTION, _MOST_STEPS = 0.1, 0.9, 30
 
 
 class Vertex(NamedTuple):
-    """A solution."""
+    """A solution, with what the derivative rule knows about it."""
 
     J: Matrix
     x: Array
     s: Array
     lower: Array
     upper: Array
-    pull: Array  # what weights add to the diagonal of J
+    barrier: Array  # what weights add to the diagonal of J
     weighted: Array
     solved: Array
 
 
 def active_set(vertex: Vertex, batch: int) -> tuple[Array, Array]:
-    """The variables that look free, and those that may be ties. This test is the cheap one."""
+    """The variables that appear to be free, and those that may be ties. This cheap test runs for
+    every problem.
+    """
     J, x, s, lower, upper, _, weighted, solved = vertex
     x, solved = x + full(x, (batch, 1), 0), solved | (full(x, (batch, 1), 0) > 0)
     below, above = x - lower, upper - x
-    gap, pressure = minimum(below, above), where(below <= above, s, -s)
-    # Which side a variable is on is told by comparing x with s: neither is exactly zero.
-    # One product with a generic vector estimates ‖J‖, where taking |J| would copy the matrix.
+    gap, dual = minimum(below, above), where(below <= above, s, -s)
+    # x is compared with s, as neither is exactly zero. One product with a pseudo-random vector
+    # estimates ‖J‖, whereas forming |J| would copy the matrix.
     image = J.times(where(gap > 0, pseudo_random_signed(x), 0.0), solved)
     gap_factor = positive_or(4 * max_norm(finite_or(image, 0.0)), 1.0)
     small = maximum(gap_factor * gap, abs(s)) <= by_precision(x, *_ZERO) * gap_factor * max_norm(x)
     movable = solved & (lower < upper)
-    return movable & (weighted | (gap_factor * gap > pressure)), movable & ~weighted & small
+    return movable & (weighted | (gap_factor * gap > dual)), movable & ~weighted & small
 
 
-def untied(free: Array, suspects: Array, vertex: Vertex, batch: int) -> Array:
-    """The variables that are free in the middle of the solution set."""
-    J, x, s, lower, upper, pull, *_ = vertex
+def untied(free: Array, possible_ties: Array, vertex: Vertex, batch: int) -> Array:
+    """The variables that are free in the relative interior of the solution set."""
+    J, x, s, lower, upper, barrier, *_ = vertex
     problem = Data(J, s, lower, upper).problem(batch)
     x, s = broadcast(x, problem.q), broadcast(s, problem.q)
-    problem = problem.but(live=some(suspects))
+    problem = problem.but(live=some(possible_ties))
     row_sums = problem.times(full(x, x.shape, 1), absolute=True)
     rows = Rows.at(problem, x, s, s - problem.times(x), row_sums).without_noise()
-    unit, weight = rows.units(rows.has_data(), 0.0)
+    unit, gap_factor = rows.units(rows.has_data(), 0.0)
 
     below, above = x - lower, upper - x
-    ties = suspects & (
-        maximum(weight * minimum(below, above), abs(s) / unit) <= by_precision(x, *_ZERO)
+    ties = possible_ties & (
+        maximum(gap_factor * minimum(below, above), abs(s) / unit) <= by_precision(x, *_ZERO)
     )
     side = where(ties, where(below <= above, 1.0, full(x, x.shape, -1)), 0.0)
-    trend = _trends(J, pull, side, free | ties, 1 / weight, unit)
+    trend = _trends(J, barrier, side, free | ties, 1 / gap_factor, unit)
     return where(ties & (abs(trend) > 1 / 2), trend > 0, free)
 
 
 class _Path(NamedTuple):
     going: Array
     d: Array
-    v: Array  # its size at the ties
+    v: Array  # |v| at the ties
     mu: Array
     trend: Array
     count: Array
 
 
-def _trends(J: Matrix, pull: Array, side: Array, keep: Array, d0: Array, v0: Array) -> Array:
-    """Tapia's indicator: 1 where d stays as the gap closes, −1 where v does, and 0 if neither."""
+def _trends(J: Matrix, barrier: Array, side: Array, keep: Array, d0: Array, v0: Array) -> Array:
+    """Tapia's indicator: near 1 where d stays positive as the gap closes, near −1 where v does, and
+    near 0 if neither does.
+    """
     ties = side != 0
-    shift = pull + by_precision(d0, *_SHIFT) * v0 / d0
+    shift = barrier + by_precision(d0, *_SHIFT) * v0 / d0
 
     def step(last: _Path) -> _Path:
         going, d, v, mu, _, count = last
         u = where(ties, side * d, 1.0)
         aim = where(ties, _CENTRING * mu * d0 * v0 - u * v, 0.0)
-        miss = J.times(d, going) + pull * d - side * v
-        dd = J.solve(shift + where(ties, v / u, 0.0), keep, going, side * aim / u - miss)
+        residual = J.times(d, going) + barrier * d - side * v
+        dd = J.solve(shift + where(ties, v / u, 0.0), keep, going, side * aim / u - residual)
         du = side * dd
         dv = (aim - v * du) / u
         alpha = minimum(_FRACTION * max_step(u, v, du, dv), 1)
@@ -121,5 +128,5 @@ def _trends(J: Matrix, pull: Array, side: Array, keep: Array, d0: Array, v0: Arr
         )
 
     one = per_problem(d0, 1)
-    start = _Path(some(ties), side * d0, v0, one, 0 * d0, one)
+    start = _Path(some(ties), side * d0, v0, one, zeros_like(d0), one)
     return while_any(lambda path: path.going, step, start).trend

@@ -1,7 +1,9 @@
-"""The derivative rule for PyTorch, to first order, in both modes and under `torch.func`.
+"""The derivative rule for PyTorch: first derivatives, in both modes and under `torch.func`.
 
-The rule is linear in the changes of its terms. Applied to zeros that carry the terms' derivatives,
-it gives zeros that carry the solution's.
+The solve itself runs outside autograd. To its result we add autograd nodes whose value is zero, and
+whose backward pass is the implicit derivative. This works because the rule is linear in the
+tangents of its terms. Each term is replaced by a zero that has the term's derivative (`_Zero`). The
+rule, applied to those, gives a zero that has the solution's derivative.
 """
 
 from __future__ import annotations
@@ -79,16 +81,16 @@ def _is_tracked(data: Data, answer: Answer, depth: int) -> bool:
 
 
 def _with_derivatives(platform: Platform, request: Request, answer: Answer, depth: int) -> Answer:
-    data, held = request.data, partial(jax.tree.map, torch.Tensor.detach)
-    at, x, s = linearisation_point(partial(_solve, platform, depth), held(request), answer)
-    if request.smoothing is not None:  # the smoothed weights were made without their derivative
-        data = replace(data, w=at.w + (0 if data.w is None else _Carrier.apply(data.w)))  # type: ignore[operator]
+    data, detached = request.data, partial(jax.tree.map, torch.Tensor.detach)
+    at, x, s = linearisation_point(partial(_solve, platform, depth), detached(request), answer)
+    if request.smoothing is not None:  # `at.w` includes the smoothing, but has no derivative.
+        data = replace(data, w=at.w + (0 if data.w is None else _Zero.apply(data.w)))  # type: ignore[operator]
     problem, x, s = _problem(data, x, depth), x.reshape(-1, data.size), s.reshape(-1, data.size)
-    terms, J = Terms.at(problem, x), held(jacobian_at(problem, x))
+    terms, J = Terms.at(problem, x), detached(jacobian_at(problem, x))
     J = Blocks(J) if isinstance(J, Dense) else J
     solved = torch.reshape(answer.status, (-1, 1)) == int(Status.SOLVED)
-    changes = tangent(_ALGEBRA, J, x, s, solved, held(terms), _changes(terms))
-    dx, ds = (_Carrier.apply(a.reshape(answer.x.shape)) for a in changes)
+    changes = tangent(_ALGEBRA, J, x, s, solved, detached(terms), _changes(terms))
+    dx, ds = (_Zero.apply(a.reshape(answer.x.shape)) for a in changes)
     return answer._replace(x=answer.x + dx, s=answer.s + ds)
 
 
@@ -96,11 +98,11 @@ def _changes(terms: Terms) -> Terms:
     """Most layers have fixed bounds, which are then left out of the graph."""
     if not (is_differentiated(terms.lower) or is_differentiated(terms.upper)):
         terms = terms._replace(lower=None, upper=None)
-    return jax.tree.map(_carried, terms)
+    return jax.tree.map(_zero_with_derivative, terms)
 
 
-def _carried(a: Array) -> Array:
-    return _Carrier.apply(a) if is_differentiated(a) else torch.zeros_like(a)
+def _zero_with_derivative(a: Array) -> Array:
+    return _Zero.apply(a) if is_differentiated(a) else torch.zeros_like(a)
 
 
 def _in_chunks(work: Any, platform: Platform, data: Any, depth: int) -> Array:
@@ -119,7 +121,9 @@ def _free(vertex: Vertex, batch: int) -> Array:
 
 
 def _linear(system: Any, batch: int) -> Array:
-    """Only the constraints that are active reach the matrix."""
+    """Solve the rule's system. Inactive constraints are left out of the matrix, which keeps it
+    small.
+    """
     J, *vectors = system
     xp, n, shape = namespace(vectors[0]), J.M.values.shape[-1], (batch, vectors[0].shape[-1])
     d, keep, rhs = (xp.broadcast_to(a, shape) for a in vectors)
@@ -133,8 +137,8 @@ def _linear(system: Any, batch: int) -> Array:
     return x
 
 
-class _Carrier(Function):
-    """Zero, with the derivative of its argument."""
+class _Zero(Function):
+    """A node whose value is zero, and whose derivative is that of its argument."""
 
     generate_vmap_rule = True
     forward = staticmethod(lambda a: torch.zeros_like(a))
@@ -152,15 +156,17 @@ class _Carrier(Function):
 
 
 class _OfZeros(Function):
-    """`operation(J, *rest, v)`, linear in a v that is zero: only its derivatives have work."""
+    """`operation(J, *rest, v)`, which is linear in v. As v is zero, the forward pass computes
+    nothing.
+    """
 
     generate_vmap_rule = True
     forward = staticmethod(lambda operation, M, A, *rest: torch.zeros_like(rest[-1]))
 
     @staticmethod
     def setup_context(context: Any, inputs: Any, output: Array) -> None:
-        context.operation, *held, _ = inputs
-        context.save_for_backward(*held), context.save_for_forward(*held)
+        context.operation, *detached, _ = inputs
+        context.save_for_backward(*detached), context.save_for_forward(*detached)
 
     @staticmethod
     def backward(context: Any, gradient: Array) -> tuple[Any, ...]:

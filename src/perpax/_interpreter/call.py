@@ -19,7 +19,7 @@ from perpax._interpreter.assembly import Unsupported
 from perpax._interpreter.encoding import Encoded, encoded
 from perpax._interpreter.matrix import LaneDense
 from perpax._interpreter.translation import Translation
-from perpax._jaxprs.walk import with_own_lines
+from perpax._jaxprs.walk import with_original_lines
 
 D = TypeVar("D")
 R = TypeVar("R")
@@ -59,7 +59,7 @@ def in_lanes(
 
     dtype = next(a.dtype for a in leaves if jax.numpy.issubdtype(a.dtype, np.floating))
     shared = [math.prod(a.shape[:depth]) == 1 < math.prod(shape) for a in leaves]
-    lines = with_own_lines() if _log.isEnabledFor(logging.INFO) else nullcontext()
+    lines = with_original_lines() if _log.isEnabledFor(logging.INFO) else nullcontext()
     try:
         with traced_for("lanes"), lines:
             kinds = [jax.ShapeDtypeStruct((1, *a.shape[depth:]), a.dtype) for a in leaves]

@@ -87,7 +87,7 @@ def calls_jax_itself(equation: Any) -> bool:
 
 
 @contextlib.contextmanager
-def with_own_lines() -> Iterator[None]:
+def with_original_lines() -> Iterator[None]:
     """While JAX lowers a primitive, it gives all that is traced the line of that primitive.
 
     Within this context, each equation has its own line again. JAX has no public way to do that.

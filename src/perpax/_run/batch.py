@@ -1,4 +1,6 @@
-"""Solving a batch along its route, on any platform. On JAX, this is what the primitive runs."""
+"""Solving a batch along its route, on any platform. On JAX, the primitive of `primitive.py` runs
+this.
+"""
 
 from __future__ import annotations
 
@@ -89,7 +91,8 @@ def _run_method(
 def _native_first_stage(request: Request, depth: int) -> Answer:
     data, tol = request.data, request.tol
     assert isinstance(data.M, Dense)
-    # The stage reads neither of these. If one is invalid, a NaN tolerance hands the problem on.
+    # The native stage reads neither of these, so it cannot check them. If one is invalid, a NaN
+    # tolerance makes it leave the problem to the second pass, which names the fault.
     for unread in (request.s0, None if request.smoothing is None else sqrt(request.smoothing)):
         if unread is not None:
             tol = (default_tolerance(data.q) if tol is None else tol) + _nan_unless_finite(unread)
@@ -103,13 +106,15 @@ def _native_first_stage(request: Request, depth: int) -> Answer:
 
 
 def _nan_unless_finite(v: Array) -> Array:
-    return total(0 * v)
+    """Zero for each problem, or NaN if its v has an entry that is infinite or NaN."""
+    return total(v - v)
 
 
 def _solve_reduced(platform: Platform, route: Route, request: Request, depth: int) -> Answer:
     """Reduce, solve, expand, and verify on the caller's data."""
     solve = _solver(platform)
-    if route.form is Form.SPARSE:  # only the storage changes, so its error test is on the same data
+    # The data are the same, so the answer needs no second verification.
+    if route.form is Form.SPARSE:
         return solve(as_sparse(request), depth)
     if route.form is Form.STANDARD:
         candidate = horizontal.solve_as_standard(solve, platform, request, depth, route.first)
@@ -121,7 +126,10 @@ def _solve_reduced(platform: Platform, route: Route, request: Request, depth: in
 
 
 def _retry_as_given(platform: Platform, answer: Answer, request: Request, batch: int) -> Answer:
-    """A chunk may also hold problems that are decided, which keep their answers."""
+    """Solve without the reduction the problems that it left undecided.
+
+    The chunk may also hold problems that are decided. They keep their answers.
+    """
     data, request = request.data, replace(request, reducible=False)
     if isinstance(data, Horizontal):
         request = replace(request, data=data.as_box())
@@ -130,10 +138,10 @@ def _retry_as_given(platform: Platform, answer: Answer, request: Request, batch:
     found = continued(_solver(platform), request, answer)
     stalled = answer.status == int(Status.STALLED)
     better = (found.status < int(Status.MAX_ITER)) | (found.residual < answer.residual)
-    spent = found._replace(x=answer.x, s=answer.s, residual=answer.residual)
-    # A pair that no standard LCP can stand for may still have a solution.
+    only_counts = found._replace(x=answer.x, s=answer.s, residual=answer.residual)
+    # A horizontal LCP that cannot be reduced to a standard one may still have a solution.
     rescued = (answer.status == int(Status.INVALID_INPUT)) & (found.status == int(Status.SOLVED))
-    return select(stalled | rescued, select(better, found, spent), answer)
+    return select(stalled | rescued, select(better, found, only_counts), answer)
 
 
 def _solver(platform: Platform) -> Solve:

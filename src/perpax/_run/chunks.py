@@ -12,7 +12,7 @@ import numpy as np
 
 from perpax._arrays.control import selects_its_rows, take, take_leaf, unpacked, when_any
 from perpax._arrays.kinds import Array
-from perpax._arrays.ops import is_jax, minimum, namespace, positions
+from perpax._arrays.ops import is_jax, minimum, namespace, positions, zeros_like
 from perpax._core.status import Status
 from perpax._interpreter.call import in_lanes
 from perpax._linalg.dense import Dense
@@ -20,7 +20,8 @@ from perpax._linalg.dense import Dense
 D = TypeVar("D")
 R = TypeVar("R")
 
-_PYTHON_WIDTH = 8  # chunks that Python steps through are this much wider, to spread its overhead
+# Outside JAX a chunk is this many times wider, which spreads Python's overhead over more problems.
+_PYTHON_WIDTH = 8
 
 
 class Schedule(NamedTuple):
@@ -28,8 +29,8 @@ class Schedule(NamedTuple):
 
     dense: type[Dense]  # the linear algebra of a chunk
     interpret: bool  # whether to try the native interpreter first
-    size: int  # of a chunk, otherwise
-    alone_up_to: int = 0  # so few problems are interpreted one by one, and not in lanes
+    size: int  # of a chunk, if the interpreter is not used
+    alone_up_to: int = 0  # up to this many problems are interpreted one at a time, without lanes
 
 
 def batch_shape(tree: Any, depth: int) -> tuple[int, ...]:
@@ -47,7 +48,7 @@ def map_chunks(
     shape, like = batch_shape(data, depth), jax.tree.leaves(data)[0]
     batch, xp = math.prod(shape), namespace(like)
     count = -(-batch // size)
-    size = -(-batch // count)  # even chunks, so that the last one repeats little
+    size = -(-batch // count)  # equal chunks, so that the last one overlaps little
 
     def chunk(start: Array, size: int) -> R:
         rows = start + positions(like, size)
@@ -81,10 +82,10 @@ def solve_remaining(
     data: D,
     schedule: Schedule,
 ) -> R:
-    """Improve the results of the problems that are `left` by `work(results, chunk, its size)`.
+    """Improve the results of the problems that are `left`, by `work(results, chunk, its size)`.
 
-    `left` is a mask, or statuses of which `STALLED` and above count. On JAX a chunk may hold other
-    problems too, which `work` must leave alone.
+    `left` is a mask, or an array of statuses in which `STALLED` and above count as true. On JAX a
+    chunk may hold other problems too, which `work` must leave unchanged.
     """
     shape, depth = left.shape[:-1], left.ndim - 1
     if schedule.interpret:
@@ -114,13 +115,11 @@ def solve_remaining(
 
         return jax.lax.fori_loop(jnp.int32(0), (count + (size - 1)) // size, next_chunk, flat)
 
-    if is_jax(left):  # without the `cond`, XLA would move work out of the loop, and always do it
+    if is_jax(left):  # Without this `cond`, XLA would hoist work out of the loop and always run it.
         flat = when_any(left, all_chunks, flat)
     elif xp.any(left):
-        (order,), step = (
-            xp.nonzero(left),
-            1 if schedule.size == 1 else _PYTHON_WIDTH * schedule.size,
-        )
+        (order,) = xp.nonzero(left)
+        step = 1 if schedule.size == 1 else _PYTHON_WIDTH * schedule.size
         count = order.shape[0]
         parts = [improve(flat, order[i : min(i + step, count)]) for i in range(0, count, step)]
         improved = jax.tree.map(lambda *leaves: xp.concat(leaves), *parts)
@@ -132,29 +131,35 @@ def solve_remaining(
 
 
 def fetch(data: D, depth: int, rows: Array, dense: type[Dense], whole: bool) -> D:
-    """The problems at the flat positions `rows`, which may be the `whole` batch in order."""
+    """The problems at the flat positions `rows`. `whole` says that those are the whole batch, in
+    order.
+    """
     shape = batch_shape(data, depth)
 
     def rows_of(leaf: Any) -> Any:
         array = leaf.values if selects_its_rows(leaf) else leaf
-        own = tuple(array.shape[:depth])
-        flat = namespace(array).reshape(array, (math.prod(own), *array.shape[depth:]))
+        leaf_shape = tuple(array.shape[:depth])
+        flat = namespace(array).reshape(array, (math.prod(leaf_shape), *array.shape[depth:]))
         flat = dense.of(flat) if selects_its_rows(leaf) else flat
-        if own == shape:
+        if leaf_shape == shape:
             return flat if whole else take_leaf(flat, rows)
-        return take_leaf(flat, _own_rows(rows, shape, own))
+        return take_leaf(flat, _rows_before_broadcast(rows, shape, leaf_shape))
 
     chunk: D = jax.tree.map(rows_of, data, is_leaf=selects_its_rows)
     return chunk
 
 
-def _own_rows(rows: Array, shape: tuple[int, ...], own: tuple[int, ...]) -> Array:
-    """Where flat positions in a batch of `shape` lie in one of `own`, which broadcasts to it."""
-    found = rows * 0
-    for axis, length in enumerate(own):
+def _rows_before_broadcast(
+    rows: Array, shape: tuple[int, ...], leaf_shape: tuple[int, ...]
+) -> Array:
+    """For flat positions in a batch of `shape`, the positions in an array of `leaf_shape` that
+    broadcasts to it.
+    """
+    found = zeros_like(rows)
+    for axis, length in enumerate(leaf_shape):
         if length > 1:
             position = rows // math.prod(shape[axis + 1 :]) % length
-            found = found + position * math.prod(own[axis + 1 :])
+            found = found + position * math.prod(leaf_shape[axis + 1 :])
     return found
 
 

@@ -1,4 +1,6 @@
-"""Keeping each problem of a batch on its own device, however the caller spreads the batch."""
+"""Sharded batches: each problem is solved on the device that holds it, however the batch is
+split.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +22,9 @@ from perpax._run.chunks import batch_shape
 
 
 def result_type(inputs: Sequence[Any], depth: int, shape: tuple[int, ...], dtype: Any) -> Any:
-    """An output's type. It is split as the inputs' batch axes are, and varies where any does."""
+    """The abstract value of an output. It is sharded as the batch axes of the inputs are, and
+    varies over every `shard_map` axis that an input varies over.
+    """
     varying = frozenset[Any]().union(*(a.manual_axis_type.varying for a in inputs))
     axes = [
         next((a.sharding.spec[i] for a in inputs if a.sharding.spec[i]), None) for i in range(depth)
@@ -35,7 +39,9 @@ def result_type(inputs: Sequence[Any], depth: int, shape: tuple[int, ...], dtype
 
 
 def split_alike(arrays: Sequence[Array], size: int) -> list[Array]:
-    """`vmap` wants the leading axes that it maps, those of length `size`, split in one way."""
+    """Give one sharding to the leading axes of length `size`, as `vmap` requires of the axes that
+    it maps.
+    """
     mapped = [jax.typeof(a).sharding for a in arrays if len(a) == size]
     split = next((sharding for sharding in mapped if sharding.spec[0]), None)
 
@@ -48,15 +54,17 @@ def split_alike(arrays: Sequence[Array], size: int) -> list[Array]:
 
 
 def sharded_alike(arrays: Sequence[Array]) -> list[Array]:
-    """To be concatenated, arrays must be split over explicit axes in one way."""
+    """Give the arrays one sharding over explicit mesh axes, as concatenation requires."""
     shardings = (jax.typeof(a).sharding for a in arrays)
     split = next((sharding for sharding in shardings if any(sharding.spec)), None)
-    with own_mesh(arrays):
+    with mesh_of_arrays(arrays):
         return [a if split is None else jax.reshard(a, split) for a in arrays]
 
 
-def on_own_parts(run: Callable[..., list[Array]], depth: int, result: Any) -> Callable[..., Any]:
-    """`run` on each device's part, where the type of its first `result` says what that is."""
+def on_each_shard(run: Callable[..., list[Array]], depth: int, result: Any) -> Callable[..., Any]:
+    """`run` under `shard_map`, with the batch axes split as they are in the type of its first
+    `result`.
+    """
     mesh, names = result.sharding.mesh, [*result.sharding.spec][:depth]
 
     def split(*arrays: Array) -> Any:
@@ -71,14 +79,16 @@ def on_own_parts(run: Callable[..., list[Array]], depth: int, result: Any) -> Ca
 
 
 def _spec(a: Any, names: list[Any]) -> PartitionSpec:
-    """What the batch shares, every device has."""
+    """An axis of length 1 is shared by the batch, and so is replicated."""
     return PartitionSpec(*(name if a.shape[i] > 1 else None for i, name in enumerate(names)))
 
 
 def partitioned(
     run: Callable[..., list[Array]], depth: int, inputs: Sequence[Any], outputs: Sequence[Any]
 ) -> Any:
-    """`run`, which the compiler may now apply to each device's part of the batch axes."""
+    """`run` as a custom partitioning, which the compiler may apply to each device's part of the
+    batch.
+    """
     batch, factors = batch_shape(inputs, depth), itertools.count()
 
     def axes(shape: tuple[int, ...]) -> str:
@@ -111,14 +121,17 @@ def _batch_mesh(result: Any, depth: int) -> tuple[Any, list[Any]]:
     devices = np.array(sharding._device_assignment)
     tiling = sharding._to_xla_hlo_sharding(result.ndim)
     counts = tiling.tile_assignment_dimensions()[:depth] if tiling.is_tiled() else [1] * depth
-    # The mesh must list the devices in their own order, so tiles in another order are moved.
+    # The mesh must list the devices in their given order. If the tiles are in another order, the
+    # compiler moves them.
     sizes = [math.gcd(count, length) for count, length in zip(counts, result.shape, strict=False)]
     names = [f"batch{i}" for i in range(depth)]
     return Mesh(devices.reshape(*sizes, -1), (*names, "rest")), names
 
 
-def own_mesh(tree: Any) -> contextlib.AbstractContextManager[Any]:
-    """The mesh that these arrays are explicitly split over, if the caller has not set one."""
+def mesh_of_arrays(tree: Any) -> contextlib.AbstractContextManager[Any]:
+    """A context with the mesh that these arrays are explicitly sharded over, unless the caller has
+    set one.
+    """
     meshes = (jax.typeof(a).sharding.mesh for a in jax.tree.leaves(tree) if is_jax(a))
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     if mesh is None or not jax.sharding.get_abstract_mesh().empty:

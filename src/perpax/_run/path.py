@@ -35,14 +35,15 @@ from perpax._native import library
 from perpax._results.solution import ORIGINS, Iterates, Origin, Solution, Trace
 from perpax._run import route
 from perpax._run.batch import solve_batch
-from perpax._run.devices import own_mesh, split_alike
+from perpax._run.devices import mesh_of_arrays, split_alike
 from perpax._run.platform import Platform
 from perpax._run.protections import protected
 from perpax._run.request import Request
 
 R = TypeVar("R")
 
-_SLOW_WITHOUT_NATIVE_CODE = 32**2  # matrix entries; a smaller call is over in a few milliseconds
+# In matrix entries. A smaller call takes a few milliseconds even without native code.
+_SLOW_WITHOUT_NATIVE_CODE = 32**2
 
 
 def solve(
@@ -75,11 +76,15 @@ def _solve_elsewhere(request: Request, shape: tuple[int, ...]) -> Solution:
 
 
 def _solve_on_jax(request: Request, shape: tuple[int, ...]) -> Solution:
+    """Outside `jit`, the second pass is a separate call, which is compiled only if a problem needs
+    it.
+    """
     run = _solve_each if route.has_custom_rules(request.data) else _compiled
     in_two_calls = route.runs_in_two_calls(request)
     request = replace(request, first_pass_only=in_two_calls)
     if route.log.isEnabledFor(logging.INFO) and not is_traced(request):
-        # The primitive reports its route only when it is compiled.
+        # The primitive logs its route only when it is compiled, so a repeated call would log
+        # nothing.
         platform = Platform.of_jax(jax.default_backend() == "cpu")
         facts = route.facts_of(platform, request, len(shape))
         route.report(facts, route.choose(facts))
@@ -102,9 +107,10 @@ _compiled = jax.jit(_solve_each, static_argnums=1)
 
 
 def for_each_problem(function: Callable[[Request], R], request: Request, depth: int) -> R:
-    """Apply a JAX function of one problem, whose arrays have a leading axis of length 1.
+    """Map over the batch a JAX function of one problem, whose arrays have a leading axis of length
+    1.
 
-    Each of the `depth` batch axes is a `vmap`, so it may be split over devices in any way.
+    Each of the `depth` batch axes becomes a `vmap`, so it may be sharded in any way.
     """
     leaves, structure = jax.tree.flatten(request)
 
@@ -117,7 +123,7 @@ def for_each_problem(function: Callable[[Request], R], request: Request, depth: 
         leaves = tuple(a if len(a) == size else a[0] for a in split_alike(leaves, size))
         return jax.vmap(partial(over_axes, depth - 1), axes)(*leaves)
 
-    with protected(request.data.q), own_mesh(request):
+    with protected(request.data.q), mesh_of_arrays(request):
         leaves = list(map(jnp.asarray, leaves))
         results: R = over_axes(depth, *(varying_as(a, *leaves) for a in leaves))
     return results

@@ -1,4 +1,4 @@
-"""Where a batch runs."""
+"""The array library and the kind of device that a batch runs on."""
 
 from __future__ import annotations
 
@@ -19,7 +19,8 @@ from perpax._native import library
 
 T = TypeVar("T")
 
-_MOST_CORES = 16  # to size a chunk for; a larger one would not stay in the cache
+# Chunks are sized for at most this many cores. A larger chunk would not fit in the cache.
+_MOST_CORES = 16
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,8 @@ class Platform:
     dense: type[Dense]  # its dense linear algebra
     accelerator: bool = False
     native: bool = False  # whether it can call the native code
-    interprets: bool = False  # and its interpreter
-    cores: int = 2  # to size chunks for; more only if its linear algebra spreads a batch over them
+    interprets: bool = False  # whether it can use the native interpreter
+    cores: int = 2  # how many cores share the linear algebra of a chunk
 
     @staticmethod
     def of(a: Array) -> Platform:
@@ -43,7 +44,7 @@ class Platform:
 
     @staticmethod
     def of_jax(cpu: bool, plain: bool = False) -> Platform:
-        """With `plain`, it uses no native code, as an exported program must not."""
+        """With `plain`, native code is not used, which an exported program requires."""
         if not cpu:
             return Platform(XlaDense, accelerator=True)
         if plain or library.unavailable():
@@ -57,7 +58,7 @@ class Platform:
         return issubclass(self.dense, XlaDense | XlaCpuDense | NativeDense)
 
     def with_sparse_algebra(self, tree: T) -> T:
-        """`tree`, with its sparse matrices in native code if this platform has that."""
+        """`tree`, with its sparse matrices set to use native code if this platform has it."""
 
         def is_sparse(node: object) -> bool:
             return isinstance(node, Sparse)

@@ -1,4 +1,6 @@
-"""From a chunk of a request to the `Problem` that a method sees, and the naming of bad input."""
+"""Making the `Problem` that a method sees from a chunk of a request, and reporting invalid
+input.
+"""
 
 from __future__ import annotations
 
@@ -20,13 +22,15 @@ _ROUNDING_OF_LIMIT = 64  # the spacing of float32 near `MOST_ITERATIONS`
 def posed(
     request: Request, batch: int, execution: Execution | None = None
 ) -> tuple[Problem, Vector]:
-    """The problem, in which only valid ones are live; and each row's `Fault`."""
+    """The problem, and the `Fault` of each row. A problem with invalid data or options is not
+    live.
+    """
     method, problem = request.method, request.data.problem(batch, execution)
-    watch = {
-        "has_max_iter": request.max_iter is not None,
-        "has_trace": request.trace_length is not None,
-    }
-    problem = problem.but(ignores_stop_rule=request.ignores_stop_rule, **watch)
+    problem = problem.but(
+        ignores_stop_rule=request.ignores_stop_rule,
+        has_max_iter=request.max_iter is not None,
+        has_trace=request.trace_length is not None,
+    )
     problem, faults = checked(problem, request.x0, request.s0, request.data.faults())
     q, tol = problem.q, tolerance(request)
     valid = problem.live & (tol > 0) & (tol < math.inf)
@@ -44,7 +48,7 @@ def posed(
 
 
 def tolerance(request: Request) -> Array:
-    """The caller's, or else a default. That of a paper is meant for double precision."""
+    """The caller's tolerance, or else a default. A paper's tolerance is used only in float64."""
     if request.tol is not None:
         return request.tol
     papers, usual = request.method.default_tol(), default_tolerance(request.data.q)

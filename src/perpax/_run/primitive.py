@@ -1,4 +1,4 @@
-"""A JAX primitive that hands every enclosing `vmap` to one batch-native function.
+"""A JAX primitive that collects every enclosing `vmap`, and calls one function on the whole batch.
 
 `custom_vmap` with `platform_dependent` could do the same, but would trace the solver once for each
 `vmap` and each platform. A primitive is traced once, when the batch and the platform are known.
@@ -24,7 +24,7 @@ from perpax._jaxprs.tracing import Program
 from perpax._linalg.sparse import Sparse
 from perpax._linalg.xla import XlaDense
 from perpax._run.chunks import batch_shape
-from perpax._run.devices import on_own_parts, partitioned, result_type
+from perpax._run.devices import on_each_shard, partitioned, result_type
 from perpax._run.platform import Platform
 from perpax._run.protections import protected
 
@@ -57,12 +57,14 @@ def call_batched(function: Callable[[Platform, D, int], R], data: D, result: R) 
 
 @dataclass(frozen=True)
 class _OnLeaves:
-    """Equal for equal programs, so that JAX finds what it has compiled before."""
+    """The function, on the leaves of its data. Equal programs compare equal, so that JAX's
+    compilation cache finds them.
+    """
 
     function: Callable[..., Any]
     structure: Any
-    whole: bool  # whether it cannot run on a part of the batch, apart from the caller's mesh
-    effects: frozenset[Any]  # those of the caller's functions that JAX must keep in order
+    whole: bool  # whether F is tied to the caller's mesh, so that it cannot run on one shard
+    effects: frozenset[Any]  # the ordered effects of the caller's functions, such as printing
     sparse: bool
 
     def __call__(self, platform: Platform, depth: int, *leaves: Array) -> list[Array]:
@@ -79,9 +81,10 @@ def _bind(function: _OnLeaves, shapes: Any, *leaves: Array) -> Any:
 
 
 def users_steps(equation: Any) -> Any:
-    """What a solve by a user's method does today, or None for any other equation.
+    """The jaxpr of a solve by a user's method, traced now. It is None for any other equation.
 
-    The equation holds only the method's class, whose code may read values that have changed.
+    The equation holds only the method's class. Its code may read global values that have changed
+    since it was last traced.
     """
     if equation.primitive is not _primitive:
         return None
@@ -120,7 +123,7 @@ def _lower(cpu: bool, ctx: Any, *leaves: Any, function: Any, shapes: Any, depth:
             "a sparse solve cannot be exported, as it is factored on the host"
         )
     double = any(a.dtype == jnp.float64 for a in ctx.avals_in)
-    # With no mesh of explicit axes, every array inside is a plain one.
+    # The solver is traced without a mesh, so the types of its arrays have no sharding.
     inputs, outputs = (
         [jax.core.ShapedArray(a.shape, a.dtype) for a in side]
         for side in (ctx.avals_in, ctx.avals_out)
@@ -139,7 +142,7 @@ def _lower(cpu: bool, ctx: Any, *leaves: Any, function: Any, shapes: Any, depth:
     with jax.enable_x64(wide):
         if splits and mesh.explicit_axes:
             with jax.sharding.use_abstract_mesh(mesh):
-                return mlir.lower_fun(on_own_parts(run, depth, ctx.avals_out[0]))(ctx, *leaves)
+                return mlir.lower_fun(on_each_shard(run, depth, ctx.avals_out[0]))(ctx, *leaves)
         with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
             lowered = (
                 partitioned(run, depth, inputs, outputs)

@@ -20,10 +20,10 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 @contextlib.contextmanager
 def protected(like: Array) -> Iterator[None]:
-    """For work on arrays of the library of `like`.
+    """A context for work on arrays of the library of `like`.
 
-    Products have full precision, promotion follows the standard rules, and a floating-point failure
-    gives a status and not a warning.
+    Matrix products have full precision, type promotion follows the standard rules, and a
+    floating-point error gives a status and not a warning.
     """
     if is_jax(like):
         with (
@@ -42,7 +42,7 @@ def protected(like: Array) -> Iterator[None]:
 
 
 def not_compiled_by_torch(solver: F) -> F:
-    """`torch.compile` cannot trace a solver, so it is told to call this one as it is."""
+    """`torch.compile` cannot trace a solver, so this tells it to call the solver uncompiled."""
     modules, uncompiled = sys.modules, list[Callable[..., Any]]()
 
     @functools.wraps(solver)

@@ -22,11 +22,11 @@ class Request:
     tol: Array | None = None
     max_iter: Array | None = None
     smoothing: Array | None = None
-    begun: Answer | None = None  # what the first pass has found, if only the second is to run
+    begun: Answer | None = None  # the answer of the first pass, if only the second is to run
     trace_length: int | None = static(default=None)  # None if there is no trace
     trace_iterates: bool = static(default=False)
     ignores_stop_rule: bool = static(default=False)  # whether to ignore the method's own stop rule
-    first_pass_only: bool = static(default=False)  # the caller will ask for the second if need be
+    first_pass_only: bool = static(default=False)  # `path.py` calls the second pass if it is needed
     reducible: bool = static(default=True)  # whether the problem may be solved in another form
 
     @property

@@ -1,7 +1,7 @@
-"""Every choice of how a call is run, with the crossovers between the choices.
+"""Every choice of how a call is run, and the sizes at which each choice changes.
 
-`choose` is a pure function of a few facts about a batch. docs/architecture.md draws its decisions.
-The functions after it make the choices that come before the batch is known.
+`choose` is a pure function of a few facts about a batch, and docs/architecture.md draws its
+decisions. The functions at the end make the choices that come before the batch is known.
 """
 
 from __future__ import annotations
@@ -35,34 +35,46 @@ from perpax._run.request import Request
 
 log = logging.getLogger("perpax")
 
-# Sizes count unknowns and constraints. Each crossover was measured on two x86-64 cores.
-DIRECT_UP_TO = 300**2  # matrix entries of a batch; with more, the general path costs nothing
-TALL_FROM = 300  # a smaller problem is solved whole before a few rounds on a working set are
-# Under a transformation a working set has no second pass, so pivoting keeps its whole range.
+# A size is the number of unknowns and constraints. Each threshold was measured on two x86-64 cores.
+# With more matrix entries in a batch, the overhead of the general path is negligible.
+DIRECT_UP_TO = 300**2
+TALL_FROM = 300  # a smaller problem is solved faster as a whole than on a working set
+# Under a transformation a working set has no second pass. So it is used only at sizes that are too
+# large for Lemke's method.
 TRACED_TALL_FROM = PIVOTS_FIRST_UP_TO + 1
-SPARSE_FROM = 600  # below this size a dense factorisation is as quick as a sparse one
-SPARSE_SHARE = 0.02  # of entries that are not zero, past which the factors fill in
-INTERPRETS_ALONE_UP_TO = 200  # beyond this, XLA's fused passes over a matrix are worth compiling
+SPARSE_FROM = 600  # below this size, a dense factorisation is as fast as a sparse one
+SPARSE_SHARE = 0.02  # with a larger share of nonzero entries, the factors fill in
+# Without lanes, XLA's fused loops over a larger matrix repay the time that they take to compile.
+INTERPRETS_ALONE_UP_TO = 200
 INTERPRETS_SPARSE_UP_TO = 20_000  # translating takes time and memory in proportion to the size
-DERIVATIVE_LANES_UP_TO = 24  # a derivative solves once, which repays no larger copy into lanes
-# In lanes, the interpreter multiplies faster than XLA. Without them, XLA does once a Jacobian
-# takes:
-HEAVY_FROM = 10**7  # multiplications
-_FILLS_LANES_FROM = 4  # problems
-_WIDEST_IN_LANES = 2**18  # entries of a Jacobian's largest product; a frame holds several such
+# A derivative solves one system. For a larger one, copying the matrix into lanes costs more than
+# the lanes save.
+DERIVATIVE_LANES_UP_TO = 24
+# In lanes, the interpreter multiplies faster than XLA does. Without lanes, XLA is faster once a
+# Jacobian takes this many multiplications.
+HEAVY_FROM = 10**7
+_FILLS_LANES_FROM = 4  # a batch of fewer problems does not run in lanes
+_WIDEST_IN_LANES = 2**18  # nor does one whose Jacobian has a product with more entries than this
 _NO_COST = Cost()
+_SAMPLED_ROW = 64  # to rule out a sparse matrix quickly, every such row is counted first
 
 # The sizes of chunks.
-_CACHED_ENTRIES = 2**18  # of matrices, for each core of a CPU
-_LARGEST_CHUNK = 4096  # problems; beyond it a CPU gains nothing
-_VECTORS_OF_A_SOLVE = 32  # what a problem holds besides its matrix, in vectors of its size
+_CACHED_ENTRIES = 2**18  # matrix entries that fit in the cache of one core
+_LARGEST_CHUNK = 4096  # a CPU gains nothing from a chunk of more problems
+_VECTORS_OF_A_SOLVE = 32  # the memory that a problem needs besides its matrix, in vectors
 _LANES = 4  # problems for each core, so that its vector registers are full
-_SPARSE_ENTRIES = 2**22  # in a chunk; native code keeps the factors of all its problems
-_MOST_SPARSE_GROUPS = 16  # of `_LANES` problems, for each core
-_ACCELERATOR_BYTES = 3 * 2**30
-_ACCELERATOR_MATRICES, _ACCELERATOR_VECTORS = 12, 200  # that one problem holds at once there
-_ACCELERATOR_GROUPS = 16  # of the problems that pivoting leaves; they run in turn
-_MOST_OF_MANY, _MOST_OF_FEW, _MOST_OF_RARE, _LEAST_OF_RARE = 512, 128, 32, 8  # see `Execution`
+_SPARSE_ENTRIES = 2**22  # in a chunk, as native code keeps the factors of all its problems
+_MOST_SPARSE_GROUPS = 16  # groups of `_LANES` problems, for each core
+_PYTHON_DERIVATIVE_CHUNKS = 8  # outside JAX a derivative's chunk is this many times as large
+_ACCELERATOR_BYTES = 3 * 2**30  # the memory for one chunk on an accelerator
+_ACCELERATOR_MATRICES, _ACCELERATOR_VECTORS = 12, 200  # what one problem needs there at once
+_ACCELERATOR_GROUPS = 16  # the problems that pivoting leaves are solved in this many groups
+
+# The widths in `Execution`. From a chunk to the common width, and from there to the rare width,
+# each is narrower by this factor, within these limits.
+_NARROWING = 4
+_MOST_COMMON_WIDTH, _MOST_REGROUP_WIDTH = 512, 128
+_LEAST_RARE_WIDTH, _MOST_RARE_WIDTH = 8, 32
 
 
 class Form(Enum):
@@ -132,7 +144,8 @@ def choose(facts: Facts) -> Route:
     batch, (form, why_form) = facts.batch, _form(facts)
     platform, execution = batch.platform, _execution(batch)
     if form is not Form.AS_GIVEN:
-        # To compile the solve of a whole tall problem would take long, and so would to run it.
+        # A tall problem as a whole would take long to compile and to run, so under `jit` it has no
+        # second pass.
         is_compiled_whole = platform.is_jax and not facts.in_two_calls
         again = facts.auto and not (form is Form.WORKING_SET and is_compiled_whole)
         chunks = Schedule(Dense, False, _chunk_size(batch))
@@ -144,7 +157,8 @@ def choose(facts: Facts) -> Route:
     if _is_heavy(facts):
         first = first._replace(interpret=False)
     if not (facts.auto or facts.first_stage) and batch.size <= IDLE_LANES_UP_TO:
-        first = first._replace(alone_up_to=0)  # so that no count depends on the size of its batch
+        # Always use lanes, so that an iteration count does not depend on the size of the batch.
+        first = first._replace(alone_up_to=0)
     engine, reason = _engine(facts, first)
     gains = engine is Engine.NATIVE_STAGE or second.interpret or facts.in_two_calls
     splits = facts.auto and not facts.weighted and gains
@@ -198,14 +212,15 @@ def _is_heavy(facts: Facts) -> bool:
 
 
 def derivative_schedules(batch: Batch) -> tuple[Schedule, Schedule]:
-    """For the work that every problem needs, and for what only degenerate ones do.
+    """The schedules for the work that every problem needs, and for the work that only degenerate
+    ones need.
 
-    Degenerate problems cluster in a batch, so their chunks are wide.
+    Degenerate problems cluster in a batch, so the second has wide chunks.
     """
     first, second = _schedule(batch), _schedule(batch, is_rare=True)
-    if not batch.platform.is_jax:  # Python's overhead wants wider chunks, and native algebra
+    if not batch.platform.is_jax:  # wider chunks and native algebra both reduce Python's overhead
         dense = NativeDense if batch.platform.native else first.dense
-        first = first._replace(dense=dense, size=8 * first.size)
+        first = first._replace(dense=dense, size=_PYTHON_DERIVATIVE_CHUNKS * first.size)
     repays = batch.size <= DERIVATIVE_LANES_UP_TO or batch.problems == 1
     first = first._replace(interpret=first.interpret and repays)
     return first, second._replace(size=1 if batch.one_at_a_time else _execution(batch).common_width)
@@ -216,7 +231,8 @@ def _schedule(batch: Batch, is_rare: bool = False) -> Schedule:
     platform = batch.platform
     narrow = is_rare and not (platform.accelerator or batch.one_at_a_time)
     size = _execution(batch).rare_width if narrow else _chunk_size(batch)
-    if batch.sparse and batch.one_at_a_time:  # XLA would take long to compile it, and run no faster
+    # XLA would take long to compile such a model, and would not run it faster.
+    if batch.sparse and batch.one_at_a_time:
         interpret = platform.interprets and 0 < batch.size <= INTERPRETS_SPARSE_UP_TO
         return Schedule(platform.dense, interpret, size, alone_up_to=batch.problems)
     if not (platform.interprets and batch.dense and batch.size):
@@ -245,14 +261,16 @@ def _chunk_size(batch: Batch) -> int:
 def _execution(batch: Batch) -> Execution:
     chunk, platform = _chunk_size(batch), batch.platform
     if platform.accelerator:
-        # A narrow group leaves the device idle, but a hard problem takes a thousand steps. Each
-        # stage costs seconds to compile there, so pivoting is compiled once.
+        # A narrow group leaves most of the device unused. But a wide one waits for its hardest
+        # problem, which may take a thousand steps. Each stage takes seconds to compile there, so
+        # pivoting is compiled only once.
         chunk = min(chunk, batch.problems)
         rare = -(-chunk // _ACCELERATOR_GROUPS) if batch.dense else chunk
         return Execution(chunk, chunk, rare, second_pass_width=rare, all_covers_first=True)
-    many = max(min(chunk // 4, _MOST_OF_MANY), _LANES * platform.cores)
-    rare = max(min(many // 4, _MOST_OF_RARE), _LEAST_OF_RARE)
-    return Execution(many, min(many, _MOST_OF_FEW), rare, native=platform.native and batch.dense)
+    common = max(min(chunk // _NARROWING, _MOST_COMMON_WIDTH), _LANES * platform.cores)
+    rare = max(min(common // _NARROWING, _MOST_RARE_WIDTH), _LEAST_RARE_WIDTH)
+    regroup = min(common, _MOST_REGROUP_WIDTH)
+    return Execution(common, regroup, rare, native=platform.native and batch.dense)
 
 
 # The facts.
@@ -322,10 +340,10 @@ def _shared_matrices(data: Data) -> list[Array]:
 def _is_mostly_zeros(data: Data) -> bool:
     if data.size < SPARSE_FROM or not (matrices := _shared_matrices(data)):
         return False
-    # Every 64th row rules out most dense matrices, without a pass over all of them.
+    # A sample of the rows rules out most dense matrices, without a pass over all of them.
     return all(
         sum(np.count_nonzero(A[::step]) for A in matrices) * step <= SPARSE_SHARE * data.size**2
-        for step in (64, 1)
+        for step in (_SAMPLED_ROW, 1)
     )
 
 
@@ -341,7 +359,8 @@ def retries_as_sparse(data: Data) -> bool:
 def runs_in_two_calls(request: Request) -> bool:
     """Whether JAX should compile the second pass only once a problem needs it.
 
-    That takes results that are at hand, as they are under a plain `grad` but not `jit` or `vmap`.
+    That requires concrete statuses. They are concrete under a plain `grad`, but not under `jit` or
+    `vmap`.
     """
     if type(request.method) is not Auto or request.data.w is not None:
         return False
@@ -351,14 +370,19 @@ def runs_in_two_calls(request: Request) -> bool:
 
 
 def after_failed_trace(platform: Platform, request: Request) -> Platform | None:
-    """Native algebra has no rules for `vmap` or `jvp`, which a method of one's own may apply to its
-    Newton solves. Plain JAX has them."""
+    """The platform on which to try again after tracing has raised an error, if there is one.
+
+    A user's method may apply `vmap` or `jvp` to its Newton solves. Native algebra has no rules for
+    those, but plain JAX does.
+    """
     may_transform = platform.is_jax and platform.native and not request.method._is_built_in()
     return Platform.of_jax(cpu=True, plain=True) if may_transform else None
 
 
 def has_custom_rules(data: Data) -> bool:
-    """Whether F must be traced afresh. A compiled call would keep the rules that it first met."""
+    """Whether F has custom derivative rules, and so must be traced at each call. A cached program
+    would keep the first rules that it saw.
+    """
     return data.field is not None and getattr(data.field.function, "has_rules", False)
 
 
@@ -368,17 +392,24 @@ class TorchRoute(Enum):
     IN_PLACE = "inside `torch.func.grad` or `jvp`, whose tensors the caller's code may close over"
 
 
+def _is_inside_torch_func(a: Array) -> bool:
+    """Inside `torch.func.grad` or `jvp`, the result of any operation on a tensor is wrapped."""
+    return is_traced(a.clone())
+
+
 def torch_route(request: Request) -> TorchRoute:
     built_in = request.method._is_built_in() and not request.method._functions()
     calls_user = request.data.field is not None or not built_in
-    if calls_user and is_traced(request.data.q + 0) and not is_vmapped(request):
+    if calls_user and _is_inside_torch_func(request.data.q) and not is_vmapped(request):
         return TorchRoute.IN_PLACE
     return TorchRoute.NUMPY if built_in else TorchRoute.TENSORS
 
 
 def runs_on_host(has_jacobian: bool, F: Callable[[Array], Any], x0: Array) -> bool:
-    """Whether a model with no JAX arrays stays in their library. Only JAX can differentiate F, and
-    only JAX can run an F that closes over one of its tracers."""
+    """Whether a model with no JAX arrays is solved in the library of its arrays, and not in JAX.
+
+    It needs JAX if it has no Jacobian, or if F closes over a JAX tracer.
+    """
     if not (has_jacobian and isinstance(x0, np.ndarray) and x0.ndim and x0.size):
         return has_jacobian
     with np.errstate(all="ignore"):

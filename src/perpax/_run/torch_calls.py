@@ -1,4 +1,6 @@
-"""Calling batched code from PyTorch: through NumPy on a CPU, and with each `vmap` as an axis."""
+"""Calling batched code from PyTorch. On a CPU it runs on NumPy, and each `vmap` becomes a batch
+axis.
+"""
 
 from __future__ import annotations
 
@@ -32,8 +34,8 @@ def call_batched(
         with protected(leaves[0]):
             result = function(Platform.of(arrays[0]), jax.tree.unflatten(structure, arrays), depth)
         found.append(jax.tree.structure(result))
-        own = (np.array(a) if isinstance(a, np.ndarray) else a for a in jax.tree.leaves(result))
-        return tuple(torch.as_tensor(a, device=place) for a in own)
+        copies = (np.array(a) if isinstance(a, np.ndarray) else a for a in jax.tree.leaves(result))
+        return tuple(torch.as_tensor(a, device=place) for a in copies)
 
     outputs = _under_transformations(on_leaves, depth, leaves)
     result: R = jax.tree.unflatten(found[-1], outputs)
@@ -59,12 +61,16 @@ def _under_transformations(function: Any, depth: int, leaves: list[Array]) -> tu
 
 class Function(torch.autograd.Function):  # type: ignore[misc]
     def __init_subclass__(cls) -> None:
-        """PyTorch asks for the signature at each call, and is slow to derive it."""
+        """Store the signature of `forward`. PyTorch asks for it at each call, and deriving it is
+        slow.
+        """
         cls.forward.__signature__ = inspect.signature(cls.forward)
 
 
 class _Call(Function):
-    """PyTorch hands `forward` plain tensors, whatever transformations are active."""
+    """A call through `torch.func`. PyTorch passes plain tensors to `forward`, whatever
+    transformations are active.
+    """
 
     forward = staticmethod(lambda function, depth, *leaves: function(depth, leaves))
 
@@ -83,7 +89,7 @@ class _Call(Function):
 
 
 class FirstOrder(Function):
-    """A derivative, which depends on the second argument in a way that is not known."""
+    """Passes a first derivative through, and raises an error if that is differentiated again."""
 
     generate_vmap_rule = True
     forward = staticmethod(lambda change, _: change.clone())

@@ -1,8 +1,8 @@
 """A fixed number of a method's steps, with derivatives that stay finite after a problem has ended.
 
-In reverse mode, a step that was computed and thrown away still multiplies its cotangent of zero by
-its own derivatives, which may be infinite. So each step is first tried with no derivatives. It is
-then taken again, from inputs that pass derivatives on only if that trial was good.
+In reverse mode, a discarded step still multiplies its zero cotangent by its derivatives. Those may
+be infinite, which gives NaN. So each step is first tried without derivatives. It is then taken
+again, from inputs that pass derivatives on only if the trial succeeded.
 """
 
 from __future__ import annotations
@@ -46,6 +46,8 @@ _LEAST_GAP = 1e-60, 1e-12
 
 @record
 class _Differentiable(Dense):
+    """A dense matrix whose solves have derivative rules."""
+
     def factor(self, d: Array, keep: Array, live: Array) -> Solver:
         def one(M: Array, *vectors: Array) -> Array:
             return solve_regular(Dense(M[None]), *(v[None] for v in vectors))[0]
@@ -83,8 +85,8 @@ def _iterates(request: Request, steps: int) -> Iterates:
         if newtons:
             goes_on = goes_on & ~_gap_has_closed(trial_problem, trial)
 
-        own_method, own_problem, point = _differentiable_if(good, (method, problem, old))
-        new = own_method.step(own_problem.but(live=live), point)
+        gated_method, gated_problem, point = _differentiable_if(good, (method, problem, old))
+        new = gated_method.step(gated_problem.but(live=live), point)
         point = select(good, carried_over(problem, new), old)
         return (goes_on, point), (point.x[:, : problem.primal], point.s[:, : problem.primal])
 

@@ -1,4 +1,4 @@
-"""What reductions share: solving on from an earlier answer, and verifying their claims."""
+"""What the reductions share: continuing from an earlier answer, and verifying the result."""
 
 from __future__ import annotations
 
@@ -38,10 +38,12 @@ from perpax._run.route import is_tall
 #: `solve(request, depth)`, for a batch with `depth` leading axes.
 Solve: TypeAlias = Callable[[Request, int], Answer]
 
-# An interior-point method stops as soon as the reduced problem meets `tol`, where the caller's own
-# may miss it by this factor, in float64 and float32. `Auto` goes on, and has no such allowance.
+# A published method stops as soon as the reduced problem meets `tol`. The caller's problem may then
+# exceed it by this factor, in float64 and float32. `Auto` can go on, and has no such allowance.
 _REDUCTION_LOSS = 100, 5
-_NOISE_SHARE = 1e-10, 1e-4  # what rounding in a reduction makes of the zeros of a certificate
+# An entry of a certificate below this share of the largest is a zero that the reduction has
+# rounded.
+_NOISE_SHARE = 1e-10, 1e-4
 
 
 def continued(solve: Solve, request: Request, earlier: Answer) -> Answer:
@@ -79,10 +81,12 @@ def as_sparse(request: Request) -> Request:
 
 
 def verified(execution: Execution, chunk: tuple[Request, Answer], batch: int) -> Answer:
-    """The answer with its error, and only with a verdict that holds for the caller's problem."""
+    """The answer with its error on the caller's problem. A status that does not hold there becomes
+    `STALLED`.
+    """
     request, claimed = chunk
     data = request.data.in_blocks() if is_tall(request.data) else request.data
-    # The method's own limits and starts were for the reduced problem.
+    # `Auto()` stands in for the method, whose requirements applied to the reduced problem.
     judged = replace(request, data=data, method=Auto(), tol=tolerance(request))
     problem, faults = posed(judged, batch, execution)
 
@@ -106,9 +110,9 @@ def _error(
     if type(method) is Auto:
         error = problem.error(x, s)
         return error, error <= problem.tol
-    by_own_rule = method.stop_rule is not None and not request.ignores_stop_rule
+    has_stop_rule = method.stop_rule is not None and not request.ignores_stop_rule
     loss = by_precision(x, *_REDUCTION_LOSS)
-    limit = maximum(problem.tol, LOOSEST) if by_own_rule else loss * problem.tol
+    limit = maximum(problem.tol, LOOSEST) if has_stop_rule else loss * problem.tol
     error = problem.but(tol=limit).error(x, s)
     return where(error <= limit, claimed, maximum(error, claimed)), error <= limit
 
@@ -118,7 +122,7 @@ def _claims_no_solution(answer: Answer) -> Mask:
 
 
 def _certificate(problem: Problem, claimed: Answer, x: Array) -> tuple[Array, Mask]:
-    """The certificate, corrected for rounding, and whether it proves what is claimed."""
+    """The certificate, corrected for rounding, and whether it proves the claimed status."""
     asked = problem.but(live=problem.live & _claims_no_solution(claimed))
 
     def checked() -> tuple[Array, Mask]:

@@ -1,7 +1,7 @@
-"""A horizontal LCP is a standard one, once some xᵢ and sᵢ have changed places.
+"""Reducing a horizontal LCP to a standard one, by exchanging some xᵢ with their sᵢ.
 
-Choose one column from each pair (Qᵢ, Rᵢ) so that they make an invertible matrix B, and call the
-others N. Then M = −B⁻¹N and q = B⁻¹b.
+Choose one column from each pair (Qᵢ, Rᵢ) so that they form an invertible matrix B, and call the
+matrix of the other columns N. Then M = −B⁻¹N and q = B⁻¹b.
 """
 
 from __future__ import annotations
@@ -39,8 +39,10 @@ from perpax._run.platform import Platform
 from perpax._run.reductions.common import Solve
 from perpax._run.request import Request
 
-_PREFERS_R = 0.1  # sᵢ stays in its place unless that costs the determinant a larger factor
-_SINGULAR = 1e13, 1e6  # for float64 and float32: a balanced matrix's inverse is then all rounding
+# Rᵢ is chosen unless that makes the determinant smaller than with Qᵢ by more than this factor.
+_PREFERS_R = 0.1
+# For float64 and float32. A scaled matrix whose inverse has a larger entry counts as singular.
+_SINGULAR = 1e13, 1e6
 
 
 class _Basis(NamedTuple):
@@ -100,9 +102,10 @@ def _with_unit_columns(A: Array) -> tuple[Array, Array]:
 def _chosen_by_determinants(inverted: Callable[[Array], Array], Q: Array, R: Array) -> Mask:
     """Where to take Qᵢ in place of Rᵢ.
 
-    det(R − Q) is a sum over all choices, whose terms have one sign if the pair is sufficient. Entry
-    i of the diagonal of C = (R − Q)⁻¹R is the share of those that take Rᵢ. Each choice is made
-    where its share is not small. A pivot then gives the shares among those that agree with it.
+    det(R − Q) is a sum with one term for each choice of columns. If the pair is sufficient, all
+    terms have the same sign. Entry i of the diagonal of C = (R − Q)⁻¹R is the share of the sum that
+    comes from the choices with Rᵢ. So for each i in turn, we take a column whose share is not
+    small. A principal pivot on C then gives the shares among the choices that agree with that one.
     """
     xp, n = namespace(Q), Q.shape[-1]
 
@@ -115,7 +118,8 @@ def _chosen_by_determinants(inverted: Callable[[Array], Array], Q: Array, R: Arr
         pivot = where(swaps, share - 1, share)[..., None]
         return C - column * row.mT / pivot, swapped | (here & swaps), xp.roll(here, 1)
 
-    # Uneven weights on Q keep terms of other signs from cancelling.
+    # If the pair is not sufficient, terms of opposite signs could cancel. Pseudo-random weights
+    # prevent that.
     C = inverted(R - Q * pseudo_random(Q)[0, :]) @ R
     return repeat(n, choose, (C, full(Q, Q.shape[:-1], 0) > 0, arange(Q, n) == 0))[1]
 

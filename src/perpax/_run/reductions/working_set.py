@@ -1,11 +1,12 @@
-"""A dense affine VI with far more inequalities than variables, of which few can be active.
+"""Constraint generation, for a dense affine VI with far more inequalities than variables.
 
-It is solved on a working set of its rows. Those that the answer violates most then take the place
-of inactive ones, until none is violated. So a round costs one small solve and one product with A.
+Few of those rows can be active. Each round solves the problem on a working set of rows. The rows
+that its answer violates most then replace inactive ones, until none is violated. So a round costs
+one small solve and one product with A.
 
-If the problem on the working set is unbounded, the rounds go on within a large box, which finds a
-feasible point and the rows that limit x. Without the box again, a ray is then treated as a point
-is: the rows that it violates come in.
+If the problem on the working set is unbounded, the rounds go on inside a large box. That finds a
+feasible point, and the rows that limit x. Then the box is removed. If the problem is still
+unbounded, the rows that its ray violates enter the working set, as they do for a point.
 """
 
 from __future__ import annotations
@@ -29,6 +30,7 @@ from perpax._arrays.ops import (
     max_norm,
     maximum,
     minimum,
+    nowhere,
     per_problem,
     pick,
     positive_or,
@@ -37,6 +39,7 @@ from perpax._arrays.ops import (
     some,
     total,
     where,
+    zeros_like,
 )
 from perpax._core.data import Data
 from perpax._core.loop import Answer
@@ -47,25 +50,46 @@ from perpax._run.posing import tolerance
 from perpax._run.reductions.common import Solve, continued
 from perpax._run.request import Request
 
-_ROUNDS, _ROUNDS_PER_VARIABLE = 60, 10  # with many copies of each row, a round may gain only one
-_ROUNDINGS = 8  # how many units of rounding in its terms a row may be violated by
-_TOL_SHARE = 0.1  # and how much of the tolerance
-_BOX_FACTOR = 1e4, 1e2  # in float64 and float32: the box's size, over that of the rows or the last
-_SURELY_NEW = 16  # so many violated rows come in, even if active ones have to go
-# Ranks above every distance, for the rows that are sure to come in, active, tight, or not finite.
+# The limit on rounds. If each row has many near copies, a round may gain only one new row.
+_ROUNDS, _ROUNDS_PER_VARIABLE = 60, 10
+# A row may be violated by this many units of rounding in its terms, plus this share of `tol`.
+_ROUNDINGS, _TOL_SHARE = 8, 0.1
+# For float64 and float32. A box is this many times as large as the last one, or as the distance at
+# which the rows begin.
+_BOX_FACTOR = 1e4, 1e2
+_SURELY_NEW = 16  # this many violated rows enter, even if active rows have to leave
+# Rows are ranked by their violation. These ranks are above every finite one: for rows that are sure
+# to enter, that have a positive multiplier, that hold with equality, and that are not finite.
 _NEW_RANK, _ACTIVE_RANK, _TIGHT_RANK, _INVALID_RANK = 4e37, 3e37, 2e37, 1e37
+
+
+class _Box(NamedTuple):
+    """The artificial bounds |x| ≤ size, which keep a round from being unbounded."""
+
+    size: PerProblem  # of the latest box, or zero if there has been none
+    is_on: Mask
+
+    def after(self, status: PerProblem, has_new_rows: Mask, has_point: Mask, reach: Array) -> _Box:
+        """The box of the next round, given how this one ended."""
+        needs_point = (status == int(Status.UNBOUNDED)) & ~has_point
+        # Far rows or bounds can make a problem stall that would be unbounded without them.
+        stalls_first = (status == int(Status.STALLED)) & (self.size == 0)
+        turns_on = ~self.is_on & (needs_point | stalls_first)
+        # Even if the box is infeasible, only a round without it can decide the problem.
+        turns_off = self.is_on & ~has_new_rows & (status < int(Status.MAX_ITER))
+        larger = by_precision(self.size, *_BOX_FACTOR) * maximum(self.size, reach)
+        return _Box(where(turns_on, larger, self.size), (self.is_on | turns_on) & ~turns_off)
 
 
 class _Round(NamedTuple):
     going: Mask
-    rows: Array  # of the next round
-    solved_rows: Array  # of `answer`
+    rows: Array  # the working set of the next round
+    solved_rows: Array  # the working set that `answer` belongs to
     answer: Answer
-    box: PerProblem  # the half-width of the latest box
-    boxed: Mask
-    feasible: Mask  # whether `point` meets every row
+    box: _Box
+    feasible: Mask  # whether `point` satisfies every row
     point: Vector
-    ray: Vector  # the latest certificate of a round that was unbounded, with an entry for every row
+    ray: Vector  # the certificate of the latest unbounded round, with an entry for every row
     number: PerProblem
 
 
@@ -74,52 +98,50 @@ def solve_in_rounds(solve: Solve, request: Request, batch: int) -> Answer:
     zero = full(request.data.q, (batch, n), 0)
     start = clip(zero if request.x0 is None else zero + request.x0, *whole.bounds)
     distance = whole.distances(start)[0]
-    reach = _reach(start, distance)
+    reach, most_rounds = _reach(start, distance), _ROUNDS + _ROUNDS_PER_VARIABLE * n
 
     def next_round(last: _Round) -> _Round:
-        part = whole.part(last.rows, where(last.boxed, last.box, math.inf))
+        part = whole.part(last.rows, where(last.box.is_on, last.box.size, math.inf))
         found = continued(solve, replace(request, data=part), last.answer)
-        solved, unbounded = (
-            found.status == int(Status.SOLVED),
-            found.status == int(Status.UNBOUNDED),
-        )
+        solved = found.status == int(Status.SOLVED)
+        unbounded = found.status == int(Status.UNBOUNDED)
+
         is_ray = unbounded & last.feasible
         x, y = found.x[:, :n], found.x[:, n : n + last.rows.shape[-1]]
-        rows, violated = _exchanged(
-            whole, last.rows, where(is_ray, found.certificate[:, :n], x), y, is_ray
-        )
-        again = (solved | is_ray) & violated
+        point_or_ray = where(is_ray, found.certificate[:, :n], x)
+        rows, violated = _exchanged(whole, last.rows, point_or_ray, y, is_ray)
+        has_new_rows = (solved | is_ray) & violated
 
-        # Far rows or bounds can make a problem stall that would be unbounded without them.
-        stalled = found.status == int(Status.STALLED)
-        enters = ~last.boxed & ((unbounded & ~last.feasible) | (stalled & (last.box == 0)))
-        # An empty box says nothing of the problem: the next round without it does.
-        leaves = last.boxed & ~again & (found.status < int(Status.MAX_ITER))
-        meets_all = last.boxed & solved & ~violated
+        box = last.box.after(found.status, has_new_rows, last.feasible, reach)
+        is_feasible = last.box.is_on & solved & ~violated
         new = _Round(
-            going=(again | enters | leaves) & (last.number < _ROUNDS + _ROUNDS_PER_VARIABLE * n),
-            rows=where(again, rows, last.rows),
+            going=(has_new_rows | (box.is_on != last.box.is_on)) & (last.number < most_rounds),
+            rows=where(has_new_rows, rows, last.rows),
             solved_rows=last.rows,
             answer=found,
-            box=where(enters, by_precision(x, *_BOX_FACTOR) * maximum(last.box, reach), last.box),
-            boxed=(last.boxed | enters) & ~leaves,
-            feasible=last.feasible | meets_all,
-            point=where(meets_all, x, last.point),
+            box=box,
+            feasible=last.feasible | is_feasible,
+            point=where(is_feasible, x, last.point),
             ray=where(unbounded, _spread(found.certificate, last.rows, request.data), last.ray),
             number=last.number + 1,
         )
         return select(last.going, new, last)
 
-    rows, none = largest(distance, working_rows(n)), per_problem(zero, 0)
-    size = request.data.size - request.data.inequalities + working_rows(n)
-    blank = Answer.blank(full(zero, (batch, size), 0), request.trace_shape)
-    no_ray = full(zero, (batch, request.data.size), 0)
-    first = _Round(none == 0, rows, rows, blank, none, none > 0, none > 0, zero, no_ray, none)
+    first = _first_round(request, largest(distance, working_rows(n)), zero)
     return _expanded(while_any(lambda state: state.going, next_round, first), request.data)
 
 
+def _first_round(request: Request, rows: Array, zero: Vector) -> _Round:
+    data, count = request.data, per_problem(zero, 0)
+    batch, no = zero.shape[0], nowhere(count)
+    size = data.size - data.inequalities + rows.shape[-1]
+    blank = Answer.blank(full(zero, (batch, size), 0), request.trace_shape)
+    no_ray = full(zero, (batch, data.size), 0)
+    return _Round(~no, rows, rows, blank, _Box(count, no), no, zero, no_ray, count)
+
+
 def _reach(start: Vector, distance: Vector) -> PerProblem:
-    """How far from zero the rows begin to matter. Those that lie far away have no say."""
+    """The distance from zero at which the nearest rows lie. Far rows do not affect it."""
     nearest = finite_or(least(where(distance < 0, -distance, math.inf)), 0.0)
     violation = max_norm(where(distance < _INVALID_RANK, maximum(distance, 0), 0.0))
     return positive_or(max_norm(start) + maximum(violation, nearest), 1.0)
@@ -128,23 +150,24 @@ def _reach(start: Vector, distance: Vector) -> PerProblem:
 def _exchanged(whole: _Rows, rows: Array, x: Vector, y: Vector, is_ray: Mask) -> tuple[Array, Mask]:
     """The next working set, and whether a point or a ray x violates any row outside this one."""
     distance, allowed = whole.distances(x, is_ray)
-    is_inside = scattered(full(y, y.shape, 1), rows, distance.shape[-1]) > 0
+    is_inside = _mask_of(rows, distance.shape[-1], y)
     violated = (distance > allowed) & ~is_inside
     count = rows.shape[-1]
     new = largest(where(violated, distance, -math.inf), count - x.shape[-1])
     new_ranks = where(pick(violated, new), pick(distance, new), -math.inf)
-    is_sure = (
-        scattered(full(y, (len(y), _SURELY_NEW), 1), largest(new_ranks, _SURELY_NEW), new.shape[-1])
-        > 0
-    )
+    is_sure = _mask_of(largest(new_ranks, _SURELY_NEW), new.shape[-1], y)
     new_ranks = where(is_sure & pick(violated, new), _NEW_RANK, new_ranks)
-    # Tight rows stay too, or a problem with no objective would cycle.
+    # Rows that hold with equality stay too. Otherwise a problem with no objective would cycle.
     ranks = maximum(pick(distance, rows), -_INVALID_RANK)
     ranks = where(ranks >= -pick(allowed, rows), _TIGHT_RANK, ranks)
     ranks = where((y > 0) & ~is_ray, _ACTIVE_RANK, ranks)
     pool, ranks = join(rows, new), join(ranks, new_ranks)
     ranks = where(whole.are_copies(pool), minimum(ranks, -2 * _INVALID_RANK), ranks)
     return pick(pool, largest(ranks, count)), some(violated)
+
+
+def _mask_of(positions: Array, length: int, like: Vector) -> Mask:
+    return scattered(full(like, positions.shape, 1), positions, length) > 0
 
 
 class _Rows:
@@ -161,7 +184,7 @@ class _Rows:
         self.bounds = (zero, zero + math.inf) if data.lower is None else (data.lower, data.upper)
 
     def distances(self, x: Vector, is_ray: Mask | None = None) -> tuple[Vector, Vector]:
-        """How far a point or a ray is beyond each row, and how far it may be."""
+        """How far a point or a ray violates each row, and how far it is allowed to."""
         b, tol, live = self.b, self.tol + per_problem(x, 0), per_problem(x, 1) > 0
         if is_ray is not None:
             b, tol = where(is_ray & (b < math.inf), 0.0, b), where(is_ray, 0.0, tol)
@@ -171,7 +194,9 @@ class _Rows:
         return where(distance < _INVALID_RANK, distance, _INVALID_RANK), allowed / self.sums
 
     def are_copies(self, rows: Array) -> Mask:
-        """Which of these rows repeat an earlier one, up to a factor. They crowd others out."""
+        """Which of these rows repeat an earlier one, up to a factor. Such copies would fill the
+        working set.
+        """
         sums = rows_of(self.sums[..., None], rows)[..., 0]
         A, b = rows_of(self.A, rows), rows_of(self.b[..., None], rows)[..., 0] / sums
         direction = total(A * pseudo_random(A)[:, None, :])[..., 0] / sums
@@ -194,12 +219,12 @@ class _Rows:
 
 
 def _expanded(end: _Round, data: Data) -> Answer:
-    # A round without the box can stall in its own search for a feasible point. One is known by
-    # then, so an earlier ray may still prove the problem unbounded.
+    # A round without the box can stall in its search for a feasible point. If one is known from an
+    # earlier round, an earlier ray may still prove that the problem is unbounded.
     has_both = (end.answer.status == int(Status.STALLED)) & end.feasible & some(end.ray != 0)
     found = end.answer.marked(has_both, Status.UNBOUNDED)
     z, n = _spread(found.x, end.solved_rows, data), data.q.shape[-1]
-    z = where(found.status == int(Status.UNBOUNDED), join(end.point, 0 * z[:, n:]), z)
+    z = where(found.status == int(Status.UNBOUNDED), join(end.point, zeros_like(z[:, n:])), z)
     certificate = where(has_both, end.ray, _spread(found.certificate, end.solved_rows, data))
     return found._replace(x=z, s=z, certificate=certificate)
 
