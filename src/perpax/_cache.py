@@ -13,7 +13,7 @@ V = TypeVar("V")
 
 
 class Recent(Generic[V]):
-    """The values that were used last. Several threads may share it."""
+    """A least-recently-used cache that several threads may share."""
 
     def __init__(self, most: int) -> None:
         self._most, self._values, self._lock = most, dict[Hashable, V](), threading.Lock()
@@ -23,7 +23,7 @@ class Recent(Generic[V]):
             if key in self._values:
                 value = self._values[key] = self._values.pop(key)
                 return value
-            while len(self._values) >= self._most:  # first, as the new value may need the memory
+            while len(self._values) >= self._most:  # evict first, to free memory for the new value
                 del self._values[next(iter(self._values))]
         value = make()
         with self._lock:

@@ -35,7 +35,7 @@ def _is_inside(frame: Any, home: str) -> bool:
 
 
 def warn(text: str) -> None:
-    """A warning that points at the caller's own line, however deep in perpax it arises."""
+    """Issue a warning that names the caller's line, however deep in perpax it arises."""
     frame: Any = sys._getframe()
     level, home = 1, str(Path(__file__).parent)
     while frame.f_back and _is_inside(frame, home):
@@ -64,7 +64,9 @@ def usable_cores() -> int:
 
 @functools.cache
 def quick_compiler() -> dict[str, Any]:
-    """XLA's options for a CPU program of perpax's own, whose hot loops are in native code."""
+    """XLA options that shorten compilation, for CPU programs that spend their time in native
+    code.
+    """
     # jaxlib 0.10 still has an older code generator, which is about three times as quick.
     return {"xla_cpu_use_fusion_emitters": False} if version("jaxlib").startswith("0.10.") else {}
 

@@ -1,6 +1,7 @@
-"""From NumPy arrays straight to the native first stage, in a few microseconds.
+"""A shortcut from small NumPy arrays to the native first stage, which takes a few microseconds.
 
-Whatever is unusual, invalid or left unsolved gives None, and takes the general way.
+It returns None for a call that is unusual, invalid or left unsolved. That call then takes the
+general path.
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ from perpax._results.solution import ORIGINS, Origin, Solution
 from perpax._run.route import DIRECT_UP_TO, as_auto, log
 
 _STAGE = int(Routine.STAGE)
-_EXACT_IN_FLOAT32 = 2**24  # native code takes a limit as a float
+_EXACT_IN_FLOAT32 = 2**24  # native code receives max_iter as a float
 _NUMBERS = frozenset({float, int})
 _PLAIN = frozenset({np.ndarray, float, int, type(None)})
 
@@ -47,7 +48,7 @@ def solve_directly(
         and (max_iter is None or (type(max_iter) is int and 0 <= max_iter < _EXACT_IN_FLOAT32))
         and _PLAIN.issuperset(map(type, (lower, upper, x0, *(constraints or ()))))
     ):
-        return _once_more(M, q, lower, upper, x0, options, constraints)
+        return _retry_with_plain_types(M, q, lower, upper, x0, options, constraints)
     bounds = lower, upper
     if np.ndarray not in (type(lower), type(upper)) and lower == 0 and upper in (None, math.inf):
         lower = upper = None
@@ -71,11 +72,14 @@ def solve_directly(
     settings = (inequalities, 0, constraints is not None)
     if left := compiled.call(_STAGE, most_threads(), settings, inputs, outputs):
         is_refused = isinstance(left, str)
-        return _once_more(M, q, *bounds, x0, options, constraints) if is_refused else None
+        return (
+            _retry_with_plain_types(M, q, *bounds, x0, options, constraints) if is_refused else None
+        )
     if log.isEnabledFor(logging.INFO):
         text = "Solving %d of size %d as given, by a direct call of native code, because %s"
         log.info(text, status.size, n + m, "they are small NumPy arrays with the usual options")
-    solution = object.__new__(Solution)  # a frozen class's __init__ takes as long as a small solve
+    # The __init__ of a frozen dataclass takes as long as a small solve, so it is bypassed.
+    solution = object.__new__(Solution)
     vars(solution).update(
         x=x[..., :n] if m else x,
         s=s[..., :n] if m else s,
@@ -96,10 +100,12 @@ def solve_directly(
     return solution
 
 
-def _once_more(
+def _retry_with_plain_types(
     M: Any, q: Any, lower: Any, upper: Any, x0: Any, options: Options, constraints: Any
 ) -> Solution | None:
-    """With Python numbers for NumPy's and row-major arrays, if that changes anything."""
+    """Try again with Python numbers in place of NumPy scalars and with row-major arrays, if that
+    changes any argument.
+    """
     given = (M, q, lower, upper, x0, *options, *(constraints or ()))
     plain = [_plain(value) for value in given]
     if all(map(operator.is_, given, plain)):

@@ -61,9 +61,9 @@ def solve_vi(
         sparsity: True to find where the Jacobian is nonzero, or a matrix with that pattern. Then
             nothing is made dense. It needs the extra `sparse`.
         A: For named unknowns, a block of shape (rows, *shape) for each name, or one matrix whose
-            columns follow `jax.tree.leaves(x0)`. So for `A_eq`.
+            columns follow `jax.tree.leaves(x0)`. The same holds for `A_eq`.
         lower: For named unknowns, a number, or the structure of `x0` with numbers or arrays in it.
-            A name that it leaves out keeps the default. So for `upper`.
+            A name that it leaves out keeps the default. The same holds for `upper`.
 
     The other options are those of `solve_lcp`.
 
@@ -114,7 +114,11 @@ def solve_vi(
 def _either(
     x0: tuple[Any, ...], as_vector: Callable[[], Solution], by_name: Callable[[], Solution]
 ) -> Solution:
-    """A named tuple is also a tuple, and so a vector or a batch. Only F can tell which is meant."""
+    """Solve from a named tuple, which may name the unknowns or may be a plain vector or batch.
+
+    Only F can tell which is meant, so the likelier reading is tried first, and the other if F
+    raises an error.
+    """
     misfits = (AttributeError, TypeError, ValueError)
     if not any(map(_has_axes, x0)):
         with contextlib.suppress(*misfits):
@@ -137,7 +141,8 @@ def _solve(
 ) -> Solution:
     """Choose the array library: JAX if anything is JAX's, or if F has no Jacobian without it."""
     given, others = {"x0": x0, **sets}, (args, options.arrays())
-    # Flattening made arrays of Python numbers, which must not have a say in the dtype.
+    # Flattening has turned Python numbers into arrays. The dtype is chosen from the original
+    # values.
     typed = (
         given if named is None else given | dict(zip(("x0", "lower", "upper"), named, strict=True))
     )
@@ -158,7 +163,8 @@ def _solve(
             'only JAX can differentiate F; on other libraries give jac or "differences"'
         )
     if not jax.config.read("jax_enable_x64"):
-        # NumPy input keeps its 64 bits, and so must come back as NumPy.
+        # NumPy input is solved in float64 even in JAX's 32-bit mode, so the result must be NumPy's
+        # too.
         with jax.enable_x64(True):
             reader, data, _, start = prepare(use_jax=True)
             if not is_traced((data, start)):

@@ -34,7 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except MemoryError as error:
-        print(f"perpax: out of memory{f' ({error})' * bool(str(error))}", file=sys.stderr)
+        detail = f" ({error})" if str(error) else ""
+        print(f"perpax: out of memory{detail}", file=sys.stderr)
         return 2
     except (ValueError, OSError, ImportError) as error:
         named = isinstance(error, OSError) and error.filename

@@ -1,4 +1,4 @@
-"""Check answers and speed on this machine's device, and print a report that you can send us."""
+"""Check answers and speed on this machine's device, and print a report."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import perpax as px
@@ -42,9 +43,9 @@ def _cases(count: int) -> dict[str, tuple[Callable[..., Any], Any, Any, Any]]:
     return {
         "LCP": (by(px.Auto()), M, q, x),
         "Mehrotra": (by(px.Mehrotra()), M, q, x),
-        "QP": (lambda M, q: px.solve_qp(M, q, rows, 0 * q).x, M, q, x),
+        "QP": (lambda M, q: px.solve_qp(M, q, rows, jnp.zeros_like(q)).x, M, q, x),
         "nonlinear": (
-            lambda M, q: px.solve_vi(lambda z: M @ z + z**3 + q, 0 * q).x,
+            lambda M, q: px.solve_vi(lambda z: M @ z + z**3 + q, jnp.zeros_like(q)).x,
             M,
             q - x**3,
             x,

@@ -30,18 +30,20 @@ def kind_of(contents: Contents) -> str:
         planar = "planar " if arrays.get("dimension") == 2 else ""
         joints = f" and {arrays['joints']} joints" if "joints" in arrays else ""
         return f"{planar}Coulomb friction, {len(arrays['mu'])} contacts{joints}"
-    extras = ["weights w"] * ("w" in arrays) + ["bounds"] * has_bounds(contents)
+    present = {"weights w": "w" in arrays, "bounds": has_bounds(contents)}
+    extras = [text for text, is_present in present.items() if is_present]
     for name, text in (("b", "inequalities"), ("b_eq", "equalities")):
         extras += [f"{len(arrays[name])} {text}"] if name in arrays else []
     extras += [f"a start {name}" for name in ("x0", "s0") if name in arrays]
     kind = "QP" if contents.offset is not None else "affine VI" if is_vi(contents) else "LCP"
     kind = kind if "q" in arrays else "matrix with no q"
-    return f"{kind}, n = {arrays['M'].shape[-1]}" + f", with {', '.join(extras)}" * bool(extras)
+    text = f"{kind}, n = {arrays['M'].shape[-1]}"
+    return f"{text}, with {', '.join(extras)}" if extras else text
 
 
 def account(contents: Contents) -> str:
     """What was read, how, and what was not."""
-    skipped = [f"skipped {', '.join(contents.skipped)}"] * bool(contents.skipped)
+    skipped = [f"skipped {', '.join(contents.skipped)}"] if contents.skipped else []
     return "; ".join([kind_of(contents), *contents.remarks, *skipped])
 
 

@@ -14,6 +14,7 @@ import perpax as px
 from perpax._cli import files, options
 from perpax.io._read import load
 
+# For a larger matrix, the search for its handicap takes too long.
 _LARGEST_SEARCH = 600
 
 

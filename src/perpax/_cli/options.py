@@ -102,13 +102,14 @@ def add_method(
     several: bool = False,
 ) -> None:
     """--method, the limits, and a flag for each parameter of any method."""
+    or_list = ", or a list a,b to compare" if several else ""
+    when_compared = ", but error when methods are compared" if several else ""
     parser.add_argument(
         "--method",
         type=_methods if several else _method,
         default=default,
         metavar="NAME",
-        help=f"one of {', '.join(METHODS)}{', or a list a,b to compare' * several} "
-        f"(default: {default})",
+        help=f"one of {', '.join(METHODS)}{or_list} (default: {default})",
     )
     parser.add_argument(
         "--tol",
@@ -123,13 +124,13 @@ def add_method(
         choices=("method", "error"),
         default=None if several else "method",
         help="stop by the method's own rule, or by the error that all methods share "
-        f"(default: method{', but error when methods are compared' * several})",
+        f"(default: method{when_compared})",
     )
     group = parser.add_argument_group("parameters of the method")
     every = {name: value for method in METHODS.values() for name, value in _fields(method).items()}
     for name, value in every.items():
         meanings = "; ".join(
-            f"{m}: {text}" for m, own in _MEANINGS.items() if (text := _help(m, own, name))
+            f"{m}: {text}" for m, known in _MEANINGS.items() if (text := _help(m, known, name))
         )
         kind: dict[str, Any] = {
             "type": str if isinstance(value, str) or name == "phi" else number,
@@ -154,22 +155,23 @@ def _flag(name: str) -> str:
 
 def parameters(arguments: argparse.Namespace, methods: list[str]) -> dict[str, Any]:
     """The parameters that were given, each of which must belong to one of `methods`."""
-    own = [name for method in methods for name in _fields(METHODS[method])]
+    known = [name for method in methods for name in _fields(METHODS[method])]
     names = dict.fromkeys(
-        [*own, *(name for method in METHODS.values() for name in _fields(method))]
+        [*known, *(name for method in METHODS.values() for name in _fields(method))]
     )
     given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
-    if foreign := [name for name in given if name not in own]:
-        takes = ", ".join(map(_flag, dict.fromkeys(own))) or "no parameters"
+    if foreign := [name for name in given if name not in known]:
+        takes = ", ".join(map(_flag, dict.fromkeys(known))) or "no parameters"
         raise ValueError(f"{' or '.join(methods)} has no {_flag(foreign[0])}; it takes {takes}")
     return given
 
 
 def build(method: str, parameters: dict[str, Any]) -> px.Method:
     """The method, with those of the parameters that it has."""
-    own = _fields(METHODS[method])
+    known = _fields(METHODS[method])
     if method == "PredictorCorrector" and "beta_max" in parameters:
         # One flag serves two methods, and a value below 1 is meant for `WideNeighborhood`.
+        # The value may be traced, so the default is added to it, and not chosen by an `if`.
         given = parameters["beta_max"]
-        parameters = parameters | {"beta_max": given + (given < 1) * own["beta_max"]}
-    return METHODS[method](**{name: value for name, value in parameters.items() if name in own})
+        parameters = parameters | {"beta_max": given + (given < 1) * known["beta_max"]}
+    return METHODS[method](**{name: value for name, value in parameters.items() if name in known})

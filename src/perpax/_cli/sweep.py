@@ -19,7 +19,8 @@ import perpax as px
 from perpax._cli import options, sweep_problems
 from perpax._files import atomic
 
-_COMMON_START = 100.0  # above the solutions of every family, as infeasible starts should be
+# An infeasible start should be larger than the solution, as this is for every family.
+_COMMON_START = 100.0
 _SHORT_TABLE = 12  # points; a longer table would bury the result
 _DEFAULT_GRIDS = {
     "WideNeighborhood": {"rho": "0.54:0.99:10", "gamma": "0.1:0.9:9"},
@@ -135,7 +136,9 @@ def _problems(arguments: argparse.Namespace) -> sweep_problems.Problems:
 
 
 def _folder(arguments: argparse.Namespace, label: str, settings: dict[str, Any]) -> Path | None:
-    """A checkpoint knows only the problems and the grid, so each other setting gets its own."""
+    """The folder of the checkpoint. A checkpoint identifies only the problems and the grid, so the
+    other settings are part of its name.
+    """
     shown = (f"{k}={v}" for k, v in settings.items() if k != "method")
     name = "-".join([*arguments.method, label, *shown])
     return Path(arguments.checkpoint) / name if arguments.checkpoint else None

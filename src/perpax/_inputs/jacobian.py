@@ -1,4 +1,4 @@
-"""Jacobians of F from fewer evaluations than it has unknowns, and by finite differences."""
+"""Sparse Jacobians by column colouring, and Jacobians by finite differences."""
 
 from __future__ import annotations
 
@@ -34,11 +34,16 @@ from perpax._linalg.sparse import Sparse
 from perpax._machine import warn
 
 _SMALL = 16  # a dense Jacobian of this size is not worth a warning
+# An entry of x or of a product counts as at least this share of the largest, so that a zero entry
+# gets a step and a tolerance too.
+_LEAST_SHARE = 1e-3
 _patterns: Recent[Pattern] = Recent(8)
 
 
 class Pattern(NamedTuple):
-    """Where ∇F may be nonzero. Columns of one colour share no row, so they share a product."""
+    """Where ∇F may be nonzero. Columns of one colour have no row in common, so one directional
+    derivative gives them all.
+    """
 
     rows: Array
     columns: Array
@@ -48,7 +53,7 @@ class Pattern(NamedTuple):
         return (np.arange(self.colours.max(initial=0) + 1)[:, None] == self.colours).astype(dtype)
 
     def matrix(self, products: Array) -> Sparse:
-        """From ∇F times each of the `seeds`."""
+        """The Jacobian, from its products with the `seeds`."""
         n = len(self.colours)
         return Sparse(
             products[self.colours[self.columns], self.rows], self.rows, self.columns, (n, n)
@@ -78,17 +83,19 @@ def given_pattern(sparsity: Any, n: int) -> Pattern:
 
 
 def found_pattern(program: Program, arrays: list[Array], x: Any) -> Pattern:
-    """By following F's operations. It holds for every x, and for any values of F's floats."""
+    """The pattern that follows from F's operations. It holds for every x, and for any values of the
+    floats that F reads.
+    """
     n = x.shape[0]
 
     def find() -> Pattern:
-        rows, columns, blind = nonzero_entries(program, x, arrays)
+        rows, columns, has_unknown_indices = nonzero_entries(program, x, arrays)
         pattern = _coloured(rows, columns, n)
         if _lacks_entries(pattern, program, arrays, x):
             _warn_of_dense("the pattern that was found for F lacks entries")
             rows, columns = np.indices((n, n), np.int32).reshape(2, -1)
             return Pattern(rows, columns, np.arange(n))
-        if blind and 2 * len(rows) > n * n > _SMALL**2:
+        if has_unknown_indices and 2 * len(rows) > n * n > _SMALL**2:
             _warn_of_dense("F indexes with values that are traced, or depend on x or on a loop")
         return pattern
 
@@ -97,7 +104,9 @@ def found_pattern(program: Program, arrays: list[Array], x: Any) -> Pattern:
 
 
 def _lacks_entries(pattern: Pattern, program: Program, arrays: list[Array], x: Any) -> bool:
-    """At a positive point and at one of mixed signs. A traced array has to be made up."""
+    """Test the pattern at a positive point and at one of mixed signs. Traced arrays are replaced by
+    made-up values.
+    """
 
     def made_up(a: Array) -> Array:
         if jnp.issubdtype(a.dtype, jnp.floating):
@@ -131,14 +140,15 @@ def by_colours(F: Callable[[Array], Array], pattern: Pattern) -> Callable[[Array
 
 def _checked(F: Callable[[Array], Array], pattern: Pattern, x: Array) -> tuple[Sparse, Array]:
     """The Jacobian, and whether it has an entry that the pattern lacks."""
-    # The colours cannot tell such an entry from one that they know, but this vector can.
+    # A missing entry would be added to a known one of the same colour. One more direction detects
+    # that.
     generic = pseudo_random(x[None])
     seeds = jnp.concat([jnp.asarray(pattern.seeds(x.dtype)), generic])
     products = jax.vmap(lambda seed: jax.jvp(F, (x,), (seed,))[1])(seeds)
     J = pattern.matrix(products)
     terms = J.values * generic[0, pattern.columns]
     image, size = (jax.ops.segment_sum(a, pattern.rows, len(x)) for a in (terms, abs(terms)))
-    slack = eps(x) ** 0.5 * (size + 1e-3 * size.max(initial=0))
+    slack = eps(x) ** 0.5 * (size + _LEAST_SHARE * size.max(initial=0))
     return J, (abs(image - products[-1]) > slack).any()
 
 
@@ -149,7 +159,7 @@ def by_differences(
 
     def jacobian(x: Array) -> Any:
         xp, n = namespace(x), x.shape[0]
-        h = eps(x) ** 0.5 * (abs(x) + 1e-3 * minimum(positive_or(xp.max(abs(x)), 1.0), 1))
+        h = eps(x) ** 0.5 * (abs(x) + _LEAST_SHARE * minimum(positive_or(xp.max(abs(x)), 1.0), 1))
         if upper is not None:
             h = where(x + h > xp.min(xp.reshape(upper, (-1, n)), axis=0), -h, h)
         h, value = (x + h) - x, F(x)
@@ -173,19 +183,20 @@ def _coloured(rows: Array, columns: Array, n: int) -> Pattern:
 
 
 def _colours(rows: Array, columns: Array, n: int) -> Array:
-    """Curtis, Powell and Reid's greedy grouping, which starts with the most crowded columns.
+    """Curtis, Powell and Reid's greedy colouring, which starts with the columns that have the most
+    neighbours.
 
-    asdex has the same, but loading its compiled code takes longer than the rest of a first solve.
+    asdex can colour too, but loading its compiled code takes longer than the rest of a first solve.
     """
     by_column = sp.csc_array((np.ones(len(rows)), (rows, columns)), (n, n))
     starts, listed = by_column.indptr.tolist(), by_column.indices.tolist()
-    crowding = np.bincount(rows, minlength=n) @ by_column
+    neighbours = np.bincount(rows, minlength=n) @ by_column
     colours, in_row = np.zeros(n, np.int32), [0] * n  # the colours in each row, as bits
-    for column in np.argsort(-crowding, kind="stable").tolist():
-        own_rows = listed[starts[column] : starts[column + 1]]
-        taken = functools.reduce(operator.or_, map(in_row.__getitem__, own_rows), 0)
+    for column in np.argsort(-neighbours, kind="stable").tolist():
+        its_rows = listed[starts[column] : starts[column + 1]]
+        taken = functools.reduce(operator.or_, map(in_row.__getitem__, its_rows), 0)
         first_free = ~taken & (taken + 1)
         colours[column] = first_free.bit_length() - 1
-        for row in own_rows:
+        for row in its_rows:
             in_row[row] |= first_free
     return colours

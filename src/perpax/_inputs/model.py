@@ -1,4 +1,4 @@
-"""From the caller's F, and what they say of its Jacobian, to a `Field`."""
+"""Turning the caller's F, and its Jacobian or sparsity pattern if given, into a `Field`."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ from perpax._linalg.matrix import Matrix
 from perpax._linalg.sparse import Sparse
 from perpax._machine import memory
 
-_DENSE_COPIES = 8  # of an n × n matrix, which a solve holds at once
+_DENSE_COPIES = 8  # how many n × n matrices a solve holds at once
 _UNTRACEABLE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
@@ -50,7 +50,9 @@ class Model(NamedTuple):
         return self.jac is not None or self.differences
 
     def read(self, reader: Reader, x0: Array, upper: Array | None) -> tuple[Matrix, Field]:
-        """A zero matrix of the Jacobian's kind, and the field. It may make `reader` sparse."""
+        """A zero matrix of the Jacobian's kind, and the field. A sparse Jacobian makes `reader`
+        sparse too.
+        """
         n = x0.shape[-1]
         reader.sparse |= self.sparsity is not None
         if self.sparsity is None and self.jac is None:
@@ -90,7 +92,8 @@ class Model(NamedTuple):
         if self.sparsity is True:
             raise ValueError('with jac="differences", give the pattern itself as `sparsity`')
         pattern = None if self.sparsity is None else given_pattern(self.sparsity, x0.shape[-1])
-        # What `torch.func` has wrapped travels with the data, where a `vmap` can batch it.
+        # Tensors that `torch.func` has wrapped become arrays of the field, so that a `vmap` can
+        # batch them.
         leaves, structure = jax.tree.flatten(self.args)
         wrapped = {i: a for i, a in enumerate(leaves) if is_traced(a)}
 
@@ -131,15 +134,15 @@ class Model(NamedTuple):
             if not isinstance(error, _UNTRACEABLE) and "item assignment" not in str(error):
                 raise
             raise TypeError(self._why_untraceable()) from error
-        own, pattern = list(arrays), None
+        arrays_of_F, pattern = list(arrays), None
         jac: Any = None if self.jac is None else self._given_jacobian
 
         def F(x: Array) -> Array:
-            return program(x, *own)
+            return program(x, *arrays_of_F)
 
         if self.sparsity is not None:
             pattern = (
-                found_pattern(program, own, x)
+                found_pattern(program, arrays_of_F, x)
                 if self.sparsity is True
                 else given_pattern(self.sparsity, x.shape[0])
             )
@@ -148,9 +151,10 @@ class Model(NamedTuple):
         elif pattern is not None:
             jac = by_colours(F, pattern)
             if self.sparsity is not True:
-                _require_complete(jac, F, x0, own)
+                _require_complete(jac, F, x0, arrays_of_F)
         elif jac is None and (program.has_rules or reader.sparse):
-            jac = jax.jacfwd(F)  # traced now, it shows what the custom rules say today
+            # Trace the Jacobian now, so that it uses the custom rules as they are at this call.
+            jac = jax.jacfwd(F)
         if jac is None:
             return Field(tuple(arrays), program, None)
         jacobian, _ = trace(lambda x: self._matrix(reader, x, jac(x)), x, arrays)
@@ -158,7 +162,9 @@ class Model(NamedTuple):
 
 
 def _copy(a: Array) -> Array:
-    """A function may return the same buffer every time."""
+    """A copy, in any array library. The caller's function may return the same buffer at each
+    call.
+    """
     return 1 * a
 
 
@@ -183,7 +189,9 @@ def _require_room(n: int, like: Array) -> None:
 def _require_complete(
     jac: Callable[[Array], Sparse], F: Callable[[Array], Array], x0: Array, arrays: Any
 ) -> None:
-    """Under a transformation this cannot be told yet, and a wrong pattern ends as a failure."""
+    """Raise an error if the Jacobian has entries outside the pattern. Under a transformation this
+    cannot be tested, and the solve fails instead.
+    """
     if is_traced((x0, arrays)) or not x0.size:
         return
     x = x0.reshape(-1, x0.shape[-1])[0]

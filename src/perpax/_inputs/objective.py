@@ -1,4 +1,6 @@
-"""Warning of a P that was probably not meant as `solve_qp` reads it."""
+"""Warnings for a P that is triangular or indefinite, and so was probably not meant as `solve_qp`
+reads it.
+"""
 
 from __future__ import annotations
 
@@ -17,8 +19,11 @@ from perpax._linalg.matrix import Matrix
 from perpax._linalg.sparse import Sparse
 from perpax._machine import warn
 
-_SAMPLE = 8  # matrices of a batch; to factor them all would cost as much as to solve
-_ROUNDING = 1e-4  # relative to each row; a P made in float32 or printed misses by about this much
+# Only this many matrices of a batch are tested. Factoring all would cost as much as the solve.
+_SAMPLE = 8
+# P may fall short of semidefinite by this share of each row, as it does if it was made in float32
+# or printed.
+_ROUNDING = 1e-4
 _TRIANGULAR = (
     "P is triangular, so its entries off the diagonal count half: solve_qp uses (P + Pᵀ)/2. "
     "If it is one half of a symmetric matrix, as OSQP and PIQP take it, pass the whole"
@@ -48,26 +53,29 @@ def warn_if_not_semidefinite(P: Matrix) -> None:
 
 def warn_if_dense_not_semidefinite(P: Array, symmetric: Array) -> None:
     factor = _cholesky(symmetric.dtype)
-    for one, even in zip(_sample(P), _sample(symmetric), strict=True):
-        if one.tobytes() != even.tobytes() and np.triu(one, 1).any() != np.tril(one, -1).any():
+    for one, symmetric_part in zip(_sample(P), _sample(symmetric), strict=True):
+        if (
+            one.tobytes() != symmetric_part.tobytes()
+            and np.triu(one, 1).any() != np.tril(one, -1).any()
+        ):
             return warn(_TRIANGULAR)
-        if factor(even.T)[1] and np.isfinite(even).all():
-            raised = even + np.diag(_allowance(abs(even).sum(axis=1)))
-            if factor(raised.T)[1]:
+        if factor(symmetric_part.T)[1] and np.isfinite(symmetric_part).all():
+            shifted = symmetric_part + np.diag(_allowance(abs(symmetric_part).sum(axis=1)))
+            if factor(shifted.T)[1]:
                 return warn(_INDEFINITE)
 
 
 def _warn_if_sparse_not_semidefinite(P: sp.csc_array) -> None:
     if bool(sp.triu(P, 1).count_nonzero()) != bool(sp.tril(P, -1).count_nonzero()):
         return warn(_TRIANGULAR)
-    even = P / 2 + P.T / 2
-    sums = abs(even).sum(axis=1)
-    dominant = (2 * even.diagonal() + _allowance(sums) >= sums).all()
+    symmetric_part = P / 2 + P.T / 2
+    sums = abs(symmetric_part).sum(axis=1)
+    dominant = (2 * symmetric_part.diagonal() + _allowance(sums) >= sums).all()
     if dominant or not np.isfinite(sums).all():
         return None
-    raised = (even + sp.diags_array(_allowance(sums))).tocsc()
+    shifted = (symmetric_part + sp.diags_array(_allowance(sums))).tocsc()
     try:
-        lu = splu(raised, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        lu = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     except RuntimeError:  # exactly singular
         return warn(_INDEFINITE)
     return None if (lu.U.diagonal() > 0).all() else warn(_INDEFINITE)

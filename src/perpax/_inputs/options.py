@@ -71,7 +71,7 @@ def _is_field(node: Any) -> bool:
 def _align(request: Request, reader: Reader) -> tuple[Request, tuple[int, ...]]:
     """Give every array the same number of batch axes, and return the batch shape."""
     data = request.data
-    own_axes = {
+    problem_axes = {
         "M": 2 if isinstance(data.M, Dense) else 1,
         "R": 2,
         "A": 1 if isinstance(data.A, Sparse) else 2,
@@ -82,7 +82,7 @@ def _align(request: Request, reader: Reader) -> tuple[Request, tuple[int, ...]]:
         for name in ("method", "x0", "s0", "tol", "max_iter", "smoothing")
     }
     shapes = [
-        (reader.called(name), tuple(a.shape[: a.ndim - own_axes.get(name, 1)]))
+        (reader.called(name), tuple(a.shape[: a.ndim - problem_axes.get(name, 1)]))
         for name, value in (parts | options).items()
         for a in jax.tree.leaves(value, is_leaf=_is_field)
         if not _is_field(a)  # what a function closes over has no batch axes
@@ -95,15 +95,15 @@ def _align(request: Request, reader: Reader) -> tuple[Request, tuple[int, ...]]:
     if not shape:
         return request, shape
 
-    def pad(own: int, a: Any) -> Any:
+    def pad(axes: int, a: Any) -> Any:
         if _is_field(a):
             return jax.tree.map(lambda a: pad(a.ndim, a), a)
-        missing = len(shape) + own - a.ndim
+        missing = len(shape) + axes - a.ndim
         return a[(None,) * missing + (...,)] if missing else a
 
     parts, options = (
         {
-            k: jax.tree.map(partial(pad, own_axes.get(k, 1)), v, is_leaf=_is_field)
+            k: jax.tree.map(partial(pad, problem_axes.get(k, 1)), v, is_leaf=_is_field)
             for k, v in group.items()
         }
         for group in (parts, options)

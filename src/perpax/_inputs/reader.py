@@ -29,7 +29,8 @@ from perpax._linalg.tridiagonal import Bands, Tridiagonal
 from perpax._machine import warn
 from perpax._run.devices import sharded_alike
 
-_WORTH_COMPILING = 2**16  # zeros; fewer are sent from the host, or kept in the program
+# A smaller array of zeros is sent from the host, which saves compiling a program to make it.
+_WORTH_COMPILING = 2**16
 
 
 def is_sparse(a: Any) -> bool:
@@ -82,7 +83,9 @@ def _has_float64(xp: Any, place: Any) -> bool:
 
 
 def _bits(a: Any) -> int:
-    """The floating-point width that `a` asks for, or 0 if it leaves the choice open."""
+    """The floating-point width of `a`, or 0 if it has no say in the dtype, as integers and weak
+    types do not.
+    """
     if getattr(a, "weak_type", False) or isinstance(a, np.generic) or tuple(a.shape) == (0,):
         return 0
     name = str(a.dtype)
@@ -166,25 +169,25 @@ class Reader:
         lower, upper = without_none(lower, -math.inf), without_none(upper, math.inf)
         plain = _all_equal(lower, 0) and _all_equal(upper, math.inf)
         if plain and type(lower) in (int, float) and type(upper) is float:
-            return None, None  # before any array is made, which JAX would compile
+            return None, None  # return before making any array, which JAX would compile
         box = (
             self.vector(self.called("lower"), lower, n),
             self.vector(self.called("upper"), upper, n),
         )
         return (None, None) if plain and box[0].ndim == box[1].ndim == 1 else box
 
-    def stacked(self, parts: Sequence[Array], own_axes: int, names: str) -> Array:
+    def stacked(self, parts: Sequence[Array], problem_axes: int, names: str) -> Array:
         """Concatenate vectors, or the rows of matrices, whose batch axes broadcast."""
         if len(parts) == 1:
             return parts[0]
         try:
-            batch = np.broadcast_shapes(*(tuple(a.shape[:-own_axes]) for a in parts))
+            batch = np.broadcast_shapes(*(tuple(a.shape[:-problem_axes]) for a in parts))
         except ValueError:
             raise ValueError(f"the batch axes of {names} do not broadcast") from None
-        parts = [self.xp.broadcast_to(a, batch + tuple(a.shape[-own_axes:])) for a in parts]
+        parts = [self.xp.broadcast_to(a, batch + tuple(a.shape[-problem_axes:])) for a in parts]
         if self.xp is jnp:
             parts = sharded_alike(parts)
-        return self.xp.concat(parts, axis=-own_axes)
+        return self.xp.concat(parts, axis=-problem_axes)
 
     def zeros(self, *shape: int) -> Array:
         if self.xp is jnp and math.prod(shape) <= _WORTH_COMPILING:

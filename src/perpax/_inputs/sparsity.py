@@ -1,8 +1,9 @@
-"""Finding where the Jacobian of F may be nonzero, for every x and any values of F's floats.
+"""Finding where the Jacobian of F may be nonzero, for every x and any values of the floats that F
+reads.
 
-asdex follows which inputs reach which outputs. It is shown only the part of F's derivative that is
-linear in the direction, with constants worked out and calls inlined. So it meets few kinds of
-operation, knows every fixed index, and sees what custom derivative rules really do.
+asdex tracks which inputs reach which outputs. We show it only the part of F's JVP that is linear in
+the direction, with constants folded and calls inlined. That way it meets few kinds of operation,
+knows every fixed index, and sees what custom derivative rules really compute.
 """
 
 from __future__ import annotations
@@ -40,10 +41,10 @@ def nonzero_entries(
         return jax.jvp(lambda x: F(x, *arrays), (x,), (v,))[1]
 
     closed = jax.make_jaxpr(derivative)(x, x, *arrays)
-    given, blind = [np.asarray(a) if is_known(a) else _VARIES for a in arrays], list[str]()
+    given, imprecise = [np.asarray(a) if is_known(a) else _VARIES for a in arrays], list[str]()
 
     def linear_part(v: Array, anything: Array) -> Array:
-        walk = _Walk(anything, blind)
+        walk = _Walk(anything, imprecise)
         with jax.ensure_compile_time_eval():
             return walk.array(walk.through(closed, [v, _VARIES, *given])[0], x)
 
@@ -52,14 +53,18 @@ def nonzero_entries(
         found = asdex().jacobian_sparsity(linear_part, zero, zero.sum())
     except NotImplementedError as error:
         raise ValueError(f"cannot find the pattern of F; give it as `sparsity`. {error}") from None
-    return found.rows, found.cols, bool(blind)
+    return found.rows, found.cols, bool(imprecise)
 
 
 class _Walk:
-    """A value is a constant, `_VARIES`, or a tracer if it depends on the direction."""
+    """A partial evaluation of the JVP. Each value is a constant, `_VARIES`, or a tracer if it
+    depends on the direction.
 
-    def __init__(self, anything: Array, blind: list[str]) -> None:
-        self._anything, self._blind = anything, blind
+    The names of operations whose pattern can only be overestimated are appended to `imprecise`.
+    """
+
+    def __init__(self, anything: Array, imprecise: list[str]) -> None:
+        self._anything, self._imprecise = anything, imprecise
 
     def through(self, program: Any, inputs: Sequence[Any]) -> list[Any]:
         return evaluate(program, inputs, lambda array, _: array, self._results)
@@ -78,10 +83,10 @@ class _Walk:
         if plain := _in_plain_operations(name):
             return self.through(jax.make_jaxpr(partial(plain, **parameters))(*kinds), operands)
         if name in ("scan", "while", "sort"):
-            self._blind.append(name)
+            self._imprecise.append(name)
         if name.startswith(_INDEXING):
             unknown = (kind for kind, v in zip(kinds, varies, strict=True) if v)
-            self._blind += [name for kind in unknown if jnp.issubdtype(kind.dtype, jnp.integer)]
+            self._imprecise += [name for kind in unknown if jnp.issubdtype(kind.dtype, jnp.integer)]
         # asdex remembers constants by variable, and so confuses two uses of one inner program.
         return apply(detached(equation), list(map(self.array, operands, kinds)))
 
@@ -95,7 +100,9 @@ def _in_plain_operations(name: str) -> Any:
 
 
 def asdex() -> Any:
-    """asdex 0.5 imports a private name that JAX 0.12 merged into `Jaxpr`, so we lend it that."""
+    """Import asdex. Its release 0.5 needs a private name that JAX 0.12 has removed, which is
+    defined during the import.
+    """
     core = vars(importlib.import_module("jax._src.core"))
     lent = "ClosedJaxpr" not in core
     core.setdefault("ClosedJaxpr", core["Jaxpr"])

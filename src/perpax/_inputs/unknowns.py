@@ -37,7 +37,9 @@ def _only_lists(node: Any) -> bool:
 
 
 class Layout:
-    """The order is that of `jax.tree.leaves`, which sorts the keys of a dict."""
+    """Where each named unknown lies in the vector. The order is that of `jax.tree.leaves`, which
+    sorts the keys of a dict.
+    """
 
     def __init__(self, x0: Any) -> None:
         found, self._structure = jax.tree.flatten_with_path(
@@ -70,7 +72,9 @@ class Layout:
         return _joined(arrays, lead)
 
     def bound(self, name: str, tree: Any, absent: float, default: float) -> Any:
-        """A number stands for all the unknowns below it, and an array is broadcast."""
+        """A bound as one vector. A number applies to all unknowns in its subtree, and an array is
+        broadcast.
+        """
         if not is_named(tree) and (tree is None or np.ndim(tree) == 0):
             return tree
         places = jax.tree.unflatten(self._structure, range(len(self._shapes)))

@@ -1,7 +1,8 @@
-"""A user's JAX function, as a program that says what it computes and the arrays that it reads.
+"""Splitting a user's JAX function into a program and the arrays that it reads.
 
-A function is traced on every call, so a changed closure is always seen. Its numbers become inputs
-and the rest becomes a key, so it is compiled again only when its operations change.
+The function is traced on every call, so a changed closure is always seen. Its numbers become
+inputs, and its operations become a cache key. So it is compiled again only when its operations
+change.
 """
 
 from __future__ import annotations
@@ -76,14 +77,17 @@ def trace(function: Callable[[Array], Any], x: Any, arrays: list[Array]) -> tupl
     on_mesh = inner and any(v.aval.sharding.mesh.explicit_axes for e, _ in steps for v in e.outvars)
     ordered = frozenset(e for e in closed.effects if "Ordered" in type(e).__name__)
     has_rules = any(name.startswith(("custom_vjp", "custom_jvp")) for name in names)
-    function = run if has_rules else jax.jit(run)  # a solve uses it in many places
+    # a solve calls it in many places, and this traces it once
+    function = run if has_rules else jax.jit(run)
     if any(name.startswith("custom_vjp") for name in names):
         function = _with_forward_mode(run)
     return Program(key, has_rules, on_mesh, ordered, cost_of(closed), function), shapes
 
 
 def apply(equation: Any, operands: list[Array]) -> list[Array]:
-    """One equation, on the mesh that is current now. Inside a solve, there is none."""
+    """Apply one equation under the current mesh, and not the one that it was traced under. A solve
+    has no mesh.
+    """
     primitive, mesh = equation.primitive, jax.sharding.get_abstract_mesh()
     if primitive.name == "sharding_constraint":  # it is about the caller's layout, not the values
         return operands
@@ -98,7 +102,9 @@ def apply(equation: Any, operands: list[Array]) -> list[Array]:
 
 
 def detached(equation: Any) -> Any:
-    """A copy whose inner programs share no variable with others, and no array with their author."""
+    """A copy of an equation whose inner programs have fresh variables, and copies of the user's
+    NumPy arrays.
+    """
 
     def copied(program: Any) -> Any:
         if type(program) is tuple:
@@ -148,8 +154,8 @@ class _Listing:
         if equation.primitive.name == "pvary":  # `apply` puts back those that are needed
             return operands
         if equation.primitive.name == "convert_element_type" and type(operands[0]) is np.ndarray:
-            # A Python number is float64 until it meets a float32. Stored so, it would keep a model
-            # in float32 from the interpreter.
+            # A Python number is float64 until it meets a float32. Convert it here, as the
+            # interpreter declines a program that mixes the two.
             result = equation.outvars[0].aval
             if jnp.issubdtype(result.dtype, jnp.floating):
                 with np.errstate(over="ignore"):
@@ -159,7 +165,9 @@ class _Listing:
         return [("result", i) for i in range(first, self._results)]
 
     def _constant(self, value: Any, aval: Any) -> Any:
-        """Its slot. A single float stays an array, and gets its slot only where it is used."""
+        """The slot of a constant. A float scalar is returned as it is, and gets a slot only where
+        it is used.
+        """
         kind, store = "array", self.arrays
         if not is_jax(value):
             value = np.asarray(value, aval.dtype)

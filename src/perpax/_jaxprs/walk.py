@@ -78,8 +78,9 @@ def source_line(equation: Any) -> str:
 
 
 def calls_jax_itself(equation: Any) -> bool:
-    """Whether it calls a function such as `jnp.sort`. JAX traces each of those once, so the lines
-    of the equations inside are those of whoever called it first.
+    """Whether the equation calls one of JAX's functions, such as `jnp.sort`.
+
+    JAX traces each of those once, so the source lines inside it are those of its first caller.
     """
     if equation.primitive.name != "jit":
         return False
@@ -88,9 +89,10 @@ def calls_jax_itself(equation: Any) -> bool:
 
 @contextlib.contextmanager
 def with_original_lines() -> Iterator[None]:
-    """While JAX lowers a primitive, it gives all that is traced the line of that primitive.
+    """A context in which each equation records the source line that made it.
 
-    Within this context, each equation has its own line again. JAX has no public way to do that.
+    While JAX lowers a primitive, it gives everything that is traced the line of that primitive. It
+    has no public way to turn that off.
     """
     state = getattr(sys.modules.get("jax._src.source_info_util"), "_source_info_context", None)
     with contextlib.ExitStack() as stack:

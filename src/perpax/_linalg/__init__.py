@@ -1,1 +1,1 @@
-"""Linear algebra: one seam, `Matrix`, with each kind of matrix behind it."""
+"""Linear algebra: the interface `Matrix`, and its implementation for each kind of matrix."""

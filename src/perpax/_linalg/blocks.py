@@ -1,7 +1,7 @@
-"""A matrix and the constraints that border it, kept apart.
+"""A KKT matrix that is stored as its blocks M and A.
 
-With many constraints the whole matrix is mostly zeros. A tall problem has no room for it, and on
-PyTorch to fill it and its gradient would take longer than a small solve.
+With many constraints the whole matrix is mostly zeros. A tall problem has no memory for it. On
+PyTorch, filling it and its gradient would take longer than a small solve.
 """
 
 from __future__ import annotations
@@ -37,7 +37,9 @@ _SPARE_ROWS = 16
 
 
 def working_rows(n: int) -> int:
-    """Room for the n independent rows that can be active with n variables, and as many more."""
+    """The size of a working set for n variables. At most n independent rows can be active, and it
+    has room for twice that.
+    """
     return 2 * n + _SPARE_ROWS
 
 
@@ -98,8 +100,11 @@ class Blocks(Matrix):
         return self._factor_by_elimination(d, broadcast(keep, d), live)
 
     def _factor_by_elimination(self, d: Vector, keep: Mask, live: Mask) -> Solver:
-        """The rows with the least diagonal entries stay in the matrix. Any others that are kept are
-        eliminated, which adds Aᵀ diag(d)⁻¹ A to M."""
+        """Factor through a Schur complement.
+
+        The constraints with the smallest diagonal entries stay in the matrix, as dividing by those
+        would be unstable. The others in `keep` are eliminated, which adds Aᵀ diag(d)⁻¹ A to M.
+        """
         A, (_, m, n) = self.A, self.A.shape
         diagonal, kept = d[:, n:], keep[:, n:]
         relative = abs(diagonal) / positive_or(total(A * A)[..., 0], 1.0)

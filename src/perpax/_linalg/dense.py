@@ -14,8 +14,11 @@ from perpax._arrays.kinds import Array, Mask, Vector
 from perpax._arrays.ops import arange, full, identity, join, namespace, record, where
 from perpax._linalg.matrix import Matrix, Solver
 
-_LOOPS_FROM = 24  # rows of a block; below it, a Python loop over a batch costs more than it saves
-_ENTRYWISE_UP_TO = 2**16  # entries; PyTorch's batched product and its gradient are slow to start
+# For a matrix with fewer rows, one batched solve is faster than a Python loop over LAPACK calls.
+_LOOPS_FROM = 24
+# For a batch with fewer entries, PyTorch multiplies and sums faster than it does a batched product.
+_ENTRYWISE_UP_TO = 2**16
+CHOLESKY_FROM = 48  # for a smaller matrix, testing for symmetry costs what Cholesky would save
 
 
 @record
@@ -87,7 +90,9 @@ class Dense(Matrix):
 
 
 def solve_or_nan(A: Array, b: Array) -> Array:
-    """Bisect the batch around singular matrices, for which the library raises."""
+    """Solve a batch, with NaN for its singular matrices. The library raises an error for those, so
+    the batch is bisected.
+    """
     xp, half = namespace(A), A.shape[0] // 2
     try:
         return xp.linalg.solve(A, b)
@@ -123,7 +128,7 @@ def _lapack_solver(A: Array) -> Solver:
     potrf, potrs, getrf, getrs = scipy.linalg.get_lapack_funcs(
         ("potrf", "potrs", "getrf", "getrs"), dtype=A.dtype
     )
-    if len(A) >= 48 and np.array_equal(A, A.T):
+    if len(A) >= CHOLESKY_FROM and np.array_equal(A, A.T):
         cholesky, failed = potrf(A.T, clean=False)
         if not failed:
             return lambda b: potrs(cholesky, b)[0]

@@ -1,4 +1,4 @@
-"""The seam between algorithms and linear algebra: multiply, factor and solve."""
+"""The interface between the algorithms and linear algebra: multiply, factor and solve."""
 
 from __future__ import annotations
 
@@ -31,7 +31,9 @@ class Matrix(ABC):
         raise NotImplementedError
 
     def balanced_sums(self, kept: Vector) -> Vector | float:
-        """The row sums that scaling can give the block in which `kept` is one."""
+        """The row sums for equilibration to aim at, in the block whose entries of `kept` are
+        one.
+        """
         return 1.0
 
     def scaled(self, rows: Vector, columns: Vector) -> Matrix:

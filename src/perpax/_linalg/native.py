@@ -16,16 +16,17 @@ from perpax._linalg.xla import XlaCpuDense
 from perpax._native.call import Routine, call_routine
 
 _VECTOR_BYTES = 32
-# Measured crossovers with LAPACK: for a batch that fills the lanes, and for one that does not.
+# The measured sizes up to which lanes are faster than LAPACK: for a batch that fills the lanes, and
+# for one that leaves most of them empty.
 LANES_UP_TO = 384
-IDLE_LANES_UP_TO = 64
+EMPTY_LANES_UP_TO = 64
 _MULTIPLY, _FACTOR, _SUBSTITUTE = range(3)  # as in `_native/dense/operation.h`
 
 
 def lanes_for(batch: int, n: int, dtype: Any) -> int:
     """How many problems share a vector register. One means LAPACK."""
     lanes = _VECTOR_BYTES // np.dtype(dtype).itemsize
-    return int(lanes) if n <= (LANES_UP_TO if 2 * batch > lanes else IDLE_LANES_UP_TO) else 1
+    return int(lanes) if n <= (LANES_UP_TO if 2 * batch > lanes else EMPTY_LANES_UP_TO) else 1
 
 
 @record

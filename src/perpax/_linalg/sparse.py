@@ -23,10 +23,12 @@ from perpax._linalg.matrix import Matrix, Solver
 
 @record
 class Sparse(Matrix):
-    """A list of entries, in any order. Those at the same position add up.
+    """A matrix in coordinate format. Its entries are in any order, and those at the same position
+    add up.
 
-    The positions are arrays like the values, so JAX may trace them. Inside a solve they have
-    shape (1, entries). Only in native code can several problems, with their own values, share them.
+    The positions are arrays, like the values, so JAX may trace them. Inside a solve they have shape
+    (1, entries). Only native code can solve several problems at once that share the positions and
+    differ in their values.
     """
 
     values: Array
@@ -82,8 +84,8 @@ class Sparse(Matrix):
 
     def diagonal(self) -> Array:
         ones = full(self.values, (len(self.values), self.shape[0]), 1)
-        own = self.mapped(lambda values: where(self.rows == self.columns, values, 0.0))
-        return own.times(ones, ones[:, :1] > 0)
+        on_diagonal = self.mapped(lambda values: where(self.rows == self.columns, values, 0.0))
+        return on_diagonal.times(ones, ones[:, :1] > 0)
 
     def scaled(self, rows: Array, columns: Array) -> Sparse:
         return self.mapped(lambda v: _at(rows, self.rows) * v * _at(columns, self.columns))
@@ -92,7 +94,9 @@ class Sparse(Matrix):
         return replace(self, values=function(self.values))
 
     def without_rows(self, absent: Array) -> Sparse:
-        """With zeros in those rows. On NumPy, what all problems lack leaves the pattern too."""
+        """With zeros in the `absent` rows. On NumPy, rows that are absent in every problem also
+        leave the pattern.
+        """
         values = self.values * ~_at(absent, self.rows)
         if is_jax(values):
             return replace(self, values=values)
@@ -150,7 +154,8 @@ def _solve_in_place(_: Any, out: Any, *arrays: Any) -> None:
 def _solve_from_device(
     rows: Array, columns: Array, values: Array, d: Array, keep: Array, rhs: Array
 ) -> Array:
-    # Numbers travel as 32-bit words. The callback's thread may be in 32-bit mode, and would round.
+    # Floats are passed as 32-bit words, because the callback's thread may be in JAX's 32-bit mode
+    # and would round them.
     dtype = rhs.dtype
 
     def solve(rows: Array, columns: Array, keep: Array, *words: Array) -> Array:

@@ -13,8 +13,11 @@ from perpax._arrays.ops import eps
 from perpax._cache import Recent, digest
 from perpax._linalg.matrix import Solver
 
-# The latest patterns, each with its order. A solve meets two at most: its own, and a certificate's.
+# The orderings of the latest patterns. A solve needs at most two: for its Newton matrix, and for
+# the search for a certificate.
 _orders: Recent[Array] = Recent(4)
+_MOST_REFINEMENTS = 4
+_ROUNDINGS = 100  # a residual of this many units of rounding in the terms |A||x| is accepted
 
 
 def factor(rows: Array, columns: Array, values: Array, d: Array, keep: Array) -> Solver:
@@ -47,7 +50,8 @@ def factor(rows: Array, columns: Array, values: Array, d: Array, keep: Array) ->
 
 def _order(rows: Array, columns: Array, n: int) -> Array:
     """An order of elimination with little fill. It serves every block, so it is found once."""
-    # SciPy orders only on the way to a factorisation. This one drops every entry, and so is quick.
+    # SciPy offers no ordering without a factorisation. An incomplete one that drops every entry is
+    # quick.
     pattern = sp.csc_array((np.ones(len(rows)), (rows, columns)), (n, n))
     dominant = (pattern + sp.eye_array(n) * (len(rows) + 1)).tocsc()
     settings = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
@@ -75,9 +79,9 @@ def _refined(A: Any, lu: Any, b: Array) -> tuple[Array, bool]:
     if lu is None:
         return np.full_like(b, np.nan), False
     x, goal = lu.solve(b), eps(b) ** 0.75 * abs(b).max()
-    for _ in range(4):
+    for _ in range(_MOST_REFINEMENTS):
         residual = b - A @ x
         if abs(residual).max() <= goal:
             return x, True
         x = x + lu.solve(residual)
-    return x, bool(abs(b - A @ x).max() <= goal + 100 * eps(b) * (abs(A) @ abs(x)).max())
+    return x, bool(abs(b - A @ x).max() <= goal + _ROUNDINGS * eps(b) * (abs(A) @ abs(x)).max())

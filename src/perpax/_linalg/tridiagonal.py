@@ -30,6 +30,8 @@ class Tridiagonal:
 
 @record
 class Bands(Matrix):
+    """A `Tridiagonal` inside a solve, where each diagonal has a batch axis."""
+
     below: Array
     middle: Array
     above: Array

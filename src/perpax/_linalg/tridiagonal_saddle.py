@@ -1,4 +1,6 @@
-"""The matrix of the search for a certificate, for a tridiagonal M."""
+"""The matrix of the linear program that searches for a Farkas certificate, when M is
+tridiagonal.
+"""
 
 from __future__ import annotations
 
@@ -58,7 +60,9 @@ class TridiagonalSaddle(Matrix):
 
 
 def _block_thomas(left: Array, centre: Array, right: Array, rhs: Vector) -> Array:
-    """With a positive d the symmetric part is definite, so no pivot block is singular."""
+    """Block elimination without pivoting. With a positive d the symmetric part is definite, so no
+    pivot block is singular.
+    """
 
     def product(A: Array, B: Array) -> Array:
         return (A[..., None] * B[..., None, :, :]).sum(axis=-2)

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 
 from perpax._arrays.kinds import Array
 from perpax._arrays.ops import record
-from perpax._linalg.dense import Dense
+from perpax._linalg.dense import CHOLESKY_FROM, Dense
 from perpax._linalg.matrix import Solver
 
 # jaxlib spreads larger batched LAPACK calls over the thread pool that it is running in, which can
 # deadlock. Calls with fewer operations than this stay on their own thread.
 _SERIAL_WORK = 50_000
-_ELIMINATION_UP_TO = 16
-_CHOLESKY_FROM = 48
+# For matrices this small, in a batch this large, vectorised elimination is faster than LAPACK.
+_ELIMINATION_UP_TO, _ELIMINATION_BATCH = 16, 8
 
 
 @record
@@ -40,10 +40,10 @@ class XlaCpuDense(Dense):
     def factor(self, d: Array, keep: Array, live: Array) -> Solver:
         batch, n = d.shape
         A = self.block(d, keep & live)
-        if n <= _ELIMINATION_UP_TO and batch >= 8:
+        if n <= _ELIMINATION_UP_TO and batch >= _ELIMINATION_BATCH:
             inverse_steps = _eliminate(A)
             return lambda rhs: inverse_steps(jnp.where(keep, rhs, 0))
-        lu, order = in_groups(_cholesky_or_lu if n >= _CHOLESKY_FROM else _lu, n**3, live, A)
+        lu, order = in_groups(_cholesky_or_lu if n >= CHOLESKY_FROM else _lu, n**3, live, A)
         return lambda rhs: in_groups(_substitute, n**3, live, lu, order, jnp.where(keep, rhs, 0))
 
 

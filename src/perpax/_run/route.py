@@ -27,7 +27,7 @@ from perpax._jaxprs.cost import Cost
 from perpax._linalg.blocks import Blocks, working_rows
 from perpax._linalg.dense import Dense, NumpyDense
 from perpax._linalg.matrix import Matrix
-from perpax._linalg.native import IDLE_LANES_UP_TO, LANES_UP_TO, NativeDense, lanes_for
+from perpax._linalg.native import EMPTY_LANES_UP_TO, LANES_UP_TO, NativeDense, lanes_for
 from perpax._linalg.sparse import Sparse
 from perpax._run.chunks import Schedule, batch_shape
 from perpax._run.platform import Platform
@@ -156,7 +156,7 @@ def choose(facts: Facts) -> Route:
         first, second = first._replace(interpret=False), second._replace(interpret=False)
     if _is_heavy(facts):
         first = first._replace(interpret=False)
-    if not (facts.auto or facts.first_stage) and batch.size <= IDLE_LANES_UP_TO:
+    if not (facts.auto or facts.first_stage) and batch.size <= EMPTY_LANES_UP_TO:
         # Always use lanes, so that an iteration count does not depend on the size of the batch.
         first = first._replace(alone_up_to=0)
     engine, reason = _engine(facts, first)
@@ -239,7 +239,7 @@ def _schedule(batch: Batch, is_rare: bool = False) -> Schedule:
         return Schedule(platform.dense, False, size)
     in_lanes = not is_rare and lanes_for(batch.problems, batch.size, batch.dtype) > 1
     interpret = in_lanes or batch.size <= INTERPRETS_ALONE_UP_TO
-    return Schedule(platform.dense, interpret, size, 1 if batch.size <= IDLE_LANES_UP_TO else 2)
+    return Schedule(platform.dense, interpret, size, 1 if batch.size <= EMPTY_LANES_UP_TO else 2)
 
 
 def _chunk_size(batch: Batch) -> int:

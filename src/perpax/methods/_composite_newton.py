@@ -10,6 +10,7 @@ from perpax._arrays.ops import (
     dot,
     eps,
     every,
+    expanded,
     full,
     isfinite,
     maximum,
@@ -30,11 +31,14 @@ from perpax._core.search import stay_defined
 from perpax.methods._start import first_iterate
 
 _MOST_LEVELS = 100
-# Where F is steep, the corrections can be far larger than the predictor. They are dropped if the
-# step length falls below this share of the uncorrected one,
-_LEAST_SHARE = 1e-2
-# or if the residual after the step exceeds ‖G‖ before it by this factor.
-_MOST_GROWTH = 10.0
+# Where F is steep, the corrections can be far larger than the predictor. They are dropped if they
+# cut the step length to less than this share, or if the residual would grow by this factor.
+_LEAST_SHARE, _MOST_GROWTH = 1e-2, 10.0
+_REGULARISATION = 1e-14, 1e-7  # in float64 and float32, for redundant equalities or a flat F
+# The start: the multipliers, and the least distance of x0 from its bounds.
+_START, _LEAST_GAP = 10.0, 0.1
+# The share of the step to the boundary grows up to this.
+_MOST_SIGMA = 0.9995
 
 
 class CompositeNewton(Method):
@@ -80,10 +84,13 @@ class CompositeNewton(Method):
 
     def init(self, problem: Problem) -> Iterate:
         bounds, zero = problem.bounds, full(problem.q, problem.q.shape, 0)
-        z = bounds.inside(zero, 10.0)
+        z = bounds.inside(zero, _START)
         if problem.x0 is not None:
-            z = where(problem.is_primal(), bounds.inside(problem.x0, 0.1), z)
-        gap, s = bounds.gaps(z), bounds.to_sides(zero + 10 if problem.s0 is None else problem.s0)
+            z = where(problem.is_primal(), bounds.inside(problem.x0, _LEAST_GAP), z)
+        gap, s = (
+            bounds.gaps(z),
+            bounds.to_sides(zero + _START if problem.s0 is None else problem.s0),
+        )
         memory = (gap, s, _residual(problem, z, s), self.sigma0 + per_problem(z, 0))
         return first_iterate(gap, bounds.on_finite_sides(s, 1), memory)._replace(
             x=z, s=bounds.net(s)
@@ -91,8 +98,7 @@ class CompositeNewton(Method):
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
         z, (gap, s, r, sigma), bounds = point.x, point.memory, problem.bounds
-        # The shift matters only where equalities are redundant or F is flat.
-        newton = Newton(problem.linearised(z), gap, s, by_precision(z, 1e-14, 1e-7))
+        newton = Newton(problem.linearised(z), gap, s, by_precision(z, *_REGULARISATION))
 
         if self.superlinear:
             sigma = maximum(1 - maximum(total(gap * s) ** 2, 10 * eps(z)), sigma)
@@ -105,7 +111,7 @@ class CompositeNewton(Method):
         mu = self._target(
             problem, gap * s, (gap + alpha * bounds.gap_change(dz)) * (s + alpha * ds)
         )
-        cz, cs = newton(0.0, bounds.to_sides(mu + 0 * z))
+        cz, cs = newton(0.0, bounds.to_sides(expanded(mu, z)))
         uncorrected = dz + cz, ds + cs
         dz, ds = composite(problem, newton, z, (dz, ds), self.level)
         dz, ds = dz + cz, ds + cs
@@ -119,10 +125,11 @@ class CompositeNewton(Method):
 
         alpha = stay_defined(problem, z, dz, length(dz, ds))
         z, gap, s = z + alpha * dz, gap + alpha * bounds.gap_change(dz), s + alpha * ds
-        memory = (gap, s, _residual(problem, z, s), minimum((1 + sigma) / 2, 0.9995))
+        memory = (gap, s, _residual(problem, z, s), minimum((1 + sigma) / 2, _MOST_SIGMA))
         return Iterate(z, bounds.net(s), memory, alpha)
 
     def _target(self, problem: Problem, now: PerProblem, predicted: PerProblem) -> Array:
+        """The μ of the centring step, from the products now and after the predictor."""
         g, g_hat, n = total(now), total(predicted), problem.primal
         cubic = (g_hat / positive_or(g, 1.0)) ** 2
         if self.centering == "cubic":

@@ -21,6 +21,7 @@ from perpax._arrays.ops import (
     static,
     total,
     where,
+    zeros_like,
 )
 from perpax._core.field import Field
 from perpax._core.loop import Iterate
@@ -89,9 +90,9 @@ class KernelWeighted(Method):
     def default_max_iter(self, problem: Problem) -> Array:
         """Twice what the theory predicts for small θ, and room for short steps."""
         c, theta, *_ = self.init(problem).memory
-        folds = e_folds(problem, norm(c - _weights(problem)))
+        e_foldings = e_folds(problem, norm(c - _weights(problem)))
         theta = theta if self.zeta is None else (1 - self.zeta) / 2
-        return minimum(2 * folds / maximum(theta, 1e-30), 1e9) + 1000
+        return minimum(2 * e_foldings / maximum(theta, 1e-30), 1e9) + 1000
 
     def stop_rule(self, problem: Problem, point: Iterate) -> PerProblem:
         *_, r = point.memory
@@ -164,4 +165,4 @@ def _may_be_undefined(phi: Any) -> bool:
 
 
 def _weights(problem: Problem) -> Vector:
-    return 0 * problem.q if problem.w is None else problem.w
+    return zeros_like(problem.q) if problem.w is None else problem.w

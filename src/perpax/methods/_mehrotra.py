@@ -14,9 +14,9 @@ class Mehrotra(Method):
     """Stage 2 of `Auto`, alone. It takes every kind of problem.
 
     This is the predictor-corrector of Mehrotra, *On the Implementation of a Primal-Dual Interior
-    Point Method*, with scaling, regularisation and guards against jamming. Near the end it solves
-    for the guessed active set, so x is exactly on its bounds. If it stalls, it starts again
-    elsewhere. For an affine problem, `x0` only matters if it is already a solution.
+    Point Method*, with scaling, regularisation and guards against jamming. It ends with a
+    crossover, which solves for the guessed active set, so x is exactly on its bounds. If it stalls,
+    it starts again elsewhere. For an affine problem, `x0` only matters if it is already a solution.
     """
 
     handles = EVERYTHING

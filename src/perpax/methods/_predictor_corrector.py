@@ -128,7 +128,7 @@ class PredictorCorrector(Method):
         x, s, dx, ds, gamma = map(stop_gradient, (x, s, longest * dx, longest * ds, self.gamma))
         beta, beta_max = stop_gradient(self.beta + per_problem(x, 0)), stop_gradient(self.beta_max)
 
-        def next_hundred(search: tuple[Array, ...]) -> tuple[Array, ...]:
+        def next_points(search: tuple[Array, ...]) -> tuple[Array, ...]:
             searching, share, best, done, size = search
             shares = (done + 1 + arange(x, _POINTS_AT_ONCE, x.dtype)) / size
             a = shares[:, :, None]
@@ -144,7 +144,7 @@ class PredictorCorrector(Method):
             return searching & (more | refine), share, best, done, size
 
         start = (live, *(per_problem(x, value) for value in (1, math.inf, 0)), beta)
-        return longest * while_any(lambda search: search[0], next_hundred, start)[1]
+        return longest * while_any(lambda search: search[0], next_points, start)[1]
 
     def _check(
         self, problem: Problem, x: Vector, s: Vector, dx: Vector, kappa: Array
@@ -173,7 +173,9 @@ def _is_a_grid(points: Array) -> Array:
 
 
 def _null_vector(problem: Problem, x: Vector, s: Vector) -> Array:
-    """Of M + diag(s/x), by inverse iteration. M reverses the sign of each of its entries."""
+    """A null vector of M + diag(s/x), by inverse iteration. M reverses the sign of each of its
+    nonzero entries, so M is not P₀.
+    """
     small = by_precision(x, 1e-10, 1e-4)
     solve = Newton(problem, x, s * (1 + small)).solve
     d = solve(solve(pseudo_random(x) * s / x) * s / x)

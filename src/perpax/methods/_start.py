@@ -37,7 +37,7 @@ def given_or(problem: Problem, x_size: Array, s_size: Array) -> tuple[Vector, Ve
 
 
 def ones_are_feasible(problem: Problem) -> Mask:
-    """Whether x = s = e satisfies s = Mx + q, as it does in the papers' own problems."""
+    """Whether x = s = e satisfies s = Mx + q, as it does in the papers' test problems."""
     e, size = full(problem.q, problem.q.shape, 1), maximum(max_norm(problem.q), 1)
     return max_norm(problem.value(e) - e) <= by_precision(e, 1e-12, 1e-5) * size
 
@@ -49,10 +49,11 @@ def matrix_norm(problem: Problem) -> PerProblem:
 
 
 def e_folds(problem: Problem, first: PerProblem) -> PerProblem:
-    """How many times a gap of `first` may have to shrink by e before the error is small too.
+    """By how many factors of e a gap of `first` may have to shrink before the usual error is small
+    too.
 
-    At a degenerate solution the error is the root of the gap. Each row's error is relative to its
-    own entry of q, so the least entry that is more than a leftover counts.
+    At a degenerate solution the error is the square root of the gap. Each row's error is relative
+    to its entry of q, so the smallest entry that is not negligible decides.
     """
     log, q = namespace(first).log, abs(problem.q)
     size = least(where(q > NEGLIGIBLE_Q * max_norm(q), minimum(q, 1), 1.0))

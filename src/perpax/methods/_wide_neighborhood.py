@@ -36,7 +36,9 @@ class WideNeighborhood(Method):
     Attributes:
         theta: A fast step widens β to θβ + (1 − θ)β_max.
         gamma: The weight of centring in a safe step. Below 0.3 the method can stall.
-        tau, beta0, beta_max: The neighbourhood, at first and at its widest.
+        tau: τ. A product below τμ counts towards the distance from the central path.
+        beta0: The width β of the neighbourhood at the start.
+        beta_max: The width that fast steps approach.
         kappa: The threshold for fast steps (not a handicap). By default θ/2.
         rho: The share of the step to the boundary at which searches begin.
         superlinear: Let that share tend to 1 as μ falls, which the published rate needs.
