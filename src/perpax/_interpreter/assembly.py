@@ -1,9 +1,9 @@
-"""Writing a program for the native interpreter, whose format `_native/interpreter/program.h`
-defines.
+"""Writing the instructions of a program. `_native/interpreter/program.h` defines their format.
 
-An array is the addresses of its entries, so reshaping and slicing cost nothing. Every result gets a
-block of addresses of its own, and only the state of a loop or a branch is ever overwritten. These
-addresses are provisional: `frame.py` lets blocks that are never needed together share a place.
+An array is represented by the addresses of its entries, so reshaping and slicing cost nothing. Each
+result gets a new block of addresses, and only the state of a loop or a branch is ever overwritten.
+These addresses are virtual. `frame.py` later gives the same place to blocks that are never needed
+at the same time.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from perpax._native import library
 
 Addresses = npt.NDArray[np.int32]
 _IN_THE_FRAME = -1
-_MOST_ADDRESSES = 2**25  # of all blocks together; a longer program is too slow to write
+_MOST_ADDRESSES = 2**25  # in all blocks together; a larger program takes too long to translate
 
 
 class Unsupported(Exception):
@@ -39,13 +39,15 @@ def operations() -> dict[str, int]:
 
 class Value(NamedTuple):
     at: Addresses
-    kind: str  # "f" for a float, "b" for a truth value, "i" or "u" for an integer; see `numbers.py`
-    level: int  # of the innermost scope in which it changes
+    kind: str  # "f" for a float, "b" for a boolean, "i" or "u" for an integer; see `numbers.py`
+    level: int  # the depth of the innermost scope in which it changes
     span: tuple[int, int] = (0, 0)  # for an integer, the least and the greatest that it can be
 
 
 class Operand(NamedTuple):
-    """A matrix that lies within one block: its first address, and the steps to the others."""
+    """A matrix within one block: its first address, and its strides down a column and across
+    a row.
+    """
 
     at: int
     down: int = 0
@@ -64,13 +66,16 @@ class Instruction(NamedTuple):
     columns: int
     operands: tuple[Operand, ...]
     extra: int = 0
-    table: Sequence[Addresses | int] = ()  # what `extra` is to point to
-    overwrites: bool = False  # whether that block is a variable's
+    # further operands; `extra` becomes their place in the table
+    table: Sequence[Addresses | int] = ()
+    overwrites: bool = False  # whether it writes a variable, and not a new block
 
 
 @dataclass
 class Scope:
-    """A run of instructions. Lanes outside `mask` compute too, but change no state."""
+    """The body of a function, a loop or a branch. Lanes outside `mask` compute too, but change no
+    variable.
+    """
 
     mask: Value
     is_loop: bool = False
@@ -79,18 +84,20 @@ class Scope:
 
 
 class Assembly:
-    """Scope 0 sets up a frame, and scope 1 is the function's own body."""
+    """A program that is being written. Scope 0 runs once to set up a frame, and scope 1 is the body
+    of the function.
+    """
 
     def __init__(self, dtype: Any) -> None:
         self.dtype = np.dtype(dtype)
         self.starts = [0]  # of each block, and then the end of the last
         self.constants: dict[int, npt.NDArray[np.int64]] = {}  # the bits of those blocks, by start
-        self.mask = Value(self.room(()), "b", 1)
+        self.mask = Value(self.allocate(()), "b", 1)
         self.scopes = [Scope(self.mask), Scope(self.mask)]
 
     # Blocks. Each is known by its first address.
 
-    def room(self, shape: Sequence[int]) -> Addresses:
+    def allocate(self, shape: Sequence[int]) -> Addresses:
         start, size = self.starts[-1], math.prod(shape)
         if start + size > _MOST_ADDRESSES:
             raise Unsupported("so much memory")
@@ -122,7 +129,7 @@ class Assembly:
     # Values that no instruction of the function computes.
 
     def variable(self, shape: Sequence[int], kind: str) -> Value:
-        return Value(self.room(shape), kind, len(self.scopes) - 1)
+        return Value(self.allocate(shape), kind, len(self.scopes) - 1)
 
     def shared(self, variable: Value, number: int) -> Value:
         """The variable as input `number`, which all problems share, so that it is loaded once."""
@@ -137,7 +144,7 @@ class Assembly:
         stored = bits.ravel()[: 1 if bits.size and (bits == bits.item(0)).all() else None]
         known, key = self.scopes[0].known, stored.tobytes()
         if key not in known:
-            known[key] = self.room(stored.shape)
+            known[key] = self.allocate(stored.shape)
             if stored.size:
                 self.constants[known[key].item(0)] = stored
         return Value(np.broadcast_to(known[key], (bits.size,)).reshape(bits.shape), kind, 0)
@@ -181,8 +188,11 @@ class Assembly:
         extra: int = 0,
         table: Sequence[Value | int] = (),
     ) -> Value:
-        """A result that depends on its operands alone. It is computed once, and outside any loop
-        that does not change them."""
+        """Add an instruction whose result depends only on its operands.
+
+        An equal earlier instruction is reused, and one that is invariant in a loop is hoisted out
+        of it.
+        """
         listed = [a if isinstance(a, int) else a.at for a in table]
         needed = max(a.level for a in (*operands, *table) if not isinstance(a, int))
         level = len(self.scopes) - 1 if needed else 0
@@ -192,7 +202,7 @@ class Assembly:
         key = (name, loops, extra, matrices, *(np.asarray(a).tobytes() for a in listed))
         out = next((scope.known[key] for scope in self.scopes if key in scope.known), None)
         if out is None:
-            out = self.scopes[level].known[key] = self.room(shape)
+            out = self.scopes[level].known[key] = self.allocate(shape)
             if out.size:
                 made = Instruction(name, out.item(0), *loops, matrices, extra, listed)
                 self.scopes[level].code.append(made)

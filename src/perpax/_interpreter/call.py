@@ -24,10 +24,13 @@ from perpax._jaxprs.walk import with_original_lines
 D = TypeVar("D")
 R = TypeVar("R")
 
-_LANES_UP_TO = 2**20  # entries of a frame, which in the widest lanes are 64 MB
+# a larger frame, which in the widest lanes would take over 64 MB, is not run in lanes
+_LANES_UP_TO = 2**20
 _ALWAYS = 2**62
 _DECLINED = "XLA compiles this solve, as the native interpreter does not take %s%s"
-RAISES_ERRORS = False  # the tests set it, so that a fault of the translator cannot hide there
+# The tests set this, so that an exception in the translator fails them and does not fall back to
+# XLA.
+RAISES_ERRORS = False
 _log = logging.getLogger("perpax")
 
 
@@ -38,11 +41,14 @@ def in_lanes(
     alone_up_to: int = 0,
     chosen: Array | None = None,
 ) -> R | None:
-    """`work` for each problem of a batch of `shape`, or None if the interpreter cannot run it.
+    """Apply `work` to each problem of a batch of `shape`. Returns None if the interpreter cannot
+    run it.
 
-    So few problems as `alone_up_to` are each run by itself, with vectors along their own entries.
-    With `chosen`, as `solve_remaining` takes it, only those problems are run. The leading
-    arrays of `data` are then the results so far, and the other problems keep them.
+    A batch of at most `alone_up_to` problems is run one problem at a time, with SIMD along its
+    vectors.
+
+    If `chosen` is given, in the form that `solve_remaining` takes, only those problems are run. The
+    leading arrays of `data` must then be the results so far, which the other problems keep.
     """
     leaves, structure = jax.tree.flatten(data)
     depth = len(shape)
@@ -68,7 +74,7 @@ def in_lanes(
     except Unsupported as lack:
         _log.info(_DECLINED, lack, f", at {lack.line}" if lack.line else "")
         return None
-    except Exception as error:  # if it is the caller's own error, XLA's trace raises it again
+    except Exception as error:  # if the caller's code is at fault, tracing it for XLA raises again
         if RAISES_ERRORS:
             raise
         _log.info(_DECLINED, f"a function on which it raised {error!r}", "")
@@ -95,7 +101,9 @@ def in_lanes(
 
 
 def _as_stored(dtype: Any, floats: Any) -> Any:
-    """Native code reads and writes truth values, int32, and numbers that fill a lane."""
+    """The dtype in which an array is passed. Native code takes booleans, int32, and numbers as wide
+    as a lane.
+    """
     if dtype in (np.bool_, np.int32):
         return dtype
     return floats if dtype.kind == "f" else np.dtype(f"i{floats.itemsize}")

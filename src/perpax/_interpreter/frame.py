@@ -1,6 +1,7 @@
-"""Giving each block its place in the frame, by linear scan over the blocks' live ranges.
+"""Register allocation: a place in the frame for each block, by a linear scan over live ranges.
 
-A block's place is used again once its last reader has run, so a frame stays in the first cache.
+A place is reused once the last instruction that reads it has run. That keeps a frame in the L1
+cache.
 """
 
 from __future__ import annotations
@@ -17,9 +18,9 @@ from perpax._interpreter.sections import Sections
 class Frame(NamedTuple):
     places: dict[int, int]  # of each block that is used
     length: int
-    fixed: int  # the length of the leading part, which no problem changes; constants come first
-    admitted: list[int]  # the blocks that a problem brings into the main loop
-    retired: list[int]  # and those that it takes out of it
+    fixed: int  # the length of the leading part, which holds constants and shared values
+    admitted: list[int]  # the blocks to copy when a problem enters a lane of the main loop
+    retired: list[int]  # the blocks to copy when it leaves
 
 
 def lay_out(
@@ -78,7 +79,9 @@ def _inner_loops(sections: Sections) -> list[tuple[int, int]]:
 
 
 def _keep_through_loops(ranges: dict[int, tuple[int, int]], loops: list[tuple[int, int]]) -> None:
-    """What a loop takes from before it is needed again in every round."""
+    """A block that is written before a loop and read inside it stays live until the end of that
+    loop.
+    """
     for start, end in loops:
         for block, (first, last) in ranges.items():
             if first < start <= last < end:

@@ -15,7 +15,7 @@ from perpax._interpreter.assembly import Unsupported
 from perpax._linalg.dense import Dense
 from perpax._linalg.matrix import Solver
 
-# They have a shape and nothing else: `rules/algebra.py` gives them their meaning.
+# These primitives have only a rule for shapes. `rules/algebra.py` translates them.
 _factor, _substitute = Primitive("perpax_factor"), Primitive("perpax_substitute")
 _factor.def_abstract_eval(lambda M, d, keep, length: jax.core.ShapedArray((1, length), d.dtype))
 _substitute.def_abstract_eval(lambda factors, rhs: rhs)
@@ -39,6 +39,8 @@ class LaneDense(Dense):
 
     def factor(self, d: Array, keep: Array, live: Mask) -> Solver:
         d, n = cast(d, self.values), d.shape[-1]
-        length = n * (n | 1) + 2 * n + 2  # rows at an odd distance, and then their `Order`
+        # The factors have an odd row stride, which avoids cache conflicts. The row order follows
+        # them.
+        length = n * (n | 1) + 2 * n + 2
         factors = _factor.bind(self.values, d, jnp.broadcast_to(keep, d.shape), length=length)
         return lambda rhs: _substitute.bind(factors, where(keep, broadcast(cast(rhs, d), d), 0.0))

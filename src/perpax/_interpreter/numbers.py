@@ -3,7 +3,7 @@
 A lane has the width of the program's floats, 64 or 32 bits, and holds one of these kinds:
 
     "f"  a float of the program's precision
-    "b"  a truth value, with all bits set or none
+    "b"  a boolean, with all bits set or none
     "i"  an integer, extended to the width of the lane
     "u"  an unsigned integer that is as wide as the lane
 
@@ -57,15 +57,16 @@ class Numbers:
         self.out = Assembly(dtype)
         self.lane = np.dtype(f"i{self.out.dtype.itemsize}")
         self.lane_span = span_of(self.lane)
-        self.truths: dict[int, Value] = {}  # by the address of the number that each was made into
+        self.truths: dict[int, Value] = {}  # the boolean that each number was converted from
 
     # Types.
 
     def class_of(self, aval: Any) -> str:
-        """As the rules list them: "f", "b", "i" for any integer, or "g" for another float.
+        """The class of a type, as the rules list them: "f", "b", "i" for any integer, or "g" for
+        another float.
 
-        Another float can be moved and converted, but no arithmetic on it would round rightly. In a
-        float64 program that is a float32, and in a float32 program one of Python's own numbers.
+        Another float is a float32 in a float64 program, or a Python number in a float32 program. It
+        can be moved and converted, but arithmetic on it would round differently from XLA's.
         """
         dtype = aval.dtype
         kind = dtype.kind if isinstance(dtype, np.dtype) else ""
@@ -87,7 +88,7 @@ class Numbers:
         return self.typed(value._replace(span=(int(array.min()), int(array.max()))), aval)
 
     def integer(self, number: Any) -> Value:
-        """A constant of the translator's own, which fits any lane."""
+        """An integer constant that the translator needs, which fits any lane."""
         array = np.asarray(number)
         span = (int(array.min()), int(array.max())) if array.size else (0, 0)
         return self.out.constant(array, "i")._replace(span=span)
@@ -98,7 +99,7 @@ class Numbers:
         return self.integer(number)._replace(kind=a.kind)
 
     def variable(self, aval: Any) -> Value:
-        """Room for any value of this type that a lane can hold."""
+        """A variable that can hold any value of this type that fits a lane."""
         value = self.out.variable(aval.shape, self.kind_of(aval))
         if value.kind in "fb":
             return value
@@ -108,7 +109,7 @@ class Numbers:
         return value._replace(span=span)
 
     def typed(self, a: Value, aval: Any) -> Value:
-        """A result as its type has it: an integer that may have overflowed is wrapped around."""
+        """A result in its dtype. An integer that may have overflowed is wrapped around."""
         kind = self.kind_of(aval)
         if kind in "fb":
             return a
@@ -205,16 +206,16 @@ class Numbers:
         neutral, sides = _NEUTRAL.get((name, operands[0].kind), (None, ()))
         for side in sides:
             if self.out.is_constant(operands[side], neutral):
-                return self._widened(operands[1 - side], operands)
+                return self._broadcast_to_all(operands[1 - side], operands)
         return None
 
-    def _widened(self, a: Value, operands: Sequence[Value]) -> Value:
+    def _broadcast_to_all(self, a: Value, operands: Sequence[Value]) -> Value:
         return self.broadcast(a, np.broadcast_shapes(*(other.at.shape for other in operands)))
 
     def select(self, mask: Value, yes: Value, no: Value) -> Value:
         for truth, chosen in ((True, yes), (False, no)):
             if self.out.is_constant(mask, truth):
-                return self._widened(chosen, (mask, yes, no))
+                return self._broadcast_to_all(chosen, (mask, yes, no))
         return self.out.entrywise("select", yes.kind, mask, yes, no)._replace(span=hull((yes, no)))
 
     def negated(self, a: Value) -> Value:

@@ -1,4 +1,4 @@
-"""Local rewrites that make a program quicker. None of them changes a bit of any result."""
+"""Peephole optimisations. None of them changes any bit of a result."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from perpax._interpreter.sections import test_of
 _COMMUTATIVE = ("add", "mul", "and", "or")
 # The instructions that can read an operand from a shared input itself, by name and position.
 _READS_SHARED = {("take", 0), ("dot", 0), ("dot", 1)}
-_TOO_LARGE_FOR_LANES = 2**13  # entries, whose copies in every lane would crowd the second cache
+_TOO_LARGE_FOR_LANES = 2**13  # the copies of a larger array in every lane would fill the L2 cache
 
 
 def _scopes(scope: Scope) -> Iterator[Scope]:
@@ -23,7 +23,9 @@ def _scopes(scope: Scope) -> Iterator[Scope]:
 
 
 def read_shared_in_place(assembly: Assembly) -> None:
-    """Then a shared table or matrix need not be copied into every lane of a frame."""
+    """Let instructions read a shared input directly, so that it need not be copied into every
+    lane.
+    """
     set_up = [item for item in assembly.scopes[0].code if isinstance(item, Instruction)]
     inputs = {load.out: load.operands[0].input for load in set_up if load.name == "load"}
 
@@ -44,8 +46,9 @@ def read_shared_in_place(assembly: Assembly) -> None:
 
 
 def unmask_state(loop: Scope) -> None:
-    """The main loop's body runs only while every problem in the frame goes on, so its state needs
-    no mask."""
+    """Update the main loop's state without a mask. Its body runs only while every lane holds a live
+    problem.
+    """
     mask = Operand(loop.mask.at.item())
     for place in range(test_of(loop) + 1, len(loop.code)):
         i = loop.code[place]
@@ -92,7 +95,7 @@ def _pair(first: Instruction, second: Instruction, position: int) -> Instruction
     As in Python's `__rsub__`, an "r" means that this result is the right operand.
     """
     is_right = position == 1 and second.name not in _COMMUTATIVE
-    name = f"{first.name}_then_{'r' * is_right}{second.name}"
+    name = f"{first.name}_then_{'r' if is_right else ''}{second.name}"
     rows, columns = second.rows, second.columns
     in_order = Operand(second.operands[position].at, columns * (rows > 1), int(columns > 1))
     whole = first.rows * first.columns == rows * columns and second.operands[position] == in_order

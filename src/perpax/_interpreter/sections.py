@@ -1,4 +1,4 @@
-"""From nested scopes to the five flat sections of a program, without the work that nobody needs."""
+"""Removing dead code, and flattening nested scopes into the five sections of a program."""
 
 from __future__ import annotations
 
@@ -39,7 +39,9 @@ def without_unused(assembly: Assembly, outputs: Iterable[int]) -> tuple[Scope, S
 
 
 def main_loop(function: Scope) -> Scope | None:
-    """The longest loop at the top level. It is there that one problem takes over from another."""
+    """The longest loop at the top level. In this loop, a problem that has ended gives its lane to
+    another.
+    """
     loops = [item for item in function.code if isinstance(item, Scope) and item.is_loop]
     return max(loops, key=lambda loop: len(_flat([loop])), default=None)
 
@@ -53,7 +55,7 @@ def sections_of(set_up: Scope, function: Scope, loop: Scope | None) -> Sections:
     if loop is None:
         return Sections(_flat(set_up.code), _flat(function.code), [], [], [])
     place, test = [item is loop for item in function.code].index(True), test_of(loop)
-    # Lanes change hands here, so the loop's own mask starts afresh from that of the frame.
+    # A lane may have a new problem at each test, so the loop's mask is reset to the frame's.
     afresh = Instruction("copy", loop.mask.at.item(), 1, 1, (Operand(function.mask.at.item()),))
     return Sections(
         _flat(set_up.code),

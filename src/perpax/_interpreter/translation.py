@@ -19,7 +19,7 @@ class Translation(Numbers):
         return evaluate(program, inputs, self.constant, self._equation)
 
     def traced(self, function: Callable[..., Any], equation: Any, *operands: Value) -> list[Value]:
-        """An equation's results, by a JAX function that spells it in other operations."""
+        """Translate an equation through a JAX function that expresses it in simpler operations."""
         program = jax.make_jaxpr(function)(*(atom.aval for atom in equation.invars))
         return self.run(program, operands)
 

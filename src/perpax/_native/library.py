@@ -34,11 +34,12 @@ def _load() -> tuple[Any, str]:
 
 
 def register_handlers() -> None:
-    """Make the native code known to XLA on import, for a compiled program that is loaded from a
-    file.
+    """Register the native code with XLA on import, as a compiled program that is loaded from a file
+    needs it.
 
-    JAX's public way defers this until its CPU backend starts, where a failure would end the user's
-    program. If this way fails, `unavailable` tries that one later, and warns.
+    JAX's public function defers the registration until its CPU backend starts, where a failure
+    would end the user's program. If the private one fails here, `unavailable` later tries the
+    public one, and warns.
     """
     if not is_turned_off():
         with contextlib.suppress(ImportError, OSError, AttributeError, TypeError, RuntimeError):
@@ -79,7 +80,9 @@ def compiled() -> Any:
 
 @functools.cache
 def mention_absence() -> None:
-    """Once, and through the log, so that a program that makes errors of warnings still runs."""
+    """Say once that the native code is missing. It is logged, so that a program that turns warnings
+    into errors still runs.
+    """
     if _load()[1] == _NOT_BUILT:
         text = "perpax runs without its native code, which is several times as fast on a CPU"
         logging.getLogger("perpax").warning("%s (%s)", text, _NOT_BUILT)

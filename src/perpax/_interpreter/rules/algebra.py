@@ -53,7 +53,7 @@ def _dot_general(
             as_rows(to, v._replace(at=stack[index]), range(-len(summed[0]), 0))
             for v, stack in zip((a, b), stacks, strict=True)
         )
-        if to.out.is_identity(left):  # the seeds of a Jacobian
+        if to.out.is_identity(left):  # as the directions of a forward-mode Jacobian are
             return right._replace(at=right.at.T.reshape(rows + columns))
         if to.out.is_identity(right):
             return left._replace(at=left.at.reshape(rows + columns))

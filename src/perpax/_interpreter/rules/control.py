@@ -1,4 +1,4 @@
-"""Calls, branches and loops. Each lane goes its own way, by masks."""
+"""Calls, branches and loops. Masks let each lane take a different branch or number of rounds."""
 
 from __future__ import annotations
 
@@ -19,7 +19,8 @@ from perpax._interpreter.table import (
 from perpax._interpreter.translation import Translation
 from perpax._jaxprs.walk import all_equations, called, open_jaxpr
 
-_UNROLLS_UP_TO = 64  # equations; a loop's own bookkeeping is about a tenth of that in each round
+# A scan with at most this many equations in all is unrolled, which saves the loop's bookkeeping.
+_UNROLLS_UP_TO = 64
 # What `jit` says about devices and memory.
 _PLACEMENT = """in_shardings out_shardings in_layouts out_layouts donated_invars ctx_mesh name
     keep_unused inline compiler_options_kvs"""
@@ -50,8 +51,8 @@ def _expanded(to: Translation, equation: Any, *operands: Value, _prim: Any) -> l
 
 def _for_cpu(platforms: Sequence[Sequence[str] | None]) -> int:
     """Which branch of `platform_dependent` a CPU takes. None stands for any other platform."""
-    own = [i for i, names in enumerate(platforms) if names and "cpu" in names]
-    return own[0] if own else list(platforms).index(None)
+    for_cpu = [i for i, names in enumerate(platforms) if names and "cpu" in names]
+    return for_cpu[0] if for_cpu else list(platforms).index(None)
 
 
 @rule("platform_index", ANY_TYPE)
@@ -186,7 +187,8 @@ def _scan_as_loop(
     reverse: bool,
 ) -> list[Value]:
     outputs = list(map(to.variable, avals[len(carry) :]))
-    for output in outputs:  # so that a problem takes them along if it moves to another lane
+    # Written before the loop, the outputs are copied with a problem that changes lanes.
+    for output in outputs:
         to.out.assign(output, to.integer(0))
 
     def body(state: list[Value], mask: Value) -> list[Value]:

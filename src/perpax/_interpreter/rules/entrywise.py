@@ -178,7 +178,8 @@ def _select_n(to: Translation, _: Any, which: Value, *cases: Value) -> Value:
 def _convert(to: Translation, equation: Any, a: Value) -> Value:
     source, target = equation.invars[0].aval, equation.outvars[0].aval
     classes = to.class_of(source) + to.class_of(target)
-    # Python's numbers are rounded already, and a float32 that is made here would have to be.
+    # Python's numbers are already rounded to the program's precision. A float32 that is made in a
+    # float64 program would need rounding, which the interpreter cannot do.
     widens = classes == "fg" and target.dtype == np.float64
     if "g" in classes and not (classes in ("gf", "gg", "bg") or widens):
         raise Unsupported(
@@ -197,7 +198,9 @@ def _bitcast(to: Translation, equation: Any, a: Value) -> Value:
 
 @rule("exp", FLOATS)
 def _exp(to: Translation, _: Any, a: Value, *, accuracy: Any = None) -> Value:
-    """The C library's is as accurate as any mode asks, but it promises no given tolerance."""
+    """The C library's exp satisfies every accuracy mode, but does not guarantee a given
+    tolerance.
+    """
     if not (accuracy is None or isinstance(accuracy, jax.lax.AccuracyMode)):
         raise Unsupported("exp with this `accuracy`")
     return to.apply("exp", a)

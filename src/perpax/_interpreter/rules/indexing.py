@@ -1,4 +1,6 @@
-"""Reading and writing at places that are data. Each entry gets an offset into the flat operand."""
+"""Reading and writing at indices that are computed. Each entry gets an offset into the flattened
+operand.
+"""
 
 from __future__ import annotations
 
@@ -103,7 +105,7 @@ def _scattered(
     return placed(to, name, a, offsets, values)
 
 
-# A `scatter` with a function of its own is `.at[].apply`.
+# A `scatter` with an update function is `.at[].apply`, which is declined.
 @rule("scatter", ANY_TYPE, {"update_jaxpr": None, "update_consts": ()}, _HINTS)
 def _scatter(to: Translation, _: Any, *operands: Value, dimension_numbers: Any, mode: Any) -> Value:
     a, indices, values = operands

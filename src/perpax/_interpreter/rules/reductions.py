@@ -38,13 +38,13 @@ def as_rows(to: Translation, a: Value, across: Sequence[int]) -> tuple[Value, tu
 
 
 def _reduced(to: Translation, name: str, a: Value, axes: Sequence[int]) -> Value:
-    """By "sum", "prod", "max", "min", "and" or "or", over at least one entry."""
+    """Reduce at least one entry by "sum", "prod", "max", "min", "and" or "or"."""
     matrix, shape = as_rows(to, a, axes)
     rows, columns = matrix.at.shape
     if columns == 1:
         return matrix._replace(at=matrix.at.reshape(shape))
     if a.kind in "fb":
-        own = _OF_TRUTHS.get(name, name) if a.kind == "b" else name
+        operation = _OF_TRUTHS.get(name, name) if a.kind == "b" else name
         return to.out.emit(f"reduce_{own}", shape, a.kind, (rows, columns), [matrix])
     if name in ("max", "min"):
         ordered = to.out.strided(to.in_signed_order(matrix), (rows, columns))
@@ -57,7 +57,7 @@ def _reduced(to: Translation, name: str, a: Value, axes: Sequence[int]) -> Value
     )
 
 
-def _of_nothing(name: str, dtype: Any) -> Any:
+def _identity_of(name: str, dtype: Any) -> Any:
     if dtype == np.bool_:
         return name in ("min", "and")
     if name in ("sum", "prod"):
@@ -72,14 +72,14 @@ def _of_nothing(name: str, dtype: Any) -> Any:
 def _reduce(to: Translation, equation: Any, a: Value, *, axes: Sequence[int]) -> Value:
     name, result = equation.primitive.name.removeprefix("reduce_"), equation.outvars[0].aval
     if not a.at.size:
-        return to.broadcast(to.constant(_of_nothing(name, result.dtype), result), result.shape)
+        return to.broadcast(to.constant(_identity_of(name, result.dtype), result), result.shape)
     return _reduced(to, name, a, axes)
 
 
 @rule("argmax argmin", ORDERED, ignores=["index_dtype"])
 def _position(to: Translation, equation: Any, a: Value, *, axes: Sequence[int]) -> Value:
     name = equation.primitive.name.removeprefix("arg")
-    if a.kind != "f":  # a float may not hold it exactly, so mark the entries that are extreme
+    if a.kind != "f":  # a float may not hold the integer exactly, so search a mask of the extremes
         extreme = _reduced(to, name, a, axes)
         extreme = extreme._replace(at=np.expand_dims(extreme.at, tuple(axes)))
         a = to.as_number(to.apply("eq", a, extreme), "f")
@@ -105,7 +105,9 @@ def _running(to: Translation, equation: Any, a: Value, *, axis: int, reverse: bo
 
 @rule("sort", ORDERED, {"num_keys": 1, "is_stable": True})
 def _sort(to: Translation, _: Any, *operands: Value, dimension: int) -> list[Value]:
-    """An entry's place is the number of those that are less, or equal and earlier."""
+    """A rank sort: the place of an entry is the number of entries that are less, or equal and
+    earlier.
+    """
     key, length = operands[0], operands[0].at.shape[dimension]
     if length > _LONGEST_SORT:
         raise Unsupported(f"sorting more than {_LONGEST_SORT} entries")
