@@ -59,7 +59,7 @@ def program_folders(
         return _variant_folders(folder, grid) * len(groups)
     _manifest(Path(folder), 3, {"shapes": [list(group.rows) for group in groups]}, {})
     shapes = (Path(folder) / f"shape-{number:04d}" for number in range(len(groups)))
-    return [own for shape in shapes for own in _variant_folders(shape, grid)]
+    return [path for shape in shapes for path in _variant_folders(shape, grid)]
 
 
 def _variant_folders(folder: str | os.PathLike[str] | None, grid: Grid) -> list[Path | None]:
@@ -74,7 +74,9 @@ def _variant_folders(folder: str | os.PathLike[str] | None, grid: Grid) -> list[
 def _manifest(
     folder: Path, version: int, sweep: dict[str, Any], more: dict[str, Any]
 ) -> dict[str, Any]:
-    """Start a folder, or check that it belongs to this sweep. Returns its own values."""
+    """Start a folder, or check that it belongs to this sweep. Returns the values that it has stored
+    for `sweep` and `more`.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     manifest = folder / "sweep.json"
     # Look for other files first: another process may be starting the same folder.
@@ -87,7 +89,7 @@ def _manifest(
     try:
         saved = json.loads(manifest.read_text(encoding="utf-8"))
         if saved["format"] == version:
-            changed = [key for key in sweep if saved[key] not in _readings(key, sweep[key])]
+            changed = [key for key in sweep if saved[key] not in _accepted_values(key, sweep[key])]
             stored = {key: saved[key] for key in sweep}
             more = {key: [max(int(saved[key][i]), 1) for i in (0, 1)] for key in more}
     except (ValueError, LookupError, TypeError):
@@ -105,9 +107,11 @@ def _manifest(
     return stored | more
 
 
-def _readings(key: str, value: Any) -> list[Any]:
-    """A folder from before a `Solution` had `factorizations`, or a built-in method's records,
-    belongs to the same sweep.
+def _accepted_values(key: str, value: Any) -> list[Any]:
+    """The stored values that match this one.
+
+    A checkpoint of an earlier release may lack the outputs `factorizations` and the records of the
+    built-in methods. It still belongs to the same sweep.
     """
     if key != "outputs":
         return [value]
@@ -121,10 +125,10 @@ def _readings(key: str, value: Any) -> list[Any]:
 class Checkpoint:
     def __init__(self, folder: Path, sweep: dict[str, Any], plan: Plan) -> None:
         """Start a folder, or resume one. In that case `self.plan` has the chunks that it uses."""
-        own = _manifest(folder, 1, sweep, {"chunk": [plan.rows, plan.columns]})
+        stored_values = _manifest(folder, 1, sweep, {"chunk": [plan.rows, plan.columns]})
         self.folder, self.outputs = folder, sweep["outputs"]
-        self.is_stored = [output in own["outputs"] for output in self.outputs]
-        self.plan = replace(plan, rows=own["chunk"][0], columns=own["chunk"][1])
+        self.is_stored = [output in stored_values["outputs"] for output in self.outputs]
+        self.plan = replace(plan, rows=stored_values["chunk"][0], columns=stored_values["chunk"][1])
 
     def _path(self, chunk: int) -> Path:
         return self.folder / f"chunk-{chunk:06d}.npz"

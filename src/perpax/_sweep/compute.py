@@ -14,7 +14,7 @@ from perpax._sweep.plan import Plan
 from perpax._sweep.programs import Compiled, compiled, placement
 
 Tile: TypeAlias = tuple[slice, slice]
-#: Any thread may call it. It gives the arrays of each tile, and the seconds that they took.
+#: Any thread may call a task. It returns the arrays of each tile, and the seconds that they took.
 Task: TypeAlias = Callable[[], tuple[list[list[Array]], float]]
 
 
@@ -33,7 +33,9 @@ class Runner:
         self._compiled: Compiled | None = None
 
     def task(self, tiles: list[Tile]) -> Task:
-        """For at most one tile a device. Small tiles repeat their last problem and point."""
+        """A task for at most one tile on each device. A small tile is padded by repeating its last
+        problem and point.
+        """
         height, width = self._tile.rows, self._tile.columns
         padded = tiles + tiles[-1:] * (len(self.devices) - len(tiles))
         rows, columns = (
@@ -44,8 +46,8 @@ class Runner:
         )
         positions = np.unravel_index(columns, [*map(len, self._axes.values()), 1])
         point = [values[i] for values, i in zip(self._axes.values(), positions, strict=False)]
-        own = ([a[rows] for a in self._leaves], point, columns)
-        arguments = (self._constants, *jax.device_put(own, placement(self.devices, True)))
+        inputs = ([a[rows] for a in self._leaves], point, columns)
+        arguments = (self._constants, *jax.device_put(inputs, placement(self.devices, True)))
         program = self._compiled = self._compiled or compiled(
             self._program, self.devices, arguments
         )

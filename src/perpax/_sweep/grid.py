@@ -1,4 +1,4 @@
-"""The grid of a sweep: its values, their labels, and which of its axes shape the program."""
+"""The grid of a sweep: its values, their labels, and which of its axes are static."""
 
 from __future__ import annotations
 
@@ -23,7 +23,8 @@ from perpax._inputs.reader import unlabelled
 @dataclass(frozen=True)
 class Grid:
     values: dict[str, Array]
-    labels: dict[str, list[Any]]  # numbers stand for themselves, and anything else has a text
+    # a number is its own label, and anything else is labelled by a text
+    labels: dict[str, list[Any]]
     static: tuple[str, ...]
 
     @property
@@ -31,7 +32,7 @@ class Grid:
         return {name: values for name, values in self.values.items() if name not in self.static}
 
     def variants(self) -> Iterator[dict[str, Any]]:
-        """Each combination of the static values. It needs a program of its own."""
+        """Each combination of the static values. Each is compiled separately."""
         for values in itertools.product(*(self.values[name].tolist() for name in self.static)):
             yield dict(zip(self.static, values, strict=True))
 
@@ -46,27 +47,38 @@ class Grid:
 def read_grid(
     grid: Mapping[str, Any], static: Iterable[str] | str, run: Callable[..., Any]
 ) -> Grid:
+    """The caller's grid, checked. An axis is static if it is named so, or if it is not numeric."""
+    named_static = {static} if isinstance(static, str) else set(static)
+    _check_names(grid, named_static)
+    values = {name: _axis(name, given) for name, given in grid.items()}
+    _check_signature(run, values)
+    labels = {name: _labels(grid[name], axis) for name, axis in values.items()}
+    static = (name for name in values if name in named_static or values[name].dtype == object)
+    return Grid(values, labels, tuple(static))
+
+
+def _check_names(grid: Mapping[str, Any], static: set[str]) -> None:
     if not isinstance(grid, Mapping):
         raise TypeError(f"grid must map parameter names to values, not {type(grid).__name__}")
     if not grid:
         raise ValueError("grid is empty: name at least one parameter, or use jax.vmap")
-    static = {static} if isinstance(static, str) else set(static)
     if unknown := static - grid.keys():
         raise ValueError(f"static names {', '.join(sorted(unknown))}, which is not in the grid")
-    values = {name: _axis(name, given) for name, given in grid.items()}
-    labels = {
-        name: list(map(str, grid[name])) if isinstance(grid[name], Mapping) else labels_of(axis)
-        for name, axis in values.items()
-    }
+
+
+def _check_signature(run: Callable[..., Any], values: dict[str, Array]) -> None:
     signature = inspect.signature(run)
     try:
-        signature.bind_partial(None, **values)  # an unknown name says more than a missing one
+        # Report an unknown name before a missing one, as a misspelling causes both.
+        signature.bind_partial(None, **values)
         signature.bind(None, **values)
     except TypeError as error:
         raise ValueError(f"grid does not fit run{signature}: {error}") from None
-    return Grid(
-        values, labels, tuple(k for k, v in values.items() if k in static or v.dtype == object)
-    )
+
+
+def _labels(given: Any, axis: Array) -> list[Any]:
+    """An axis that was given as a dict is labelled by its keys."""
+    return list(map(str, given)) if isinstance(given, Mapping) else labels_of(axis)
 
 
 def _axis(name: str, given: Any) -> Array:
@@ -91,7 +103,7 @@ def _axis(name: str, given: Any) -> Array:
 
 
 def labels_of(axis: Array) -> list[Any]:
-    """Texts that are the same in every run, and differ from each other."""
+    """Labels that are distinct, and the same in every run."""
     if axis.dtype != object:
         return list(axis.tolist())
     texts = list(map(_text, axis))
@@ -109,7 +121,7 @@ def _text(value: Any) -> str:
         changed = ", ".join(
             f"{name}={_text(v)}" for name, v, usual in given if not np.array_equal(v, usual)
         )
-        return type(value).__name__ + f"({changed})" * bool(changed)
+        return f"{type(value).__name__}({changed})" if changed else type(value).__name__
     if isinstance(value, partial):
         arguments = [
             *map(_text, value.args),

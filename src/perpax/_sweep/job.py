@@ -1,4 +1,4 @@
-"""One program's share of a sweep. A chunk is saved at once, and a tile computed at once."""
+"""One job of a sweep: loading, computing and saving its chunks."""
 
 from __future__ import annotations
 
@@ -19,12 +19,14 @@ from perpax._sweep.checkpoint import Checkpoint
 from perpax._sweep.compute import Runner, Task, Tile
 from perpax._sweep.plan import Plan
 
-Step = tuple[Task, Callable[..., None]]  # and what to do with its result
-_AHEAD = 4  # tasks for each further thread, so that none idles while a slow one is waited for
+Step = tuple[Task, Callable[..., None]]  # a task, and the function that keeps its result
+_AHEAD = 4  # tasks are queued this far ahead for each extra thread, so that no thread waits
 
 
 def run_in_order(steps: Iterable[Step], threads: int) -> None:
-    """Tasks run side by side, while this thread prepares the next ones and keeps the results."""
+    """Run the tasks on a pool of threads. This thread prepares the next tasks, and keeps the
+    results in order.
+    """
     waiting: deque[tuple[Future[Any], Callable[..., None]]] = deque()
     pool = ThreadPoolExecutor(threads, "perpax-sweep")
 
@@ -54,13 +56,13 @@ class Job:
     outputs: list[Any]
     loaded: int = 0  # calls that came from the checkpoint
     computed: int = 0
-    seconds: float = 0.0  # that the computed ones took, each on its own thread
+    seconds: float = 0.0  # the time of the computed calls, summed over threads
 
     def blocks(self, where: Tile) -> list[Array]:
         return [whole[where] for whole in self.results]
 
     def steps(self, chunks: list[int], bar: Any) -> Iterator[Step]:
-        """Load these chunks, and give the work for those that cannot be loaded."""
+        """Load these chunks from the checkpoint, and yield the steps for those that it lacks."""
         missing = [chunk for chunk in chunks if not self._load(chunk, bar)]
         work = [(chunk, tile) for chunk in missing for tile in self.plan.tiles(chunk, self.tile)]
         devices = len(self.runner.devices)
@@ -88,7 +90,7 @@ class Job:
             is_last = all(a.stop == b.stop for a, b in zip(tile, block, strict=True))
             if is_last and self.saved is not None:
                 pairs = zip(self.blocks(block), self.outputs, strict=True)
-                self.saved.save(chunk, [a.astype(own.dtype) for a, own in pairs])
+                self.saved.save(chunk, [a.astype(output.dtype) for a, output in pairs])
 
     def _store(self, where: Tile, arrays: list[Array], bar: Any) -> int:
         for block, array in zip(self.blocks(where), arrays, strict=True):
@@ -97,7 +99,9 @@ class Job:
         return count
 
     def _recheck(self, chunk: int) -> None:
-        """A checkpoint cannot describe `run`, so one stored call is computed again."""
+        """Compute one stored call again, and warn if it differs. A checkpoint cannot otherwise tell
+        that `run` has changed.
+        """
         assert self.saved is not None
         rows, columns = (slice(part.stop - 1, part.stop) for part in self.plan.block(chunk))
         stored, ((fresh,), _) = self.blocks((rows, columns)), self.runner.task([(rows, columns)])()

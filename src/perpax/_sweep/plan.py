@@ -15,7 +15,10 @@ from perpax._arrays.kinds import Array
 from perpax._jaxprs.walk import all_equations
 from perpax._machine import memory
 
-_WORKING_BYTES = 2**28
+# The memory for one chunk and the most solves in it, on a CPU and on an accelerator.
+_CPU_LIMITS, _ACCELERATOR_LIMITS = (2**28, 2**13), (2**31, 2**18)
+_LIVE_ARRAYS = 8  # a solve is assumed to hold this many of its largest arrays at once
+_MEMORY_SHARE = 0.8  # of the machine's memory, which the results may fill
 
 
 @dataclass(frozen=True)
@@ -71,12 +74,13 @@ def default_chunk_size(jaxpr: Any, accelerator: bool) -> int:
     arrays = [v.aval for e in all_equations(jaxpr) for v in e.outvars]
     arrays += [v.aval for v in jaxpr.jaxpr.invars]
     sizes = sorted(8 * math.prod(getattr(a, "shape", ())) for a in arrays)
-    budget, most = (8 * _WORKING_BYTES, 2**18) if accelerator else (_WORKING_BYTES, 2**13)
-    return int(np.clip(budget // max(sum(sizes[-8:]), 1), 1, most))
+    budget, most = _ACCELERATOR_LIMITS if accelerator else _CPU_LIMITS
+    return int(np.clip(budget // max(sum(sizes[-_LIVE_ARRAYS:]), 1), 1, most))
 
 
 def allocate(shapes: list[Any], variants: int, problems: int, points: int) -> list[Array]:
-    """Room for the results of every variant, or an error before any work if there cannot be.
+    """Allocate the results of every variant. If they do not fit in memory, raise an error before
+    any work is done.
 
     An array whose shape differs among the programs is padded, with NaN if it holds floats.
     """
@@ -94,7 +98,7 @@ def allocate(shapes: list[Any], variants: int, problems: int, points: int) -> li
         kinds.append((shape, np.result_type(*(a.dtype for a in versions))))
     calls = variants * problems * points
     needed = calls * sum(math.prod(shape) * dtype.itemsize for shape, dtype in kinds)
-    if needed > 0.8 * memory():
+    if needed > _MEMORY_SHARE * memory():
         raise ValueError(
             f"the results of {problems:,} problems on a grid of {calls // problems:,} points need "
             f"{needed / 1e9:,.1f} GB, too much for {memory() / 1e9:,.1f} GB of memory; "

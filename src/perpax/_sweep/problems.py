@@ -30,18 +30,20 @@ class Group(NamedTuple):
 def groups_of(problems: Any, fits: Callable[[Any], bool]) -> list[Group]:
     """`fits` says whether `run` takes the rows of a pytree whose first axis lists the problems."""
     groups = []
-    for rows, stacked in _as_meant(problems, fits):
+    for rows, stacked in _stacked_by_shape(problems, fits):
         leaves, restore = on_host(stacked)
         count = _count_problems(leaves)
         groups.append(Group(rows or range(count), leaves, restore))
     return groups
 
 
-def _as_meant(problems: Any, fits: Callable[[Any], bool]) -> list[tuple[list[int], Any]]:
-    """Pytrees whose first axis lists problems, each with their places if there are several.
+def _stacked_by_shape(problems: Any, fits: Callable[[Any], bool]) -> list[tuple[list[int], Any]]:
+    """For each shape of problem, its positions in the list, and a pytree whose first axis lists
+    those problems.
 
-    A list may hold whole problems, or the parts of all of them as [Ms, qs] does. Parts have a
-    common first axis, and no single square matrix.
+    A list is ambiguous. Its items may be whole problems, as in [(M₁, q₁), (M₂, q₂)]. Or they may be
+    the parts of all problems, as in [Ms, qs]. It can be a list of parts only if all arrays have the
+    same first axis, and `run` can be traced on their rows.
     """
     as_given: list[tuple[list[int], Any]] = [([], problems)]
     if not isinstance(problems, list) or _is_list_of_numbers(problems):
@@ -49,10 +51,10 @@ def _as_meant(problems: Any, fits: Callable[[Any], bool]) -> list[tuple[list[int
     flat = [jax.tree.flatten(p, is_leaf=_is_list_of_numbers) for p in problems]
     shapes = [tuple(np.shape(a) for a in leaves) for leaves, _ in flat]
     alike: dict[Any, list[int]] = {}
-    for row, ((_, structure), own) in enumerate(zip(flat, shapes, strict=True)):
-        alike.setdefault((structure, own), []).append(row)
-    square = all(any(len(s) == 2 and s[0] == s[1] for s in own) for own in shapes)
-    firsts = {s[:1] for own in shapes for s in own}
+    for row, ((_, structure), item_shapes) in enumerate(zip(flat, shapes, strict=True)):
+        alike.setdefault((structure, item_shapes), []).append(row)
+    square = all(any(len(s) == 2 and s[0] == s[1] for s in item_shapes) for item_shapes in shapes)
+    firsts = {s[:1] for item_shapes in shapes for s in item_shapes}
     may_be_parts = not square and len(firsts) == 1 and firsts != {()}
 
     def stacked(rows: list[int]) -> Any:

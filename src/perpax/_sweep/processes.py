@@ -19,23 +19,25 @@ from perpax._jaxprs.tracing import describe
 from perpax._jaxprs.walk import all_programs, open_jaxpr
 
 _PIECE = 2**21  # bytes, well under gRPC's limit on a message
-_PATIENCE = 7 * 24 * 3600 * 1000  # ms; the coordinator notices a dead process by itself
+_TIMEOUT = 7 * 24 * 3600 * 1000  # ms; the coordinator notices a dead process by itself
 _sweeps = itertools.count()
 
 
 class Processes:
-    """A context. A process that leaves it with an error tells the others, who would wait for it."""
+    """A context for one sweep. A process that leaves it with an error tells the others, which would
+    otherwise wait for ever.
+    """
 
     def __init__(self) -> None:
         self.index, self.count = jax.process_index(), jax.process_count()
         self._prefix = f"perpax/{next(_sweeps)}"
-        self._meetings = ["start", "computed", "sent", "received"]
+        self._barriers = ["start", "computed", "sent", "received"]
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
-        for meeting in self._meetings if error is not None and self.count > 1 else ():
+        for barrier in self._barriers if error is not None and self.count > 1 else ():
             self._store.key_value_set(f"{self._prefix}/{meeting}/{self.index}", f"!{error!r:.500}")
 
     @property
@@ -47,25 +49,25 @@ class Processes:
     def owner(self, chunk: int) -> int:
         return chunk % int(self.count)
 
-    def _meet(self, word: str) -> list[str]:
-        """Wait for every process, and hear its word."""
+    def _meet(self, message: str) -> list[str]:
+        """A barrier at which each process posts a string. Returns the strings of all processes."""
         place = f"{self._prefix}/{self._meetings.pop(0)}"
-        self._store.key_value_set(f"{place}/{self.index}", word)
-        words = [
-            self._store.blocking_key_value_get(f"{place}/{i}", _PATIENCE) for i in range(self.count)
+        self._store.key_value_set(f"{place}/{self.index}", message)
+        messages = [
+            self._store.blocking_key_value_get(f"{place}/{i}", _TIMEOUT) for i in range(self.count)
         ]
-        for other, theirs in enumerate(words):
+        for other, theirs in enumerate(messages):
             if theirs.startswith("!"):
                 raise RuntimeError(f"the sweep failed in process {other}: {theirs[1:]}")
-        return words
+        return messages
 
     def agree(self, description: str, programs: list[Any]) -> None:
         """Refuse to go on unless every process was given the same sweep."""
         ours = [hashlib.sha256(description.encode()).hexdigest(), _digest(programs)]
-        for other, word in enumerate(self._meet(" ".join(ours))):
-            if word.split()[0] != ours[0]:
+        for other, message in enumerate(self._meet(" ".join(ours))):
+            if message.split()[0] != ours[0]:
                 raise ValueError(f"process {other} has other problems, another grid or chunk size")
-            if word.split()[1] != ours[1]:
+            if message.split()[1] != ours[1]:
                 raise ValueError(f"process {other} has other data or other steps inside `run`")
 
     def share(self, chunks: list[tuple[int, list[Array]]]) -> None:
@@ -81,7 +83,7 @@ class Processes:
             if owner != self.index:
                 self._receive(number, blocks)
         self._meet("done")
-        self._store.wait_at_barrier(f"{self._prefix}/done", _PATIENCE)
+        self._store.wait_at_barrier(f"{self._prefix}/done", _TIMEOUT)
         if self.index == 0:
             self._store.key_value_delete(f"{self._prefix}/")
 
@@ -91,7 +93,7 @@ class Processes:
 
     def _receive(self, chunk: int, blocks: list[Array]) -> None:
         keys, start = self._keys(chunk, blocks).values(), 0
-        data = b"".join(self._store.blocking_key_value_get_bytes(key, _PATIENCE) for key in keys)
+        data = b"".join(self._store.blocking_key_value_get_bytes(key, _TIMEOUT) for key in keys)
         for block in blocks:
             block[...] = np.frombuffer(data, block.dtype, block.size, start).reshape(block.shape)
             start += block.nbytes

@@ -22,7 +22,8 @@ from perpax._machine import quick_compiler
 from perpax._run.platform import Platform
 from perpax._run.primitive import users_steps
 
-# Enough for a study's methods and sizes. Each holds memory maps, of which a process has few.
+# This is enough for the methods and sizes of a study. Each program holds memory maps, whose number
+# the system limits.
 _programs: Recent[Compiled] = Recent(64)
 
 
@@ -42,10 +43,13 @@ class Compiled:
 
 
 def placement(devices: list[Any], split: bool) -> Any:
-    """Each device has a tile of its own, and a copy of what `run` closes over."""
+    """The sharding of the tiles if `split`, and otherwise that of the constants, which every device
+    has.
+    """
     if len(devices) == 1:
         return jax.sharding.make_single_device_sharding(devices[0])
-    return NamedSharding(Mesh(np.array(devices), ("chunk",)), PartitionSpec(*["chunk"] * split))
+    spec = PartitionSpec("chunk") if split else PartitionSpec()
+    return NamedSharding(Mesh(np.array(devices), ("chunk",)), spec)
 
 
 def compiled(trace: Any, devices: list[Any], arguments: Any) -> Compiled:
@@ -66,9 +70,10 @@ def compiled(trace: Any, devices: list[Any], arguments: Any) -> Compiled:
 
 
 def _cpu_options(trace: Any) -> dict[str, Any]:
-    """LLVM takes seconds to vectorise the loops of a random generator, which gains next to nothing.
+    """A sweep that draws random numbers is compiled at a lower level of optimisation.
 
-    Without that the numbers are the same, and the solver is not slowed, as it is in native code.
+    LLVM takes seconds to vectorise a random generator, and gains almost nothing. The numbers are
+    the same either way, and the solver is not slowed, as it runs in native code.
     """
     draws = any(e.primitive.name == "random_bits" for e in all_equations(trace))
     lightly = draws and Platform.of_jax(cpu=True).interprets
@@ -76,7 +81,9 @@ def _cpu_options(trace: Any) -> dict[str, Any]:
 
 
 def _settings() -> Hashable:
-    """Those of JAX. Some, such as its kind of random numbers, act only while it lowers."""
+    """JAX's configuration. Some settings, such as the kind of random generator, take effect only
+    when a program is lowered.
+    """
     return tuple((name, repr(value)) for name, value in jax.config.values.items())
 
 

@@ -19,6 +19,8 @@ from perpax._files import as_text, atomic
 from perpax._machine import require
 from perpax._sweep.grid import labels_of
 
+_ROWS_AT_ONCE = 2**16  # of a CSV file, which bounds the memory that writing it takes
+
 
 class _Iterations(NamedTuple):
     solved: Array
@@ -113,7 +115,7 @@ class SweepResult:
             warnings.simplefilter("ignore", RuntimeWarning)  # a point where nothing was solved
             statistics = [f(counts, axis=0) for f in (np.nanmedian, np.nanmean, np.nanmax)]
             summary = Summary(np.isfinite(counts).mean(axis=0), *statistics)
-            summary.factorizations = np.nanmedian(0 * counts + factored, axis=0)
+            summary.factorizations = np.nanmedian(np.where(np.isnan(counts), np.nan, factored), 0)
         summary.seconds = self.seconds + np.zeros(counts.shape[1:])
         return summary
 
@@ -206,9 +208,12 @@ class SweepResult:
         count = math.prod(self.shape)
         with atomic(path, "w") as file:
             writer = csv.writer(file, lineterminator="\n")
-            for start in range(0, count, 2**16):
-                columns = self._columns(vectors, np.arange(start, min(start + 2**16, count)))
-                writer.writerows([map(as_text, columns)] * (start == 0))
+            for start in range(0, count, _ROWS_AT_ONCE):
+                columns = self._columns(
+                    vectors, np.arange(start, min(start + _ROWS_AT_ONCE, count))
+                )
+                if start == 0:
+                    writer.writerow(map(as_text, columns))
                 cells = (
                     map(as_text, a.tolist()) if a.dtype.kind == "U" else a.tolist()
                     for a in columns.values()

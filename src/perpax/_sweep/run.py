@@ -62,61 +62,101 @@ def sweep(
         if chunk_size is not None and not (whole_number and chunk_size > 0):
             raise ValueError(f"chunk_size must be a positive whole number, not {chunk_size!r}")
         groups = groups_of(problems, partial(_fits, run, axes))
-        ends = np.cumsum([0, *(len(group.rows) for group in groups)])
-        points, variants = math.prod(map(len, axes.traced.values())), list(axes.variants())
-        stack.enter_context(jax.set_mesh(None))  # the sweep has a mesh of its own
-        leaves = [a for group in groups for a in group.leaves]
-        wide = any(map(needs_64_bits, [*leaves, *axes.traced.values()]))
-        if wide or any(a.dtype == np.float64 for a in leaves):
+        stack.enter_context(jax.set_mesh(None))  # the sweep makes its own mesh
+        if _needs_64_bit_mode(groups, axes):
             stack.enter_context(jax.enable_x64(True))
 
-        programs = list(itertools.product(range(len(groups)), range(len(variants))))
-        traces = [_trace(run, groups[g], axes, variants[v]) for g, v in programs]
-        results = allocate([shapes for _, shapes in traces], len(variants), int(ends[-1]), points)
-        local, known = local_devices(devices), checkpoint is not None or processes.count > 1
-        workers = len(local) if processes.count == 1 else jax.device_count()
-        folders = program_folders(checkpoint, groups, axes)
-        cpu = local[0].platform == "cpu"
-        threads = max(usable_cores() // len(local), 1) if cpu else 1
-        in_order = any(program.effects for program, _ in traces)  # as the prints of `run` should be
-        threads, jobs = 1 if in_order else min(threads, int(chunk_size or threads)), []
-        for (g, v), (program, shapes), folder in zip(programs, traces, folders, strict=True):
-            leaves, count = groups[g].leaves, len(groups[g].rows)
-            size = int(chunk_size or 0) or default_chunk_size(program, not cpu)
-            about = describe(leaves, axes.traced, shapes) if known else {}
-            plan = Plan.even(count, points, size, workers)
-            saved = None if folder is None else Checkpoint(folder, about, plan)
-            plan = plan if saved is None else saved.plan
-            # The threads share a chunk's memory. Native code spreads a lone chunk better itself.
-            tile = Plan.even(plan.rows, plan.columns, size, threads if plan.chunks > 1 else 1)
-            runner = Runner(program, leaves, axes.traced, tile, local)
-            outputs = jax.tree.leaves(shapes)
-            own = [
-                whole[(v, slice(ends[g], ends[g + 1]), slice(None), *map(slice, a.shape))]
-                for whole, a in zip(results, outputs, strict=True)
-            ]
-            jobs.append(Job(runner, plan, tile, saved, own, about, outputs))
-
+        study = _Study(run, groups, axes)
+        local = local_devices(devices)
+        threads = study.threads(local, chunk_size)
+        jobs = study.jobs(local, threads, chunk_size, checkpoint, processes)
         if processes.count > 1:
             description = repr((axes.labels, [(job.about, job.plan) for job in jobs]))
-            processes.agree(description, [program for program, _ in traces])
+            processes.agree(description, [program for program, _ in study.traces])
         _complete(jobs, processes, threads, progress, checkpoint)
         if processes.count > 1:
             chunks = ((job, c) for job in jobs for c in range(job.plan.chunks))
             processes.share([(processes.owner(c), j.blocks(j.plan.block(c))) for j, c in chunks])
-
-        if len(groups) > 1:
-            places = np.argsort(np.concatenate([group.rows for group in groups]))
-            results = [whole[:, places] for whole in results]
-        values = jax.tree.unflatten(jax.tree.structure(traces[0][1]), map(axes.arranged, results))
-        rates = np.array([_rate(jobs[v :: len(variants)], points) for v in range(len(variants))])
-        seconds = axes.arranged(np.broadcast_to(rates[:, None, None], (len(rates), 1, points)))[0]
-        result = SweepResult(values, axes.values, axes.labels, sum(j.loaded for j in jobs), seconds)
+        result = study.result(jobs)
         return replace(result, remark=_why_invalid(run, groups[0], result))
 
 
+def _needs_64_bit_mode(groups: list[Group], axes: Grid) -> bool:
+    leaves = [a for group in groups for a in group.leaves]
+    has_wide_integers = any(map(needs_64_bits, [*leaves, *axes.traced.values()]))
+    return has_wide_integers or any(a.dtype == np.float64 for a in leaves)
+
+
+class _Study:
+    """`run`, traced for each group of problems and each variant, and the memory for its results."""
+
+    def __init__(self, run: Callable[..., Any], groups: list[Group], axes: Grid) -> None:
+        self.groups, self.axes, self.variants = groups, axes, list(axes.variants())
+        self.points = math.prod(map(len, axes.traced.values()))
+        self.starts = np.cumsum([0, *(len(group.rows) for group in groups)])
+        self.pairs = list(itertools.product(range(len(groups)), range(len(self.variants))))
+        self.traces = [_trace(run, groups[g], axes, self.variants[v]) for g, v in self.pairs]
+        shapes = [shapes for _, shapes in self.traces]
+        self.results = allocate(shapes, len(self.variants), int(self.starts[-1]), self.points)
+
+    def threads(self, devices: list[Any], chunk_size: int | None) -> int:
+        """How many tiles run at once. If `run` has effects, such as prints, they run in order."""
+        if devices[0].platform != "cpu" or any(program.effects for program, _ in self.traces):
+            return 1
+        threads = max(usable_cores() // len(devices), 1)
+        return min(threads, int(chunk_size or threads))
+
+    def jobs(
+        self,
+        devices: list[Any],
+        threads: int,
+        chunk_size: int | None,
+        checkpoint: str | os.PathLike[str] | None,
+        processes: Processes,
+    ) -> list[Job]:
+        is_described = checkpoint is not None or processes.count > 1
+        workers = len(devices) if processes.count == 1 else jax.device_count()
+        folders, jobs = program_folders(checkpoint, self.groups, self.axes), []
+        for (g, v), (program, shapes), folder in zip(self.pairs, self.traces, folders, strict=True):
+            group, traced, outputs = self.groups[g], self.axes.traced, jax.tree.leaves(shapes)
+            size = int(chunk_size or default_chunk_size(program, devices[0].platform != "cpu"))
+            about = describe(group.leaves, traced, shapes) if is_described else {}
+            plan = Plan.even(len(group.rows), self.points, size, workers)
+            saved = None if folder is None else Checkpoint(folder, about, plan)
+            plan = plan if saved is None else saved.plan
+            # The threads divide a chunk, so that together they need only its memory. A single chunk
+            # is not divided, as native code spreads it over the cores better.
+            tile = Plan.even(plan.rows, plan.columns, size, threads if plan.chunks > 1 else 1)
+            runner = Runner(program, group.leaves, traced, tile, devices)
+            jobs.append(Job(runner, plan, tile, saved, self._views(g, v, outputs), about, outputs))
+        return jobs
+
+    def _views(self, group: int, variant: int, outputs: list[Any]) -> list[Array]:
+        """The part of each result that one job writes, without the padding."""
+        rows = slice(self.starts[group], self.starts[group + 1])
+        return [
+            whole[(variant, rows, slice(None), *map(slice, output.shape))]
+            for whole, output in zip(self.results, outputs, strict=True)
+        ]
+
+    def result(self, jobs: list[Job]) -> SweepResult:
+        """The results, with the problems in the caller's order and an axis for each parameter."""
+        axes, results, count = self.axes, self.results, len(self.variants)
+        if len(self.groups) > 1:
+            places = np.argsort(np.concatenate([group.rows for group in self.groups]))
+            results = [whole[:, places] for whole in results]
+        structure = jax.tree.structure(self.traces[0][1])
+        values = jax.tree.unflatten(structure, map(axes.arranged, results))
+        rates = np.array([_rate(jobs[v::count], self.points) for v in range(count)])
+        seconds = axes.arranged(np.broadcast_to(rates[:, None, None], (count, 1, self.points)))[0]
+        resumed = sum(job.loaded for job in jobs)
+        return SweepResult(values, axes.values, axes.labels, resumed, seconds)
+
+
 def _rate(jobs: list[Job], points: int) -> float:
-    """The seconds of a call, if they belong to one point. A program's points run side by side."""
+    """The mean seconds of one call. It is NaN if a program has several points, as those run
+    together.
+    """
     if points > 1 or not all(job.computed for job in jobs):
         return math.nan
     rates = [job.seconds / job.computed for job in jobs]
@@ -124,7 +164,11 @@ def _rate(jobs: list[Job], points: int) -> float:
 
 
 def _why_invalid(run: Callable[..., Any], group: Group, result: SweepResult) -> str:
-    """A traced parameter that is out of range gives a status. As a number, it gives the reason."""
+    """The reason why some point of the grid made every problem `INVALID_INPUT`.
+
+    A traced parameter that is out of range gives only a status. So `run` is traced again with plain
+    numbers, which raises an error that names the cause.
+    """
     hopeless = np.argwhere(result._invalid() == 1)
     if not len(hopeless):
         return ""
@@ -133,7 +177,7 @@ def _why_invalid(run: Callable[..., Any], group: Group, result: SweepResult) -> 
         jax.eval_shape(lambda row: run(group.restore(row), **point), group.first())
     except ValueError as error:
         return str(error).partition("; got")[0]
-    except Exception:  # `run` may need arrays, and no result may be lost for the sake of a remark
+    except Exception:  # `run` may need arrays; a missing remark must not lose the results
         pass
     return ""
 
