@@ -38,7 +38,7 @@ class Processes:
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
         for barrier in self._barriers if error is not None and self.count > 1 else ():
-            self._store.key_value_set(f"{self._prefix}/{meeting}/{self.index}", f"!{error!r:.500}")
+            self._store.key_value_set(f"{self._prefix}/{barrier}/{self.index}", f"!{error!r:.500}")
 
     @property
     def _store(self) -> Any:
@@ -51,7 +51,7 @@ class Processes:
 
     def _meet(self, message: str) -> list[str]:
         """A barrier at which each process posts a string. Returns the strings of all processes."""
-        place = f"{self._prefix}/{self._meetings.pop(0)}"
+        place = f"{self._prefix}/{self._barriers.pop(0)}"
         self._store.key_value_set(f"{place}/{self.index}", message)
         messages = [
             self._store.blocking_key_value_get(f"{place}/{i}", _TIMEOUT) for i in range(self.count)

@@ -45,7 +45,7 @@ def _reduced(to: Translation, name: str, a: Value, axes: Sequence[int]) -> Value
         return matrix._replace(at=matrix.at.reshape(shape))
     if a.kind in "fb":
         operation = _OF_TRUTHS.get(name, name) if a.kind == "b" else name
-        return to.out.emit(f"reduce_{own}", shape, a.kind, (rows, columns), [matrix])
+        return to.out.emit(f"reduce_{operation}", shape, a.kind, (rows, columns), [matrix])
     if name in ("max", "min"):
         ordered = to.out.strided(to.in_signed_order(matrix), (rows, columns))
         extreme = to.out.emit(f"reduce_int_{name}", shape, a.kind, (rows, columns), [ordered])
