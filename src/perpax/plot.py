@@ -72,9 +72,11 @@ def _position(result: SweepResult, name: str, value: Any) -> int:
     """Of a value or a label on its axis."""
     if name not in result.grid:
         raise ValueError(f"cannot fix {name}: the sweep's parameters are {list(result.grid)}")
-    for i, (own, label) in enumerate(zip(result.grid[name], result.labels[name], strict=True)):
+    for i, (candidate, label) in enumerate(
+        zip(result.grid[name], result.labels[name], strict=True)
+    ):
         numeric = isinstance(label, float) and isinstance(value, int | float)
-        if value is own or value == label or (numeric and math.isclose(label, value)):
+        if value is candidate or value == label or (numeric and math.isclose(label, value)):
             return i
     raise ValueError(f"cannot fix {name} at {value!r}: its values are {result.labels[name]}")
 
@@ -189,7 +191,8 @@ def convergence(solutions: Solution | Mapping[str, Solution], *, ax: Any = None)
     ax = _axes(ax)
     for i, (name, curve) in enumerate(curves.items()):
         curve = to_numpy(curve)
-        curve = np.maximum(curve.reshape(-1, curve.shape[-1]).T, 1e-17)  # an exact finish gives 0
+        # an exact solution has a residual of 0
+        curve = np.maximum(curve.reshape(-1, curve.shape[-1]).T, 1e-17)
         drawn = ax.semilogy(np.arange(1, len(curve) + 1), curve, f"C{i}.-", markersize=4)
         drawn[0].set_label(name)
     ax.xaxis.get_major_locator().set_params(integer=True)

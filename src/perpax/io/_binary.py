@@ -31,7 +31,7 @@ _CSC = ("data", "indices", "indptr", "shape")
 
 @contextlib.contextmanager
 def as_read_error(path: object, kind: str, advice: str = "") -> Iterator[None]:
-    """The libraries raise almost any exception for a damaged file."""
+    """Turn any exception into a `ReadError`. The libraries raise many kinds for a damaged file."""
     try:
         yield
     except (ReadError, MemoryError):
@@ -63,7 +63,9 @@ def _npy(path: Any, file: IO[bytes], size: int) -> Array:
 
 
 def _is_pickled_none(pickled: bytes) -> bool:
-    """Whether it is that of `np.array(None)`. Its instructions are listed, and none is run."""
+    """Whether this is the pickle of `np.array(None)`. Its opcodes are only listed, and never
+    run.
+    """
     names = [operation.name for operation, _, _ in pickletools.genops(pickled)]
     steps = [name for name in names if name not in ("BINPUT", "MEMOIZE")]
     return steps[-6:] == ["EMPTY_LIST", "NONE", "APPEND", "TUPLE", "BUILD", "STOP"]
@@ -156,7 +158,7 @@ def read_mat73(path: Source) -> Variables:
             return None
         return (0, 0) if node.attrs.get("MATLAB_empty") else node.shape[::-1]
 
-    def own(group: Any) -> dict[str, Any]:
+    def members_of(group: Any) -> dict[str, Any]:
         hard = (k for k in group if isinstance(group.get(k, getlink=True), h5py.HardLink))
         return {name: group[name] for name in hard if name[0] != "#"}
 
@@ -178,7 +180,7 @@ def read_mat73(path: Source) -> Variables:
             )
 
     def variables(file: Any, inner: str) -> Variables:
-        nodes = own(file[f"/{inner}"])
+        nodes = members_of(file[f"/{inner}"])
         shapes = {name: shape_of(node) for name, node in nodes.items()}
         structs = [k for k, node in nodes.items() if node.attrs.get("MATLAB_class") == b"struct"]
         return Variables(shapes, partial(load, inner, shapes), True, structs)

@@ -1,4 +1,4 @@
-"""Splitting the lines of a table into cells, and reading their numbers the way they were meant."""
+"""Splitting the lines of a table into cells, and finding its delimiter and its decimal mark."""
 
 from __future__ import annotations
 
@@ -12,7 +12,8 @@ from typing import NamedTuple, TypeAlias
 from perpax.io._errors import ReadError
 from perpax.io._text import is_number, to_float
 
-Lines: TypeAlias = Iterable[tuple[int, str]]
+Line: TypeAlias = tuple[int, str]  # its number, and its text
+Lines: TypeAlias = Iterable[Line]
 
 NO_BOUND = {"lower": -math.inf, "lb": -math.inf, "upper": math.inf, "ub": math.inf}
 
@@ -27,20 +28,22 @@ _FRACTION = re.compile(r"([-+]?[0-9]{1,30}) ?/ ?([1-9][0-9]{0,30})").fullmatch
 is_comment = re.compile(r"\s*(#(?![A-Z/0]+[!?](?:[,;\t ]|$)|N/A|[,;\t])|%|//)").match
 
 
+_SAMPLED_CHARACTERS = 2000  # of a line, which show its delimiter and its decimal mark
+
+
 class Row(NamedTuple):
     line: int
     cells: list[str]  # without the empty ones at the end
     numbers: list[float | None]  # None for a cell that is not a number
-    span: int  # with them
+    span: int  # the number of cells, including those empty ones
 
 
 class Dialect(NamedTuple):
     delimiter: str | None  # None is white space
     mark: str = "."
     margin: int = 0  # empty columns on the left
-    blanks: tuple[
-        tuple[int, float], ...
-    ] = ()  # the columns of bounds, and what a blank means there
+    # The columns of bounds, each with the value that an empty cell has in it.
+    blanks: tuple[tuple[int, float], ...] = ()
     notes: tuple[int, ...] = ()  # the columns that are left out
 
     def cells(self, path: object, number: int, line: str) -> list[str]:
@@ -54,7 +57,7 @@ class Dialect(NamedTuple):
         return [cell.strip() for j, cell in enumerate(cells) if j not in self.notes]
 
     def rows(self, path: object, lines: Lines) -> list[Row]:
-        """Those that are not empty."""
+        """The rows of those lines that are not empty."""
         rows = []
         for number, line in lines:
             cells = self.cells(path, number, line)
@@ -65,18 +68,23 @@ class Dialect(NamedTuple):
             span = len(cells)
             while cells and not cells[-1]:
                 cells.pop()
-            rows += [Row(number, cells, parse(cells, self.mark), span)] * bool(cells)
+            if cells:
+                rows.append(Row(number, cells, parse(cells, self.mark), span))
         return rows
 
 
 def plain(name: str) -> str:
-    """Without case, or a unit such as (kN), [m] or / s."""
+    """A column's name in lower case, and without a unit such as (kN), [m] or / s."""
     return re.split(r"(?<=\w) *[(\[/]", name.lower(), maxsplit=1)[0].strip(" '")
 
 
 def find_delimiter(lines: list[str], decimal_commas: bool) -> str | None:
     """What separates the cells of most lines."""
-    sample = [re.sub(r"\s#\s.*", "", line[:2000]) for line in lines if re.search("[0-9]", line)]
+    sample = [
+        re.sub(r"\s#\s.*", "", line[:_SAMPLED_CHARACTERS])
+        for line in lines
+        if re.search("[0-9]", line)
+    ]
     bare = [re.sub(r'"[^"]*"', "0", line).strip().strip(";").strip() for line in sample]
 
     def mostly(pattern: str) -> bool:
@@ -100,12 +108,12 @@ def find_mark(path: object, lines: Lines, delimiter: str | None, least: int) -> 
     """
     evidence: dict[str, tuple[int, str]] = {}
     doubtful: dict[str, tuple[int, str]] = {}
-    # Dots are decimal unless a comma is, or semicolons hint at a locale that groups with them.
+    # A dot is a decimal mark, unless the table has decimal commas. Semicolons suggest that it may.
     sign, dots_tell = '"' if delimiter == "," else ",", delimiter == ";"
     for number, line in lines:
         if evidence and number > least:
             break
-        early = number <= least and len(line) < 2000
+        early = number <= least and len(line) < _SAMPLED_CHARACTERS
         tells = early or sign in line or (dots_tell and "." in line)
         if not tells or is_comment(line):
             continue
@@ -121,7 +129,8 @@ def find_mark(path: object, lines: Lines, delimiter: str | None, least: int) -> 
     if len(evidence) == 2:
         (_, first), (number, second) = sorted(evidence.values())
         raise ReadError(path, f"{second!r} and {first!r} use different decimal marks", number)
-    # With semicolons a dot may group, and needs evidence. Without them it may not.
+    # A cell such as 1.234 is ambiguous in a table with semicolons, unless other cells show the
+    # mark.
     if "." in evidence or (delimiter == ";") == bool(evidence):
         doubtful.pop(".", None)
     if evidence:

@@ -47,7 +47,9 @@ def contact_problem(
             raise ReadError(path, f"compliance has {len(soft)} entries, but W has {len(q)} rows")
         arrays["compliance"] = soft[0] if len(soft) == 1 else soft
     options = {"joints": (joints, 0), "dimension": (dimension, 3)}
-    return Contents(arrays | {name: own for name, (own, usual) in options.items() if own != usual})
+    return Contents(
+        arrays | {name: value for name, (value, usual) in options.items() if value != usual}
+    )
 
 
 def _flat(a: Any) -> Array:

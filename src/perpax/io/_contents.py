@@ -27,7 +27,7 @@ class Variables:
     containers: Collection[str] = ()  # structs and objects that were not opened
 
     def unused(self, used: Collection[str]) -> list[Unused]:
-        """The others. An empty array counts as absent."""
+        """The variables that are not among `used`. An empty array counts as absent."""
         return [
             Unused(name, shape, has_numbers=name in self.containers)
             for name, shape in self.shapes.items()
@@ -72,8 +72,12 @@ def with_fields(outer: Variables, name: str, inner: Variables) -> Variables:
     places = {k: (inner, k) for k in inner.shapes}
     places |= {f".{k}" if k in places else k: (outer, k) for k in outer.shapes if k != name}
     return Variables(
-        {k: part.shapes[own] for k, (part, own) in places.items()},
+        {k: part.shapes[inner_name] for k, (part, inner_name) in places.items()},
         lambda k: places[k][0].load(places[k][1]),
         outer.from_matlab,
-        [k for k, (part, own) in places.items() if own in part.containers or k != own],
+        [
+            k
+            for k, (part, inner_name) in places.items()
+            if inner_name in part.containers or k != inner_name
+        ],
     )

@@ -54,13 +54,17 @@ _SINGLE = re.compile(r"\s*\[[^][]*\][\s;']*").fullmatch
 
 
 def looks_like_literal(head: str) -> bool:
-    """R's labels, such as [1] and [1,], and titles such as [M | q] do not."""
+    """Whether a text starts like an array literal. R's labels, such as [1,], and titles such as [M
+    | q] do not count.
+    """
     head = _only_data(head)
     return bool(_OPENING.search(head) or (_SINGLE(head) and re.search(r"\d", head)))
 
 
 def looks_displayed(path: Source, head: str) -> bool:
-    """One such array may as well be a table under a title, so it takes two."""
+    """Whether it holds arrays as MATLAB displays them. One could be a table under a title, so there
+    must be two.
+    """
     return (
         bool(_DISPLAYED.search(head)) and len(_DISPLAYED.findall("\n".join(read_lines(path)))) > 1
     )
@@ -129,7 +133,7 @@ def read_literals(path: Source, unnamed: str) -> Variables:
         if not match["name"] and unnamed == "Mq" and [*arrays] == [""] and _is_square(arrays[""]):
             arrays = {"M": arrays[""]}  # two arrays with no names are M and then q
         follows = unnamed == "Mq" and [*arrays] == ["M"]
-        if (name := match["name"] or "q" * follows) in arrays:
+        if (name := match["name"] or ("q" if follows else "")) in arrays:
             raise ReadError(path, f"holds a second array {name or 'with no name'}", first)
         value = "[]" if match["value"] == "None" else match["value"]  # both mean absent
         array = _literal(path, name or unnamed, value, first)

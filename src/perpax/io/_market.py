@@ -27,12 +27,14 @@ def read_matrix_market(path: Source) -> Array:
         raise ReadError(path, f"holds {field} entries; they must be real", 1)
     body = [(i, line) for i, line in numbered[1:] if not line.startswith("%")]
     sparse = layout == "coordinate"
-    if not body or not re.fullmatch(r"\d+\s+\d+" + r"\s+\d+" * sparse, body[0][1]):
+    sizes = r"\d+\s+\d+\s+\d+" if sparse else r"\d+\s+\d+"
+    if not body or not re.fullmatch(sizes, body[0][1]):
         raise ReadError(path, "has no valid line of sizes", body[0][0] if body else len(lines))
     rows, columns, *stored = map(int, body[0][1].split())
     check_size(path, (rows, columns), stored[0] if sparse else None, body[0][0])
 
-    entry = [r"\d+", r"\d+"] * sparse + [NUMBER] * (field != "pattern")
+    position = [r"\d+", r"\d+"] if sparse else []
+    entry = position if field == "pattern" else [*position, NUMBER]
     valid = re.compile(r"\s+".join(entry)).fullmatch
     for i, line in body[1:]:
         if not valid(line):

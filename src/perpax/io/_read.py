@@ -165,8 +165,8 @@ def _workbook(source: Source, wanted: str, decimal: str | None, n: int) -> Conte
     for name, role in vectors.items() if wanted == "Mq" else ():
         if role not in contents.arrays:
             vector = table(name, "q", len(contents.arrays["M"]))
-            own = {role: vector.arrays.get(role, vector.arrays["q"])}
-            _merge(source, contents, vector if role == "q" else replace(vector, arrays=own))
+            renamed = {role: vector.arrays.get(role, vector.arrays["q"])}
+            _merge(source, contents, vector if role == "q" else replace(vector, arrays=renamed))
     for name, lines in sheets.items():
         has_numbers = any(re.search(r"\d", line) for _, line in lines)
         contents.unused.append(Unused(f"sheet {name}", has_numbers=has_numbers))

@@ -1,7 +1,7 @@
-"""Telling the columns of a table apart.
+"""Deciding which columns of a table are M, q, w and the bounds.
 
-One rule: a column is what its name says. Where no name says otherwise, q is the last column and
-the others are M. If the names hint at anything else, the table is refused.
+A column is what its name says. If no name says otherwise, q is the last column and the others are
+M. If the names suggest any other layout, the table is refused.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ from perpax.io._contents import Contents, Unused
 from perpax.io._errors import ReadError
 from perpax.io._grid import Grid, counts, read_grid
 
+_SHOWN = 6  # how many names or line numbers a message lists
 _COLUMNS = {
     "q": "q",
     "rhs": "q",
@@ -44,7 +45,7 @@ class _Table:
     def __init__(self, path: object, grid: Grid) -> None:
         self.path, self.grid, self.values, self.labels = path, grid, grid.values, grid.labels
         width = grid.values.shape[1]
-        self.remarks = [f"scaled by {grid.factor:g}"] * (grid.factor != 1)
+        self.remarks = [f"scaled by {grid.factor:g}"] if grid.factor != 1 else []
         comments = [row for row in grid.comments if not any(_PROSE(c.lower()) for c in row.cells)]
         fitting = {
             row.line: names for row in grid.headings + comments if (names := self._names(row))
@@ -97,7 +98,7 @@ class _Table:
             not self.line and self.labels is None and first.cells == [*map(str, range(width))]
         )
         one_too_many = numbering and not fits(height, width) and fits(height - 1, width)
-        # A small square table may as well be M alone, unless only its first row is whole.
+        # A small square table could be M alone, unless only its first row holds whole numbers.
         if one_too_many and (surely or width > 3 or _has_fractions(self.values)):
             self.values, self.line = self.values[1:], first.line
             self.names = first.cells
@@ -126,7 +127,7 @@ class _Table:
                 return [place[name] for name in names]
         elif (of_columns := disorder(names)) != (of_rows := disorder(labels)):
             what, shown = ("columns", names) if of_columns else ("rows", labels)
-            cause = f"the {what} {', '.join(shown[:6])} are out of order; sort or rename them"
+            cause = f"the {what} {', '.join(shown[:_SHOWN])} are out of order; sort or rename them"
             raise ReadError(
                 self.path, cause, self.line if of_columns or not of_rows else self.grid.first.line
             )
@@ -147,8 +148,10 @@ class _Table:
 
     def contents(self, arrays: dict[str, Array]) -> Contents:
         lines = sorted({*self.grid.notes, *(row.line for row in self.grid.headings)} - {self.line})
-        shown = ", ".join(map(str, lines[:6])) + f" and {len(lines) - 6} more" * (len(lines) > 6)
-        unused = [Unused(f"line{'s' * (len(lines) > 1)} {shown}")] if lines else []
+        shown = ", ".join(map(str, lines[:_SHOWN]))
+        if len(lines) > _SHOWN:
+            shown += f" and {len(lines) - _SHOWN} more"
+        unused = [Unused(f"{'lines' if len(lines) > 1 else 'line'} {shown}")] if lines else []
         unused += [Unused(f"the column {name}") for name in self.grid.columns_of_notes]
         return Contents(arrays, unused, remarks=self.remarks, labels=self.labels)
 
@@ -189,9 +192,8 @@ def read_problem(path: object, read: Callable[[], Lines], decimal: str | None) -
                 table.line,
             )
         columns["q"] = others.pop()
-        table.remarks += [f"q from the last column, {names[-1]}"] * bool(
-            names[-1].strip("0123456789")
-        )
+        if names[-1].strip("0123456789"):
+            table.remarks.append(f"q from the last column, {names[-1]}")
     values = table.values[table.matrix(others)]
     return table.contents(
         {"M": values.take(others, axis=1), **{k: values[:, j].copy() for k, j in columns.items()}}

@@ -58,7 +58,9 @@ def _may_be_bound(item: Unused, n: int) -> bool:
 
 
 def _may_matter(item: Unused) -> bool:
-    """Text cannot, nor can a stored answer, nor a lone number that is not named as a part."""
+    """Whether it could change the answer. Text, a stored solution, and a lone number with an
+    unknown name cannot.
+    """
     if item.has_numbers or _PARTS(item.name) or bound_named(item.name):
         return True
     return item.shape is not None and math.prod(item.shape) > 1 and not _ANSWERS(item.name)

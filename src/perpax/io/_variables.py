@@ -86,7 +86,9 @@ def _contact(path: object, file: Variables, shapes: dict[str, Any]) -> Contents:
 def _add_bounds(
     path: object, file: Variables, left: dict[str, Any], n: int, contents: Contents, used: set[str]
 ) -> None:
-    """Those under other names. Alone, l or u is as likely to be something else."""
+    """Add bounds that have other names than lower and upper. l and u count only as a pair, as
+    either alone may be anything.
+    """
     vectors = [k for k, shape in left.items() if shape in ((n,), (n, 1), (1, n))]
     numbers = [k for k, shape in left.items() if shape is not None and math.prod(shape) == 1]
     pair = {"l": "lower", "u": "upper"} if {"l", "u"} <= {*vectors} else {}
@@ -107,7 +109,8 @@ def _by_argument(path: object, names: list[str]) -> dict[str, str]:
             matches = [name for name in matches if name == argument] or matches
         if len(matches) > 1:
             raise ReadError(path, f"{' and '.join(matches)} could both be {argument}")
-        chosen |= dict.fromkeys([argument] * len(matches), *matches)
+        if matches:
+            chosen[argument] = matches[0]
     return chosen
 
 

@@ -24,6 +24,10 @@ _ROUNDING = 16 * np.finfo(float).eps
 _GAP = 1e-3  # relative; the search stops this near the best ratio
 _NEARLY_ZERO = 1e-7  # relative; the search leaves eigenvalues of about this size in place of zeros
 _POLISHING_STEPS = 5  # each doubles the correct digits
+# Of the barrier method: the weights of the objective in turn, the limits for each weight, and the
+# squared Newton decrement at which a point counts as centred.
+_WEIGHTS = 10.0 ** np.arange(-2, 17)
+_NEWTON_STEPS, _HALVINGS, _CENTRED = 50, 40, 1e-2
 
 
 def handicap_bound(M: Any) -> float:
@@ -83,7 +87,9 @@ def _forced_by_zeros(M: Array) -> Array:
 
 
 def _by_barrier(M: Array) -> Iterator[Array]:
-    """First any d < 1 with DM + MᵀD definite, and then the one whose least entry is greatest."""
+    """Two semidefinite programs: find any d < 1 with DM + MᵀD definite, and then maximise the least
+    entry of d.
+    """
     n, d = len(M), np.full(len(M), 0.5)
     for z, _ in _central_path(M, np.r_[d, -abs(M).sum()], margin=True):
         if z[n] > 0:
@@ -114,7 +120,12 @@ def _on_the_boundary(M: Array, d: Array) -> Iterator[Array]:
 
 
 def _central_path(M: Array, z: Array, margin: bool) -> Iterator[tuple[Array, float]]:
-    """Maximise t over z = (d, t), where t bounds the eigenvalues if `margin`, and otherwise d."""
+    """The barrier method for maximising t over z = (d, t). It yields each central point and its
+    duality gap.
+
+    If `margin` is true, t is a lower bound on the eigenvalues of DM + MᵀD. Otherwise it is one on
+    d.
+    """
     n = len(M)
     rows = np.block([[np.eye(n), np.full((n, 1), margin - 1.0)], [-np.eye(n), np.zeros((n, 1))]])
     offsets = np.repeat([0.0, 1], n)
@@ -129,8 +140,8 @@ def _central_path(M: Array, z: Array, margin: bool) -> Iterator[tuple[Array, flo
             return math.inf
         return float(-weight * z[n] - np.log(roots).sum()) if (roots > 0).all() else math.inf
 
-    for weight in 10.0 ** np.arange(-2, 17):
-        for _ in range(50):
+    for weight in _WEIGHTS:
+        for _ in range(_NEWTON_STEPS):
             inverse, slack = scipy.linalg.cho_solve(factor(z), np.eye(n)), rows @ z + offsets
             G = M @ inverse
             gradient = np.r_[-2 * G.diagonal(), margin * inverse.trace() - weight]
@@ -148,8 +159,8 @@ def _central_path(M: Array, z: Array, margin: bool) -> Iterator[tuple[Array, flo
             unit = H.diagonal() ** -0.5
             step = -unit * np.linalg.lstsq(unit[:, None] * H * unit, unit * gradient)[0]
             here, fall = value(z, weight), -gradient @ step
-            lengths = (a for a in 0.5 ** np.arange(40) if value(z + a * step, weight) < here)
-            if fall < 1e-2 or (length := next(lengths, None)) is None:
+            lengths = (a for a in 0.5 ** np.arange(_HALVINGS) if value(z + a * step, weight) < here)
+            if fall < _CENTRED or (length := next(lengths, None)) is None:
                 break
             z = z + length * step
         yield z, 3 * n / weight

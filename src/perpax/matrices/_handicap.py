@@ -65,7 +65,9 @@ def _best_pair(M: Array) -> Array:
 
 
 def _search(M: Array, starts: int, steps: int, rng: Any) -> tuple[float, Array]:
-    """Maxima tend to lie where products vanish, so moves change one entry of x or one of Mx."""
+    """A random hill climb. Maxima tend to lie where some products vanish, so each move changes one
+    entry of x or of Mx.
+    """
     n, inverse = len(M), np.linalg.pinv(M)
     moves = np.vstack([np.eye(n), inverse.T, np.linalg.eigh(M + M.T)[1].T])
     moves /= np.maximum(abs(moves).max(axis=1, keepdims=True), 1e-300)

@@ -94,31 +94,32 @@ def random_sufficient(
     M = _gram(keys[0], n, max(n // 2, 1)) + _skew(keys[1], n) / n
     left, right = jax.random.uniform(keys[2], (2, n), minval=-1, maxval=1)
     # Scaling multiplies 1 + 4κ by at most the spread of d₁/d₂.
-    room = None if kappa is None else jnp.log1p(4 * kappa)
+    allowance = None if kappa is None else jnp.log1p(4 * kappa)
     if not scalable:
-        M, room = _with_cycle(keys[3], M, room)
-    if room is not None:
-        left = right + (left - right) * jnp.minimum(room / 4, 1)
+        M, allowance = _with_cycle(keys[3], M, allowance)
+    if allowance is not None:
+        left = right + (left - right) * jnp.minimum(allowance / 4, 1)
     M = jnp.exp(left)[:, None] * M * jnp.exp(right)
     return M, 1 - M.sum(axis=1)
 
 
-def _with_cycle(key: Array, M: Array, room: Array | None) -> tuple[Array, Array | None]:
-    """Put in the block I + cΠ, where Π is a cyclic shift, and say how much `room` it leaves.
+def _with_cycle(key: Array, M: Array, allowance: Array | None) -> tuple[Array, Array | None]:
+    """Put in the block I + cΠ, where Π is a cyclic shift. Also returns what is left of the
+    `allowance` for log(1 + 4κ).
 
     For c > 2 that is a P-matrix with eigenvalues in the left half-plane, which no scaling of a
     monotone matrix has. Its handicap is below c − 2 for c ≤ 3.
     """
     c: Array
-    if room is None:
+    if allowance is None:
         # Block triangular with P-matrices on the diagonal, so the coupling may stay.
         c, M = 3.0, M.at[3:, :3].set(0) + 1e-2 * jnp.eye(len(M))
     else:
-        room = room / 2
-        c, M = 2 + jnp.minimum(jnp.expm1(room) / 4, 1), M.at[3:, :3].set(0).at[:3, 3:].set(0)
+        allowance = allowance / 2
+        c, M = 2 + jnp.minimum(jnp.expm1(allowance) / 4, 1), M.at[3:, :3].set(0).at[:3, 3:].set(0)
     M = M.at[:3, :3].set(_cycle(c))
     order = jax.random.permutation(key, len(M))
-    return M[order][:, order], room
+    return M[order][:, order], allowance
 
 
 def with_handicap(key: Array, n: int, kappa: Any, *, scalable: bool = True) -> tuple[Array, Array]:
