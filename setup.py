@@ -12,6 +12,7 @@ from setuptools.command.build_ext import build_ext
 jaxlib = find_spec("jaxlib")
 headers = [str(Path(p) / "include") for p in jaxlib.submodule_search_locations] if jaxlib else []
 
+strict = os.environ.get("PERPAX_STRICT_BUILD") == "1"  # a compiler warning then fails the build
 stable_abi = not sysconfig.get_config_var("Py_GIL_DISABLED")  # free-threaded Python has none
 
 
@@ -37,12 +38,15 @@ setup(
             "perpax._native._compiled",
             sources=sorted(map(str, Path("src/perpax/_native").glob("*/*.cc"))),
             depends=[str(path) for path in Path("src/perpax/_native").glob("*/*.h")],
-            include_dirs=headers,
             extra_compile_args=[
                 "-std=c++17",
                 "-O2",
                 "-g0",
-                "-w",
+                *(f"-isystem{folder}" for folder in headers),
+                "-Wall",
+                "-Wextra",
+                "-Wno-psabi",  # it is about vectors in exported functions, and none has any
+                *(["-Werror"] if strict else []),
                 "-fvisibility=hidden",
                 "-ffp-contract=fast",
                 "-fno-math-errno",
@@ -51,7 +55,7 @@ setup(
             ],
             py_limited_api=stable_abi,
             language="c++",
-            optional=True,  # with no compiler, perpax installs and uses plain JAX
+            optional=not strict,  # with no compiler, perpax installs and uses plain JAX
         )
     ],
     options={"bdist_wheel": {"py_limited_api": "cp311"}} if stable_abi else {},

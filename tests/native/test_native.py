@@ -1,6 +1,7 @@
 """The native code, and the plain JAX beside it."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -202,6 +203,28 @@ with warnings.catch_warnings(record=True) as caught:
 """
     assert python("-c", code, PERPAX_INSTRUCTION_SET="baseline").strip() == "baseline"
     assert "is 'SSE', but must be one of" in python("-c", code, PERPAX_INSTRUCTION_SET="SSE")
+
+
+HEADERS = sorted(Path(kernel.__file__).parent.glob("*/*.h"))
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("g++"), reason="needs g++")
+def test_each_header_compiles_alone():
+    command = ["g++", "-std=c++17", "-fsyntax-only", "-Wno-psabi", "-xc++", "-"]
+    for header in HEADERS:
+        subprocess.run(command, input=f'#include "{header}"', text=True, check=True)
+
+
+def test_standard_headers_come_before_any_newer_instruction_set():
+    """Otherwise their inline functions could be compiled for it, and crash an older processor."""
+
+    def standard(header):
+        return set(re.findall(r"#include <(\w+)>", header.read_text()))
+
+    (targets,) = (header for header in HEADERS if header.name == "targets.h")
+    routines = [header for header in HEADERS if header.parent.name != "bindings"]
+    assert set().union(*map(standard, routines)) == standard(targets)
 
 
 def check_another_build(build, folder, **environment):

@@ -1,10 +1,17 @@
 // One call of a routine, in the same form whether it comes from NumPy (module.cc) or JAX (xla.cc).
 //
-// A call has a few integer settings, and fixed slots for its arrays. _native/call.py makes it.
+// A call has a few integer settings, and fixed slots for its input and output arrays. An absent
+// array leaves its slot empty. _native/call.py builds the call.
 #pragma once
+
+#include <algorithm>
+#include <chrono>
+#include <cstddef>
+#include <cstdint>
 
 #include "../dense/operation.h"
 #include "../runtime/interface.h"
+#include "../runtime/threads.h"
 #include "../sparse/analysis.h"
 
 namespace perpax {
@@ -48,7 +55,8 @@ struct Call {
     stage.cores = cores;
     if (const char* fault = stage.Fault()) return fault;
 
-    // The batch goes in slices, which grow until each takes about `kSliceTime`.
+    // The batch is solved in slices, so that Ctrl-C is noticed between them. They grow until each
+    // takes about `kSliceTime`.
     constexpr int64_t kFirstSliceCycles = 50'000'000;
     constexpr auto kSliceTime = std::chrono::milliseconds(40);
     using Clock = std::chrono::steady_clock;
@@ -59,7 +67,7 @@ struct Call {
       const bool is_last = first + size == batch;
       const auto start = is_last ? Clock::time_point() : Clock::now();
       Parallel(cores, size, cycles, [&](int64_t begin, int64_t end) {
-        For(in[Stage::M].type).stage(stage, first + begin, first + end);
+        RoutinesOfType(in[Stage::M].type).stage(stage, first + begin, first + end);
       });
       if (is_last || interrupted()) break;
       first += size;
@@ -79,7 +87,7 @@ struct Call {
     SparseBatch batch{{}, out[0], settings[0], cores, settings[1] != 0, settings[2] != 0};
     std::copy_n(in, SparseBatch::kInputs, batch.in);
     if (const char* fault = batch.Fault()) return fault;
-    For(batch.out.type).sparse(batch);
+    RoutinesOfType(batch.out.type).sparse(batch);
     return nullptr;
   }
 };

@@ -1,12 +1,23 @@
-// The Python module: the way in from NumPy, and what library.py needs to set up the way from JAX.
+// The Python module. It takes calls from NumPy through the buffer protocol, and gives library.py
+// what it needs to register the handlers of xla.cc.
 #include <pyconfig.h>
 #ifndef Py_GIL_DISABLED  // free-threaded Python has no stable ABI
 #define Py_LIMITED_API 0x030B0000
 #endif
 #include <Python.h>
 
+#include <algorithm>
+#include <cstddef>
+#include <cstdint>
+#include <cstdio>
+#include <cstring>
+#include <new>
+#include <vector>
+
 #include "../first_stage/constants.h"
 #include "../interpreter/program.h"
+#include "../runtime/interface.h"
+#include "../runtime/threads.h"
 #include "call.h"
 
 extern "C" void perpax_call(), perpax_program();
@@ -28,8 +39,12 @@ class Borrowed {
     if (!writable && (PyFloat_CheckExact(object) || PyLong_CheckExact(object))) {
       const double value = PyFloat_AsDouble(object);
       Number& number = numbers_[made_++];
-      like.type == 'd' ? void(number.wide = value) : void(number.narrow = value);
-      view.data = &number, view.type = like.type ? like.type : '?';
+      if (like.type == 'd')
+        number.wide = value;
+      else
+        number.narrow = value;
+      view.data = &number;
+      view.type = like.type ? like.type : '?';
       return !PyErr_Occurred();
     }
     Py_buffer& buffer = buffers_[held_];
@@ -37,7 +52,9 @@ class Borrowed {
     if (PyObject_GetBuffer(object, &buffer, flags)) return false;
     ++held_;
     if (!buffer.format[0] || buffer.format[1]) return false;
-    view.data = buffer.buf, view.type = buffer.format[0], view.rank = buffer.ndim;
+    view.data = buffer.buf;
+    view.type = buffer.format[0];
+    view.rank = buffer.ndim;
     static_assert(sizeof(Py_ssize_t) == sizeof(int64_t));
     view.dims = reinterpret_cast<const int64_t*>(buffer.shape);
     return reinterpret_cast<uintptr_t>(buffer.buf) % buffer.itemsize == 0;
@@ -120,7 +137,8 @@ bool Find(PyObject* capsules, char prefix, const char* routine, F*& address) {
   PyObject* capsule = PyDict_GetItemString(capsules, name);
   const char* signature = capsule ? PyCapsule_GetName(capsule) : nullptr;
   if (!signature || !std::strstr(signature, "int *")) return false;
-  return (address = reinterpret_cast<F*>(PyCapsule_GetPointer(capsule, signature)));
+  address = reinterpret_cast<F*>(PyCapsule_GetPointer(capsule, signature));
+  return address != nullptr;
 }
 
 template <class T>
@@ -175,13 +193,15 @@ PyObject* Handlers(PyObject*, PyObject*) {
   return Py_BuildValue("{sNsN}", "call", wrap(perpax_call), "program", wrap(perpax_program));
 }
 
-PyObject* NameOfInstructionSet(PyObject*, PyObject*) { return PyUnicode_FromString(InUse()->name); }
+PyObject* NameOfInstructionSet(PyObject*, PyObject*) {
+  return PyUnicode_FromString(InstructionSetInUse()->name);
+}
 
 // use_instruction_set(name) returns whether this machine can run it. No solve may be under way.
 PyObject* UseInstructionSet(PyObject*, PyObject* name) {
   for (const InstructionSet& set : InstructionSets()) {
     if (!PyUnicode_CompareWithASCIIString(name, set.name)) {
-      InUse() = &set;
+      InstructionSetInUse() = &set;
       return PyBool_FromLong(true);
     }
   }
@@ -190,17 +210,18 @@ PyObject* UseInstructionSet(PyObject*, PyObject* name) {
 
 PyObject* Operations(PyObject*, PyObject*) { return PyUnicode_FromString(kOperationNames); }
 
-PyMethodDef methods[] = {
-    {"call", reinterpret_cast<PyCFunction>(reinterpret_cast<void*>(RunCall)), METH_FASTCALL},
-    {"use_lapack", UseLapack, METH_O},
-    {"use_constants", UseConstants, METH_O},
-    {"limit_threads", LimitThreads, METH_O},
-    {"handlers", Handlers, METH_NOARGS},
-    {"instruction_set", NameOfInstructionSet, METH_NOARGS},
-    {"use_instruction_set", UseInstructionSet, METH_O},
-    {"operations", Operations, METH_NOARGS},
-    {}};
-PyModuleDef module = {PyModuleDef_HEAD_INIT, "_compiled", nullptr, -1, methods};
+PyMethodDef methods[] = {{"call", reinterpret_cast<PyCFunction>(reinterpret_cast<void*>(RunCall)),
+                          METH_FASTCALL, nullptr},
+                         {"use_lapack", UseLapack, METH_O, nullptr},
+                         {"use_constants", UseConstants, METH_O, nullptr},
+                         {"limit_threads", LimitThreads, METH_O, nullptr},
+                         {"handlers", Handlers, METH_NOARGS, nullptr},
+                         {"instruction_set", NameOfInstructionSet, METH_NOARGS, nullptr},
+                         {"use_instruction_set", UseInstructionSet, METH_O, nullptr},
+                         {"operations", Operations, METH_NOARGS, nullptr},
+                         {}};
+PyModuleDef module = {
+    PyModuleDef_HEAD_INIT, "_compiled", nullptr, -1, methods, nullptr, nullptr, nullptr, nullptr};
 
 }  // namespace
 }  // namespace perpax

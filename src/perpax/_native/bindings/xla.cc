@@ -1,5 +1,15 @@
-// The way in from JAX: handlers for XLA's foreign function interface. Each checks its arguments.
+// The handlers of XLA's foreign function interface, through which JAX calls native code. Each turns
+// XLA's buffers into `View`s, checks them, and runs a routine or the interpreter.
+#include <algorithm>
+#include <cstddef>
+#include <cstdint>
+#include <new>
+#include <string>
+#include <vector>
+
 #include "../interpreter/program.h"
+#include "../runtime/interface.h"
+#include "../runtime/threads.h"
 #include "call.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -18,7 +28,9 @@ View ViewOf(const Any& buffer) {
               : type == ffi::S32 ? 'i'
               : type == ffi::S64 ? 'l'
                                  : '?';
-  view.data = buffer.untyped_data(), view.rank = dims.size(), view.dims = dims.begin();
+  view.data = buffer.untyped_data();
+  view.rank = dims.size();
+  view.dims = dims.begin();
   return view;
 }
 
@@ -79,10 +91,14 @@ ffi::Error Interpret(ffi::ThreadPool pool, ffi::Span<const int32_t> header,
   for (size_t i = 0; i + chooses < arguments.size(); ++i)
     batch.in.push_back(ViewOf(*arguments.get<Any>(i)));
   for (size_t i = 0; i < results.size(); ++i) batch.out.push_back(ViewOf(**results.get<Any>(i)));
-  batch.depth = depth, batch.count = batch.out[0].count(batch.out[0].rank - depth);
-  if (chooses) batch.chosen = chosen.data(), batch.count = chosen.size();
+  batch.depth = depth;
+  batch.count = batch.out[0].count(batch.out[0].rank - depth);
+  if (chooses) {
+    batch.chosen = chosen.data();
+    batch.count = chosen.size();
+  }
   constexpr int64_t kTurnCycles = 1 << 20;  // always worth a thread
-  const Interpreting& interpreter = InUse()->interpreter.of(wide ? 'd' : 'f');
+  const Interpreting& interpreter = InstructionSetInUse()->interpreter.of(wide ? 'd' : 'f');
   const bool alone = batch.count <= alone_up_to;
   const auto run = alone ? interpreter.alone : interpreter.in_lanes;
   const int64_t lanes = alone ? 1 : interpreter.lanes;

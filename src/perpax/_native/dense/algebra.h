@@ -1,9 +1,18 @@
-// Multiplying, factoring and substituting over a batch, for the methods that run in Python.
+// Multiplying, factoring and substituting over a batch, for the methods that run in Python or XLA.
+//
+// Matrices are (count, n, n) and vectors (batch, n). The live problems are packed into groups of
+// one for each lane. A group's factors are n(n + 1) vectors, and each of its problems has an
+// `Order`.
 #pragma once
 
+#include <algorithm>
+#include <cstdint>
+
+#include "../runtime/interface.h"
+#include "../runtime/memory.h"
+#include "../runtime/vectors.h"
 #include "lanes.h"
 #include "lapack.h"
-#include "../runtime/vectors.h"
 
 namespace perpax {
 namespace {
@@ -57,7 +66,8 @@ void SubstituteGroups(const Algebra& work, int64_t begin, int64_t end) {
     T* to[W];
     for (int l = 0; l < W; ++l) {
       const int64_t at = (*work.live)[g * W + l] * n;
-      from[l] = static_cast<const T*>(work.vectors) + at, to[l] = static_cast<T*>(work.result) + at;
+      from[l] = static_cast<const T*>(work.vectors) + at;
+      to[l] = static_cast<T*>(work.result) + at;
       std::fill_n(to[l], n, T{0});
     }
     Engine::Substitute(static_cast<const T*>(work.factors) + g * n * (n + 1) * W,
@@ -68,13 +78,14 @@ void SubstituteGroups(const Algebra& work, int64_t begin, int64_t end) {
 
 template <class T>
 void FactorBatch(const Algebra& work, int64_t begin, int64_t end) {
-  (work.lanes == 1 ? FactorGroups<Lapack<T>, T> : FactorGroups<Lanes<T>, T>)(work, begin, end);
+  if (work.lanes == 1) return FactorGroups<Lapack<T>, T>(work, begin, end);
+  FactorGroups<Lanes<T>, T>(work, begin, end);
 }
 
 template <class T>
 void SubstituteBatch(const Algebra& work, int64_t begin, int64_t end) {
-  (work.lanes == 1 ? SubstituteGroups<Lapack<T>, T> : SubstituteGroups<Lanes<T>, T>)(work, begin,
-                                                                                     end);
+  if (work.lanes == 1) return SubstituteGroups<Lapack<T>, T>(work, begin, end);
+  SubstituteGroups<Lanes<T>, T>(work, begin, end);
 }
 
 }  // namespace

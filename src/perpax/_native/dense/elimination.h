@@ -1,5 +1,11 @@
-// Gaussian elimination on one block of one matrix, vectorised along its rows.
+// Gaussian elimination with threshold pivoting on one matrix, vectorised along its rows.
+//
+// The matrix is row-major, with its right sides as further columns. Rows are `Stride` numbers
+// apart, and are padded with zeros.
 #pragma once
+
+#include <algorithm>
+#include <cmath>
 
 #include "../runtime/vectors.h"
 
@@ -24,7 +30,10 @@ struct Elimination : Vectors<T> {
       const T* row = a + i * stride;
       T sums[2] = {row[k], 0};
       int c = k - 1;
-      for (; c > i + 1; c -= 2) sums[0] -= row[c] * x[c], sums[1] -= row[c - 1] * x[c - 1];
+      for (; c > i + 1; c -= 2) {
+        sums[0] -= row[c] * x[c];
+        sums[1] -= row[c - 1] * x[c - 1];
+      }
       if (c > i) sums[0] -= row[c] * x[c];
       x[i] = (sums[0] + sums[1]) * row[i];
     }
@@ -64,7 +73,8 @@ struct Elimination : Vectors<T> {
     }
   }
 
-  // Leaves reciprocal pivots on the diagonal, and nothing of use below it.
+  // Eliminates the P columns from j on. It leaves the reciprocal pivots on the diagonal, and the
+  // entries below it are not used again.
   template <int P>
   static void Panel(T* a, int k, int stride, int end, int j) {
     T* top = a + j * stride;
@@ -80,9 +90,11 @@ struct Elimination : Vectors<T> {
         while (std::abs(other[j + p]) != largest) other += stride;
         std::swap_ranges(pivot + j, pivot + end, other + j);
       }
-      const T inverse = pivot[j + p] = 1 / pivot[j + p];
+      const T inverse = 1 / pivot[j + p];
+      pivot[j + p] = inverse;
       for (T* row = pivot + stride; row <= last; row += stride) {
-        const T multiplier = row[j + p] *= inverse;
+        const T multiplier = row[j + p] * inverse;
+        row[j + p] = multiplier;
         for (int e = p + 1; e < P; ++e) row[j + e] -= multiplier * pivot[j + e];
       }
     }

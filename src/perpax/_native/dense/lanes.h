@@ -1,5 +1,12 @@
-// LU factorisation of several small matrices at once, one in each lane of a vector register.
+// LU factorisation of several small matrices at once, one in each lane of a vector.
+//
+// Entry (i, j) of all the matrices is one vector, at i * Stride(k) + j. k is the size of the
+// largest block, and smaller blocks are padded with the identity.
 #pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <utility>
 
 #include "../runtime/vectors.h"
 
@@ -18,10 +25,10 @@ struct Block {
 struct Order {
   int32_t* data;
   int n;
-  int32_t& size() const { return data[0]; }
-  int32_t& cholesky() const { return data[1]; }
-  int32_t* columns() const { return data + 2; }
-  int32_t* rows() const { return data + 2 + n; }
+  int32_t& size() const { return data[0]; }       // of the block
+  int32_t& cholesky() const { return data[1]; }   // whether the factors are Cholesky's
+  int32_t* columns() const { return data + 2; }   // the kept indices
+  int32_t* rows() const { return data + 2 + n; }  // the same, after pivoting
   Order operator[](int64_t i) const { return {data + i * (2 * n + 2), n}; }
 
   // Lists the kept indices. What follows them is padding, but still a valid index.
@@ -33,7 +40,8 @@ struct Order {
       to[k] = i;
       k += keep[i];
     }
-    return size() = k;
+    size() = k;
+    return k;
   }
 };
 
@@ -154,10 +162,12 @@ struct Lanes : Vectors<T> {
       V pivot_row[P];
 #pragma GCC unroll 4
       for (int e = p; e < P; ++e) pivot_row[e] = a[c * stride + j + e];
-      const V inverse = a[c * stride + c] = 1 / pivot_row[p];
+      const V inverse = 1 / pivot_row[p];
+      a[c * stride + c] = inverse;
       for (int i = c + 1; i < k; ++i) {
         V* row = a + i * stride + j;
-        const V multiplier = row[p] *= inverse;
+        const V multiplier = row[p] * inverse;
+        row[p] = multiplier;
 #pragma GCC unroll 4
         for (int e = p + 1; e < P; ++e) row[e] -= multiplier * pivot_row[e];
       }
@@ -199,15 +209,24 @@ struct Lanes : Vectors<T> {
     for (int i = k % 2; i < k; i += 2) {
       const V *row = a + i * stride, *next = row + stride;
       V first = y[i], second = y[i + 1];
-      for (int j = 0; j < i; ++j) first -= row[j] * y[j], second -= next[j] * y[j];
-      y[i] = first, y[i + 1] = second - next[i] * first;
+      for (int j = 0; j < i; ++j) {
+        first -= row[j] * y[j];
+        second -= next[j] * y[j];
+      }
+      y[i] = first;
+      y[i + 1] = second - next[i] * first;
     }
     if (k % 2) y[k - 1] *= a[(k - 1) * stride + k - 1];
     for (int i = k - 1 - k % 2; i > 0; i -= 2) {
       const V *row = a + i * stride, *next = row - stride;
       V first = y[i], second = y[i - 1];
-      for (int j = k - 1; j > i; --j) first -= row[j] * y[j], second -= next[j] * y[j];
-      y[i] = first *= row[i], y[i - 1] = (second - next[i] * first) * next[i - 1];
+      for (int j = k - 1; j > i; --j) {
+        first -= row[j] * y[j];
+        second -= next[j] * y[j];
+      }
+      first *= row[i];
+      y[i] = first;
+      y[i - 1] = (second - next[i] * first) * next[i - 1];
     }
   }
 

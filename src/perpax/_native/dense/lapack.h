@@ -1,6 +1,13 @@
-// Large matrices, one at a time: Cholesky or LU of the kept block by LAPACK.
+// Factoring one large matrix with LAPACK: by Cholesky if it is symmetric positive definite, and
+// otherwise by LU. The kept block is copied into a column-major array.
 #pragma once
 
+#include <algorithm>
+#include <cmath>
+#include <cstdint>
+#include <limits>
+
+#include "../runtime/interface.h"
 #include "lanes.h"
 
 namespace perpax {
@@ -11,14 +18,15 @@ struct Lapack : LapackRoutines<T> {
   using Base = LapackRoutines<T>;
   using Base::getrf, Base::getrs, Base::potrf, Base::potrs;
   static constexpr int kWidth = 1;
+  static constexpr int kTile = 8;  // rows that are transposed together, to use whole cache lines
 
-  // Column-major, in tiles because it is a transpose.
+  // Copies the block, transposing it to column-major order.
   static void Gather(Block<T> block, Order order, T* a) {
     const int64_t k = order.size(), n = order.n;
     const int32_t* kept = order.columns();
-    for (int64_t tile = 0; tile < k; tile += 8) {
+    for (int64_t tile = 0; tile < k; tile += kTile) {
       for (int64_t j = 0; j < k; ++j) {
-        for (int64_t i = tile; i < std::min(k, tile + 8); ++i) {
+        for (int64_t i = tile; i < std::min(k, tile + kTile); ++i) {
           a[j * k + i] = block.M[kept[i] * n + kept[j]];
         }
       }
@@ -27,14 +35,15 @@ struct Lapack : LapackRoutines<T> {
   }
 
   static bool MayBeDefinite(const T* a, int64_t k) {
-    // Scaling leaves a symmetric matrix so only up to rounding, which LU would add too.
+    // After scaling, a symmetric matrix is symmetric only up to rounding. LU would add errors of
+    // that size too.
     constexpr T kSlack = 32 * std::numeric_limits<T>::epsilon();
-    for (int64_t tile = 0; tile < k; tile += 8) {
+    for (int64_t tile = 0; tile < k; tile += kTile) {
       bool alike = true;
-      for (int64_t j = 0; j < std::min(k, tile + 8); ++j)
-        for (int64_t i = tile; i < std::min(k, tile + 8); ++i)
+      for (int64_t j = 0; j < std::min(k, tile + kTile); ++j)
+        for (int64_t i = tile; i < std::min(k, tile + kTile); ++i)
           alike &= std::abs(a[i * k + j] - a[j * k + i]) <= kSlack * std::abs(a[i * k + j]);
-      for (int64_t i = tile; i < std::min(k, tile + 8); ++i) alike &= a[i * k + i] > 0;
+      for (int64_t i = tile; i < std::min(k, tile + kTile); ++i) alike &= a[i * k + i] > 0;
       if (!alike) return false;
     }
     return true;

@@ -1,7 +1,13 @@
-// One operation of dense algebra on a batch, from JAX or from NumPy: _linalg/native.py.
+// Checking and dispatching one operation of dense algebra on a batch, for _linalg/native.py.
+// algebra.h describes the layout of the arrays.
 #pragma once
 
+#include <algorithm>
+#include <cstdint>
+#include <cstring>
+
 #include "../runtime/interface.h"
+#include "../runtime/threads.h"
 
 namespace perpax {
 
@@ -23,10 +29,13 @@ class Operation {
         vectors.dims[0] != flags.count())
       return kFault;
     const Live live(flags.as<bool>(), flags.count());
-    const Routines& routines = For(vectors.type);
+    const Routines& routines = RoutinesOfType(vectors.type);
     const int64_t n = vectors.last();
-    work_ = {&live, n};
-    work_.vectors = vectors.data, work_.transposed = transposed, work_.absolute = absolute;
+    work_.live = &live;
+    work_.n = n;
+    work_.vectors = vectors.data;
+    work_.transposed = transposed;
+    work_.absolute = absolute;
 
     const auto finish = [&](int64_t cycles, auto routine) {
       const int64_t count = n ? live.groups(std::max<int64_t>(work_.lanes, 1)) : 0;
@@ -56,7 +65,10 @@ class Operation {
     return !in[4].count() || Fits(in[4], type());
   }
 
-  bool TakeKeep() { return work_.keep = in[4].as<bool>(), Fits(in[4], '?'); }
+  bool TakeKeep() {
+    work_.keep = in[4].as<bool>();
+    return Fits(in[4], '?');
+  }
 
   // The output, with zeros for the problems that are skipped.
   bool TakeResult() {
@@ -69,7 +81,9 @@ class Operation {
 
   bool TakeMatrices() {
     const View &M = in[0], &index = in[1];
-    work_.matrices = M.data, work_.index = index.as<int32_t>(), work_.shared = index.count() == 1;
+    work_.matrices = M.data;
+    work_.index = index.as<int32_t>();
+    work_.shared = index.count() == 1;
     return M.type == type() && M.rank == 3 && M.last() == work_.n && M.last(2) == work_.n &&
            index.type == 'i' && (work_.shared || index.count() == batch()) &&
            std::all_of(work_.index, work_.index + index.count(),
@@ -77,15 +91,17 @@ class Operation {
   }
 
   bool TakeFactors(const View& factors, const View& orders) {
-    const int64_t n = work_.n, lanes = work_.lanes = factors.last(), groups = factors.last(3);
-    work_.factors = factors.data, work_.orders = orders.as<int32_t>();
+    const int64_t n = work_.n, lanes = factors.last(), groups = factors.last(3);
+    work_.lanes = lanes;
+    work_.factors = factors.data;
+    work_.orders = orders.as<int32_t>();
     return factors.type == type() && orders.type == 'i' &&
            (lanes == 1 || lanes * (type() == 'd' ? 8 : 4) == kUsualVectorBytes) &&
            factors.last(2) == n * (n + 1) && groups * lanes >= batch() &&
            orders.count() == groups * lanes * (2 * n + 2);
   }
 
-  Algebra work_;
+  Algebra work_{};
 };
 
 }  // namespace perpax

@@ -1,7 +1,13 @@
-// Which variables are basic, with the labels of _auto/pivoting/tableau.py: x_i is i, s_i is n + i,
-// t is 2n.
+// The basis of Lemke's method: which variable is basic in each row, with its value and its range.
+//
+// Labels are those of _auto/pivoting/tableau.py: x_i is i, s_i is n + i, and t is 2n. `nonbasic_x`
+// directly follows `values` in memory, so one index can point into either.
 #pragma once
 
+#include <algorithm>
+#include <cstdint>
+
+#include "../runtime/vectors.h"
 #include "problem.h"
 
 namespace perpax {
@@ -14,11 +20,13 @@ class Basis : public Vectors<T> {
 
   T *values, *low, *high, *weights;  // of the basic variable in each row
   T* column;                         // of the entering variable
-  T *corner, *label_weights;
-  int32_t* basic;
+  T* nonbasic_x;                     // where each x lies while it is not basic
+  T* label_weights;                  // the factor that takes each variable to scaled units
+  int32_t* basic;                    // the label of each row
 
   Basis(Problem<T, kRegisters>& problem, Arena& arena) : p_(problem), n_(p_.n) {
-    arena.Zeros(p_.padded(), values, corner, low, high, weights, column, work_, basic, sources_);
+    arena.Zeros(p_.padded(), values, nonbasic_x, low, high, weights, column, work_, basic,
+                sources_);
     arena.Zeros(2 * p_.padded() + 1, label_weights);
   }
 
@@ -26,7 +34,8 @@ class Basis : public Vectors<T> {
   int Partner(int label) const { return label < n_ ? label + n_ : label - n_; }
   int RowOf(int label) const { return std::find(basic, basic + n_, label) - basic; }
 
-  void Weigh() {
+  // As `label_weights` in _auto/pivoting/tableau.py.
+  void ComputeWeights() {
     T *x_weights = label_weights, *s_weights = label_weights + n_;
     const T *rows = p_.rows, *sums = x_weights;
     if (p_.primal == n_) {
@@ -35,9 +44,9 @@ class Basis : public Vectors<T> {
       std::fill_n(work_, n_, T{1});
       for (int count : {p_.primal, n_}) {
         std::fill(work_ + p_.primal, work_ + n_, T{0});
-        p_.Across(work_, column);
+        p_.AbsoluteTimes(work_, column);
         for (int i = 0; i < n_; ++i) column[i] = i >= count ? 0 : column[i] > 0 ? 1 / column[i] : 1;
-        p_.Down(column, x_weights);
+        p_.AbsoluteTransposedTimes(column, x_weights);
         for (int i = 0; i < p_.primal; ++i) work_[i] = sums[i] > 0 ? 1 / sums[i] : 1;
       }
       rows = column;
@@ -52,15 +61,18 @@ class Basis : public Vectors<T> {
   // Every slack is basic, and x is at the allowed point nearest to zero.
   void ResetBasis() {
     for (int i = 0; i < p_.padded(); i += kWidth) {
-      const V origin = At(corner + i) = At(p_.origin + i), lower = At(p_.lower + i),
-              upper = At(p_.upper + i);
+      const V origin = At(p_.origin + i), lower = At(p_.lower + i), upper = At(p_.upper + i);
+      At(nonbasic_x + i) = origin;
       const Mask real = At(p_.ones + i) > 0, movable = lower < upper;
       At(column + i) = At(values + i) = V{};
       At(weights + i) = Only(real, At(label_weights + n_ + i));
       At(low + i) = (movable & (origin == lower)) | ~real ? V{} : All(-kInf);
       At(high + i) = movable & (origin == upper) ? V{} : All(kInf);
     }
-    for (int i = 0; i < n_; ++i) basic[i] = n_ + i, sources_[i] = p_.padded() + i;
+    for (int i = 0; i < n_; ++i) {
+      basic[i] = n_ + i;
+      sources_[i] = p_.padded() + i;
+    }
   }
 
   // Records that `label` is basic in row r.
@@ -74,8 +86,11 @@ class Basis : public Vectors<T> {
     const bool slack = label >= n_ && label < t();
     const int i = label < n_ ? label : slack ? label - n_ : 0;
     const T lower = p_.lower[i], upper = p_.upper[i];
-    Put(low, r, label < n_ ? lower : !slack || (corner[i] == lower && lower < upper) ? 0 : -kInf);
-    Put(high, r, label < n_ ? upper : slack && corner[i] == upper && lower < upper ? 0 : kInf);
+    Put(low, r,
+        label < n_                                            ? lower
+        : !slack || (nonbasic_x[i] == lower && lower < upper) ? 0
+                                                              : -kInf);
+    Put(high, r, label < n_ ? upper : slack && nonbasic_x[i] == upper && lower < upper ? 0 : kInf);
   }
 
   PERPAX_INLINE void Point(T* x) const {
@@ -85,7 +100,8 @@ class Basis : public Vectors<T> {
   }
 
  protected:
-  // A number stored alone would hold up the next load of its vector, so whole vectors are stored.
+  // Sets v[r]. Storing one number would stall the next vector load of it, so whole vectors are
+  // stored.
   PERPAX_INLINE void Put(T* v, int r, T value) const {
     const int first = kRegisters ? 0 : r & -kWidth, end = kRegisters ? p_.padded() : first + kWidth;
     for (int i = first; i < end; i += kWidth)
@@ -102,18 +118,21 @@ class Basis : public Vectors<T> {
     }
   }
 
-  // `entering` takes row r with `value`. Its column becomes the one that, times a column's entry
-  // in row r, is to be subtracted from that column once the entry is cleared.
+  // `entering` becomes basic in row r, with `value`. `column` becomes the eta vector of that pivot.
+  // To update another column, clear its entry in row r, and subtract that entry times the eta
+  // vector.
   PERPAX_INLINE void Enter(int entering, int r, T value) {
     const T inverse = 1 / column[r];
     for (int i = 0; i < p_.padded(); i += kWidth) At(column + i) *= inverse;
-    Put(column, r, inverse), Put(values, r, value), Place(entering, r);
+    Put(column, r, inverse);
+    Put(values, r, value);
+    Place(entering, r);
   }
 
   Problem<T, kRegisters>& p_;
   const int n_;
   T* work_;
-  int32_t* sources_;  // where each x is, counting through `values` and on into `corner`
+  int32_t* sources_;  // where each x is, counting through `values` and on into `nonbasic_x`
 };
 
 }  // namespace

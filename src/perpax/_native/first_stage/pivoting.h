@@ -1,8 +1,18 @@
 // Lemke's method, as the files of _auto/pivoting/ define and explain it.
+//
+// tableau.h holds the basis and the columns. This file holds the path: the variable that enters
+// next, and the counts of pivots and rounds.
 #pragma once
 
+#include <algorithm>
+#include <cmath>
+#include <utility>
+
+#include "../runtime/vectors.h"
 #include "accuracy.h"
 #include "certificate.h"
+#include "constants.h"
+#include "problem.h"
 #include "tableau.h"
 
 namespace perpax {
@@ -11,15 +21,15 @@ namespace {
 // A row of `COVERS` in _auto/pivoting/covering.py.
 template <class T>
 struct Cover {
-  T nudge;
+  T perturbation;
   bool uneven, raw, reduced;
 
   static constexpr int kFields = 4;
   static int Count() { return kCoverTable.size() / kFields; }
   static Cover Numbered(int number) {
     const double* row = kCoverTable.data() + kFields * number;
-    const T nudge = sizeof(T) == 8 ? row[0] : std::pow(row[0], kSingleExponent<T>);
-    return {nudge, row[1] != 0, row[2] != 0, row[3] != 0};
+    const T perturbation = sizeof(T) == 8 ? row[0] : std::pow(row[0], kSingleExponent<T>);
+    return {perturbation, row[1] != 0, row[2] != 0, row[3] != 0};
   }
 };
 
@@ -30,26 +40,28 @@ class Pivoting : Vectors<T> {
  public:
   Certificate<T, kRegisters> certificate;
   bool refuted;
-  bool watchful;  // whether to measure the point after each iteration, and not only at the end
+  bool measures_each_iteration;  // whether to measure the point after each iteration, and not only
+                                 // at the end
 
-  Pivoting(Problem<T, kRegisters>& problem, Judge<T, kRegisters>& judge, T* matrix, Arena& arena)
+  Pivoting(Problem<T, kRegisters>& problem, ErrorTest<T, kRegisters>& test, T* matrix, Arena& arena)
       : certificate(problem, arena),
         p_(problem),
         n_(p_.n),
-        judge_(judge),
+        test_(test),
         tableau_(problem, matrix, arena) {
-    arena.Zeros(p_.padded(), x_, s_, unit_, ratios_, uneven_, generic_);  // s_ directly follows x_
+    arena.Zeros(p_.padded(), x_, s_, unit_, ratios_, uneven_,
+                tie_breaker_);  // s_ directly follows x_
   }
 
   // Tries the covers [first, last) until one decides the problem.
   void Run(int first, int last) {
-    tableau_.Weigh();
-    for (int number = first; number < last && !judge_.solved() && !refuted && !judge_.spent();
-         ++number) {
+    tableau_.ComputeWeights();
+    for (int number = first;
+         number < last && !test_.solved() && !refuted && !test_.out_of_iterations(); ++number) {
       if (number != number_) {
         cover_ = Cover<T>::Numbered(number);
-        FillIrregular(uneven_, n_, number);
-        FillIrregular(generic_, n_, number + 0.5);
+        FillPseudoRandom(uneven_, n_, number);
+        FillPseudoRandom(tie_breaker_, n_, number + 0.5);
       }
       number_ = number;
       Attempt();
@@ -57,50 +69,66 @@ class Pivoting : Vectors<T> {
   }
 
  private:
-  // A tagged zero would be subnormal, and XLA's threads flush those, tag and all.
+  // The ratio test may store a row number in the lowest bits of a ratio. A zero with such a tag
+  // would be subnormal, and XLA's threads would flush it to zero, so ratios are at least this.
   static constexpr T kLeastTagged = ByPrecision(0x1p-1000, 0);
+  static constexpr int kTaggedRows = 256;  // that the tag can tell apart
   enum Outcome { kGoesOn, kArrived, kRay };
 
   void Attempt() {
     Tableau<T, kRegisters>& tab = tableau_;
     iterations_left_ = kIterationsPerCover<T>;
-    tab.Reset(), pivoted_ = false;
+    tab.Reset();
+    pivoted_ = false;
     if (!p_.plain && !MakeInnerBasic()) return;
     if (p_.plain) {
       for (int i = 0; i < p_.padded(); i += kWidth) At(tab.values + i) = At(p_.q + i);
     } else {
-      std::copy_n(tab.corner, n_, x_), p_.Value(x_, s_), tab.Refine(x_);
+      std::copy_n(tab.nonbasic_x, n_, x_);
+      p_.Value(x_, s_);
+      tab.Refine(x_);
     }
     for (int round = 0; round < kRounds<T>; ++round) {
       const bool game = round == 0 && p_.plain && IsGame();
-      SetOut(round, game);
+      BeginRound(round, game);
       if (game && !ChooseFirstStrategies()) return;
-      pivots_left_ = top_ > 0 && !game;  // t enters for free
-      Outcome outcome = top_ > 0 ? kGoesOn : kArrived;
+      pivots_left_ = first_t_ > 0 && !game;  // t's entry is not counted
+      Outcome outcome = first_t_ > 0 ? kGoesOn : kArrived;
       while (outcome == kGoesOn) {
         if (!CountPivot()) return;
         outcome = Pivot(/*complementary=*/true);
       }
       // Making the first basis is an iteration, if nothing else was.
       if (pivoted_ && iterations_left_ == kIterationsPerCover<T> && !CountPivot()) return;
-      if (outcome == kRay && !p_.plain) return RefuteByRay();
-      if (outcome == kRay) return round == 0 && !game ? Refute() : void();
-      tab.Point(x_), p_.Value(x_, s_), tab.Refine(x_), tab.Point(x_);
-      if (judge_.Offer(x_, kPivotingMargin<T>)) return;
+      if (outcome == kRay) {
+        if (!p_.plain) RefuteByRay();
+        if (p_.plain && round == 0 && !game) RefuteBySimplex();
+        return;
+      }
+      tab.Point(x_);
+      p_.Value(x_, s_);
+      tab.Refine(x_);
+      tab.Point(x_);
+      if (test_.Offer(x_, kPivotingMargin<T>)) return;
     }
   }
 
   // An iteration is n/8 pivots. False if no more may begin.
   PERPAX_INLINE bool CountPivot() {
     if (pivots_left_-- > 0) return true;
-    if (watchful) tableau_.Point(x_), judge_.Offer(x_, kPivotingMargin<T>);
-    if (iterations_left_-- == 0 || judge_.spent()) return false;
-    ++judge_.iterations, pivots_left_ = int((n_ - 1) / kIterationsInN<T>);
+    if (measures_each_iteration) {
+      tableau_.Point(x_);
+      test_.Offer(x_, kPivotingMargin<T>);
+    }
+    if (iterations_left_-- == 0 || test_.out_of_iterations()) return false;
+    ++test_.iterations;
+    pivots_left_ = int((n_ - 1) / kIterationsInN<T>);
     return true;
   }
 
-  // Raises t until every basic variable is strictly within its range. A game gets only the nudge.
-  void SetOut(int round, bool game) {
+  // Raises t until every basic variable is strictly within its range. A game gets only the
+  // perturbation.
+  void BeginRound(int round, bool game) {
     Tableau<T, kRegisters>& tab = tableau_;
     const Cover<T>& cover = cover_;
     const bool reduced = cover.reduced && round == 0 && !p_.plain;
@@ -121,30 +149,32 @@ class Pivoting : Vectors<T> {
       At(ratios_ + i) = Max(Max(At(tab.low + i) - values, values - At(tab.high + i)), V{});
       top = Max(top, Only(real, At(ratios_ + i) / unit));
     }
-    top_ = 2 * Greatest(top)[0];
+    first_t_ = 2 * Greatest(top)[0];
     if (round) {
       for (int i = 0; i < n_; ++i) s_[i] = std::abs(x_[i]);
-      p_.Across(s_, x_);
+      p_.AbsoluteTimes(s_, x_);
       for (int r = 0; r < n_; ++r) {
         const int i = tab.basic[r] % n_;
         s_[r] = kBasisRoundings<T> * kEps * x_[i] * tab.label_weights[n_ + i] / tab.weights[r];
       }
     }
-    const T share = kEps * cover.nudge * top_;
+    const T share = kEps * cover.perturbation * first_t_;
     for (int i = 0; i < p_.padded(); i += kWidth) {
       const V values = At(tab.values + i), low = At(tab.low + i), high = At(tab.high + i);
       V column = At(unit_ + i),
-        nudge = (share * column + (round ? At(s_ + i) : V{})) * At(generic_ + i);
+        perturbation = (share * column + (round ? At(s_ + i) : V{})) * At(tie_breaker_ + i);
       if (!p_.plain) {
         const V side =
             Only((low > -kInf) | (high < kInf), values - low <= high - values ? All(1) : All(-1));
-        column = side * Min(column, (At(ratios_ + i) + (high - low) / 4) / (top_ > 0 ? top_ : 1));
-        nudge = side * Min(nudge, (high - low) / 8);
+        column = side *
+                 Min(column, (At(ratios_ + i) + (high - low) / 4) / (first_t_ > 0 ? first_t_ : 1));
+        perturbation = side * Min(perturbation, (high - low) / 8);
       }
       At(tab.column + i) = column;
-      At(tab.values + i) = values + nudge + (game ? 0 : top_) * column;
+      At(tab.values + i) = values + perturbation + (game ? 0 : first_t_) * column;
     }
-    entering_ = driver_ = tab.t();
+    artificial_ = tab.t();
+    entering_ = artificial_;
   }
 
   // The row that blocks the entering variable first, and how far that lets it move.
@@ -168,16 +198,18 @@ class Pivoting : Vectors<T> {
       const Mask blocks = rate * At(tab.weights + i) > negligible,
                  better = blocks & (ratio < least);
       if constexpr (kTagged) {
-        const Mask tagged = ((Mask)Max(ratio, All(kLeastTagged)) & ~255) | (lanes + i);
+        const Mask tagged =
+            ((Mask)Max(ratio, All(kLeastTagged)) & ~(kTaggedRows - 1)) | (lanes + i);
         least = Min(blocks ? (V)tagged : All(kInf), least);
       } else {
-        least = better ? ratio : least, where = better ? index : where;
+        least = better ? ratio : least;
+        where = better ? index : where;
       }
     }
     if constexpr (kTagged) {
       least = Base::Least(least);
-      const T length = ((V)((Mask)least & ~255))[0];
-      return {((Mask)least)[0] & 255, length > kLeastTagged ? length : 0};
+      const T length = ((V)((Mask)least & ~(kTaggedRows - 1)))[0];
+      return {((Mask)least)[0] & (kTaggedRows - 1), length > kLeastTagged ? length : 0};
     }
     const V length = Base::Least(least);
     return {int(Greatest(Only(least == length, where))[0]), length[0]};
@@ -189,15 +221,19 @@ class Pivoting : Vectors<T> {
     const int entering = entering_, i = entering < n_ ? entering : entering - n_;
     T sign = 1, origin = 0, reach = kInf;
     if (entering == tab.t()) {
-      sign = -1, origin = reach = top_;
+      sign = -1;
+      origin = reach = first_t_;
     } else if (!p_.plain) {
-      if (tab.corner[i] == p_.upper[i]) sign = -1;
-      if (entering < n_) origin = tab.corner[i], reach = p_.upper[i] - p_.lower[i];
+      if (tab.nonbasic_x[i] == p_.upper[i]) sign = -1;
+      if (entering < n_) {
+        origin = tab.nonbasic_x[i];
+        reach = p_.upper[i] - p_.lower[i];
+      }
     }
     constexpr bool kWide = sizeof(T) == 8;
-    const auto [r, ratio] = !kRegisters && n_ > 256 ? RatioTest<false, false>(sign)
-                            : p_.plain              ? RatioTest<true, kWide>(sign)
-                                                    : RatioTest<false, kWide>(sign);
+    const auto [r, ratio] = !kRegisters && n_ > kTaggedRows ? RatioTest<false, false>(sign)
+                            : p_.plain                      ? RatioTest<true, kWide>(sign)
+                                                            : RatioTest<false, kWide>(sign);
     const bool flips = reach <= ratio;
     const T change = sign * std::min(reach, ratio);
     if (!(std::abs(change) < kInf)) return kRay;
@@ -205,13 +241,13 @@ class Pivoting : Vectors<T> {
 
     const int leaving = flips ? entering : tab.basic[r];
     if (!p_.plain && leaving < n_)
-      tab.corner[leaving] =
+      tab.nonbasic_x[leaving] =
           (flips ? sign < 0 : sign * tab.column[r] < 0) ? p_.lower[leaving] : p_.upper[leaving];
-    const bool done = leaving == driver_ || leaving == driver_ + n_;
+    const bool done = leaving == artificial_ || leaving == artificial_ + n_;
     entering_ = done || !complementary ? -1 : tab.Partner(leaving);
     if (!flips) {
       tab.Exchange(entering, r, origin + change, entering_);
-    } else if (!done) {
+    } else if (entering_ >= 0) {
       tab.Form(entering_);
     }
     return done ? kArrived : kGoesOn;
@@ -221,10 +257,11 @@ class Pivoting : Vectors<T> {
   // are tried: they show that K is empty.
   void RefuteByRay() {
     Tableau<T, kRegisters>& tab = tableau_;
-    tab.Point(x_), judge_.Offer(x_, kPivotingMargin<T>);
-    if (judge_.solved()) return;
+    tab.Point(x_);
+    test_.Offer(x_, kPivotingMargin<T>);
+    if (test_.solved()) return;
     const int pair = entering_ % n_;
-    const T sign = tab.corner[pair] == p_.upper[pair] ? -1 : 1;
+    const T sign = tab.nonbasic_x[pair] == p_.upper[pair] ? -1 : 1;
     T *y = certificate.y, largest = 0;
     std::fill_n(y, n_, T{0});
     if (entering_ < n_) y[entering_] = sign;
@@ -239,30 +276,36 @@ class Pivoting : Vectors<T> {
     refuted = certificate.Polish();
   }
 
-  // After a ray, minimises t by the simplex method. Its prices may prove the problem infeasible.
-  void Refute() {
+  // After a ray, minimises t by the simplex method. Its reduced costs may prove the problem
+  // infeasible.
+  void RefuteBySimplex() {
     Tableau<T, kRegisters>& tab = tableau_;
     T* y = certificate.y;
     for (;;) {
       const int row = tab.RowOf(tab.t());
       if (row == n_) return;
-      for (int i = 0; i < n_; ++i) y[i] = tab.Price(row, i);
+      for (int i = 0; i < n_; ++i) y[i] = tab.ReducedCost(row, i);
       Base::template MultiplyTransposed<false>(p_.M, y, nullptr, s_, n_);
       for (int r = 0; r < n_; ++r)
         if (tab.basic[r] < n_) s_[tab.basic[r]] = 0;
       T lowest = 0, largest = 0;
       for (int label = 0; label < 2 * n_; ++label) {
-        const T price = (label < n_ ? -s_[label] : y[label - n_]) / tab.label_weights[label];
-        if (price < lowest) lowest = price, entering_ = label;
-        largest = std::max(largest, std::abs(price));
+        const T cost = (label < n_ ? -s_[label] : y[label - n_]) / tab.label_weights[label];
+        if (cost < lowest) {
+          lowest = cost;
+          entering_ = label;
+        }
+        largest = std::max(largest, std::abs(cost));
       }
       if (lowest >= -kLeastCost<T> * largest) break;
       tab.Form(entering_);
       if (!CountPivot() || Pivot(false) != kGoesOn) return;
     }
     T largest = 0;
-    for (int i = 0; i < n_; ++i)
-      largest = std::max(largest, std::abs(s_[i] = y[i] / tab.label_weights[n_ + i]));
+    for (int i = 0; i < n_; ++i) {
+      s_[i] = y[i] / tab.label_weights[n_ + i];
+      largest = std::max(largest, std::abs(s_[i]));
+    }
     for (int i = 0; i < n_; ++i) y[i] = s_[i] > kLeastCost<T> * largest ? y[i] : 0;
     refuted = certificate.Polish();
   }
@@ -274,8 +317,8 @@ class Pivoting : Vectors<T> {
     for (int i = 0; i < p_.padded(); i += kWidth) {
       const V lower = At(p_.lower + i), upper = At(p_.upper + i);
       At(waiting + i) = Only((lower < 0) & (upper > 0), All(1));
-      At(unit_ + i) =
-          Only(lower < upper, At(tab.weights + i));  // zero unless the row may be chosen
+      // Zero marks a row that may not be chosen.
+      At(unit_ + i) = Only(lower < upper, At(tab.weights + i));
     }
     const auto next = [&] {
       const int i = std::find(waiting, waiting + n_, T{1}) - waiting;
@@ -286,7 +329,8 @@ class Pivoting : Vectors<T> {
     for (int first = entering; first >= 0;) {
       V sizes{}, of_equations{};
       for (int i = 0; i < p_.padded(); i += kWidth) {
-        sizes = Max(sizes, At(ratios_ + i) = Abs(At(tab.column + i)) * At(unit_ + i));
+        At(ratios_ + i) = Abs(At(tab.column + i)) * At(unit_ + i);
+        sizes = Max(sizes, At(ratios_ + i));
         of_equations = Max(of_equations, At(ratios_ + i) * At(waiting + i));
       }
       T largest = Greatest(sizes)[0];
@@ -296,17 +340,20 @@ class Pivoting : Vectors<T> {
       }
       if (!(largest > kZeroColumn<T> * tab.label_weights[entering] && largest < kInf)) {
         if (entering != first) return false;
-        waiting[first] = 0, entering = next();
-        tab.corner[first] = PlaceOfRedundant(first);
+        waiting[first] = 0;
+        entering = next();
+        tab.nonbasic_x[first] = PlaceOfRedundant(first);
         tab.Place(n_ + first, first);
-        if ((first = entering) >= 0) tab.Form(first);
+        first = entering;
+        if (first >= 0) tab.Form(first);
         continue;
       }
       // No slack has come back yet, so slack i is still in row i.
       const bool direct = ratios_[first] >= kDiagonalShare<T> * largest;
       const int r = direct ? first : std::find(ratios_, ratios_ + n_, largest) - ratios_;
       if (r == n_) return false;
-      waiting[r] = unit_[r] = 0, pivoted_ = true;
+      waiting[r] = unit_[r] = 0;
+      pivoted_ = true;
       if (direct) first = next();
       tab.Exchange(entering, r, 0, direct ? first : r);
       entering = direct ? first : r;
@@ -314,18 +361,19 @@ class Pivoting : Vectors<T> {
     return true;
   }
 
-  // Its nearer bound or, if that is far, zero. See `_with_redundant_on_bounds`.
+  // Where a redundant variable goes: to its nearer bound or, if that is far, to zero. See
+  // `_with_redundant_on_bounds`.
   T PlaceOfRedundant(int j) const {
     const T nearer = -p_.lower[j] <= p_.upper[j] ? p_.lower[j] : p_.upper[j];
     if (std::abs(nearer) == kInf) return 0;
     const T* weights = tableau_.label_weights;
-    T force = 0;
+    T typical_x = 0;
     for (int i = 0; i < n_; ++i) {
-      const bool pushes = p_.q[i] < 0 ? p_.upper[i] > 0 : p_.lower[i] < 0;
-      force = std::max({force, pushes * std::abs(p_.q[i]) * weights[n_ + i],
-                        std::abs(p_.origin[i]) * weights[i]});
+      const bool is_violated = p_.q[i] < 0 ? p_.upper[i] > 0 : p_.lower[i] < 0;
+      typical_x = std::max({typical_x, is_violated * std::abs(p_.q[i]) * weights[n_ + i],
+                            std::abs(p_.origin[i]) * weights[i]});
     }
-    const bool is_near = std::abs(nearer) * weights[j] <= kFarBound<T> * force;
+    const bool is_near = std::abs(nearer) * weights[j] <= kFarBound<T> * typical_x;
     return is_near || number_ % 2 == 1 ? nearer : 0;
   }
 
@@ -338,19 +386,21 @@ class Pivoting : Vectors<T> {
   // The start of Lemke and Howson's method.
   bool ChooseFirstStrategies() {
     Tableau<T, kRegisters>& tab = tableau_;
-    entering_ = driver_ = int(std::fmod(number_ * kGolden<T>, 1) * n_);
+    entering_ = artificial_ = int(std::fmod(number_ * kGolden<T>, 1) * n_);
     tab.Form(entering_);
     for (int lift = 0; lift < 2; ++lift) {
       int r = -1;
       T rise = -kInf;
       for (int k = 0; k < n_; ++k)
-        if (tab.column[k] > 0 && -tab.values[k] / tab.column[k] > rise)
-          rise = -tab.values[k] / tab.column[k], r = k;
+        if (tab.column[k] > 0 && -tab.values[k] / tab.column[k] > rise) {
+          rise = -tab.values[k] / tab.column[k];
+          r = k;
+        }
       if (r < 0) return false;
       for (int k = 0; k < n_; ++k) tab.values[k] += rise * tab.column[k];
       const int next = tab.Partner(tab.basic[r]);
       // With more than two players, the path may already be back at its first pair.
-      const bool closed = next % n_ == driver_;
+      const bool closed = next % n_ == artificial_;
       tab.Exchange(entering_, r, rise, closed ? -1 : next);
       if (closed) return false;
       entering_ = next;
@@ -360,12 +410,17 @@ class Pivoting : Vectors<T> {
 
   Problem<T, kRegisters>& p_;
   const int n_;
-  Judge<T, kRegisters>& judge_;
+  ErrorTest<T, kRegisters>& test_;
   Tableau<T, kRegisters> tableau_;
-  T *x_, *s_, *unit_, *ratios_, *uneven_, *generic_, top_;
+  T *x_, *s_, *unit_, *ratios_;  // work space
+  T *uneven_, *tie_breaker_;     // the pseudo-random vectors of this covering vector
+  T first_t_;
   Cover<T> cover_;
-  bool pivoted_;  // before the path began
-  int number_ = -1, entering_, driver_, iterations_left_, pivots_left_;
+  bool pivoted_;     // whether the first basis took any pivots
+  int number_ = -1;  // of the covering vector
+  int entering_;
+  int artificial_;  // a round ends when it or its partner leaves: t, or a game's dropped label
+  int iterations_left_, pivots_left_;
 };
 
 }  // namespace

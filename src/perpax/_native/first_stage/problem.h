@@ -1,6 +1,18 @@
-// One problem of a batch in box form, as `Data.problem` makes it, with its scales.
+// One problem of a batch in box form, as `Data.problem` in _core/data.py makes it, with its scales.
+//
+// M is row-major and n x n. It is read in place, unless there are constraints to border it with.
+// Each vector is a copy that is padded with zeros to a whole number of SIMD vectors. All of a
+// solver's memory comes from one `Arena`, and is reused for the next problem.
 #pragma once
 
+#include <algorithm>
+#include <cmath>
+#include <cstddef>
+#include <cstdint>
+#include <cstring>
+
+#include "../runtime/interface.h"
+#include "../runtime/threads.h"
 #include "../runtime/vectors.h"
 #include "constants.h"
 
@@ -27,7 +39,8 @@ struct Arena {
   }
 };
 
-// If kRegisters is not zero, a vector of this problem fills that many, and loops over it unroll.
+// If kRegisters is not zero, a vector of this problem fills that many SIMD vectors. Loops over it
+// then have a fixed length, and are unrolled.
 template <class T, int kRegisters>
 struct Problem : Vectors<T> {
   PERPAX_USE_VECTORS;
@@ -36,9 +49,12 @@ struct Problem : Vectors<T> {
   const int n, primal;
   const bool plain;  // whether the bounds are x >= 0
   const T* M;
-  T *q, *lower, *upper, *origin, *x0, *ones, *row_sums;
+  T *q, *lower, *upper, *x0;
+  T* origin;              // the point within the bounds that is nearest to zero
+  T* ones;                // zero in the padding
+  T* row_sums;            // of |M|
   T *rows, *column_sums;  // diag(rows) M has row sums of one, and these column sums
-  T tol, budget;
+  T tol, budget;          // the budget is in iterations
 
   Problem(const Stage& stage, Arena& arena)
       : stage(stage),
@@ -48,11 +64,12 @@ struct Problem : Vectors<T> {
         bordered_(arena.Take<T>(stage.in[Stage::A] ? size_t(n) * n : 0)) {
     arena.Zeros(padded(), q, lower, upper, origin, x0, ones, row_sums, rows, column_sums);
     if (!arena.memory) return;
-    std::fill_n(ones, n, T{1}), std::fill_n(upper, n, kInf);
+    std::fill_n(ones, n, T{1});
+    std::fill_n(upper, n, kInf);
     for (int i = 0; i < Stage::kInputs; ++i) {
       const View& view = stage.in[i];
-      const int64_t count = view.count(Stage::OwnAxes(i));
-      sizes_[i] = view.last() * (Stage::OwnAxes(i) == 2 ? view.last(2) : 1);
+      const int64_t count = view.count(Stage::ProblemAxes(i));
+      sizes_[i] = view.last() * (Stage::ProblemAxes(i) == 2 ? view.last(2) : 1);
       steps_[i] = count == 1 ? 0 : count == stage.batch() ? sizes_[i] : -1;
     }
   }
@@ -62,34 +79,40 @@ struct Problem : Vectors<T> {
   bool x0_has_multipliers() const { return stage.in[Stage::x0].last() == n; }
   void Value(const T* x, T* s) const { Multiply<false, false>(x, q, s, nullptr); }
   void ValueAndTerms(const T* x, T* s, T* terms) const { Multiply<false, true>(x, q, s, terms); }
-  void Across(const T* v, T* y) const { Multiply<true, false>(v, nullptr, y, nullptr); }
-  void Down(const T* v, T* y) const {
+  void AbsoluteTimes(const T* v, T* y) const { Multiply<true, false>(v, nullptr, y, nullptr); }
+  void AbsoluteTransposedTimes(const T* v, T* y) const {
     Base::template MultiplyTransposed<true>(M, v, nullptr, y, n);
   }
   PERPAX_INLINE V Project(V x, int i) const { return Min(Max(x, At(lower + i)), At(upper + i)); }
-  PERPAX_INLINE V Residual(V x, V s, V stiffness, int i) const {
-    return Min(stiffness * (x - At(lower + i)), Max(stiffness * (x - At(upper + i)), s));
+  PERPAX_INLINE V Residual(V x, V s, V gap_factor, int i) const {
+    return Min(gap_factor * (x - At(lower + i)), Max(gap_factor * (x - At(upper + i)), s));
   }
 
-  // Takes up problem b, and says whether its data make sense.
+  // Loads problem b, and returns whether its data are valid.
   bool Load(int64_t b) {
-    const int own = stage.in[Stage::M].last();
+    const int variables = stage.in[Stage::M].last();
     const T* last = matrix_;
     M = matrix_ = Input(Stage::M, b);
-    Copy(Stage::q, b, q, own);
-    if (stage.in[Stage::lower])
-      Copy(Stage::lower, b, lower, own), Copy(Stage::upper, b, upper, own);
+    Copy(Stage::q, b, q, variables);
+    if (stage.in[Stage::lower]) {
+      Copy(Stage::lower, b, lower, variables);
+      Copy(Stage::upper, b, upper, variables);
+    }
     if (warm()) Copy(Stage::x0, b, x0, stage.in[Stage::x0].last());
-    if (own < n) AddConstraints(b, own);
+    if (variables < n) AddConstraints(b, variables);
     tol = stage.in[Stage::tol] ? *Input(Stage::tol, b) : kTolerance<T>;
     budget = stage.in[Stage::max_iter] ? std::floor(*Input(Stage::max_iter, b)) : kInf;
 
-    if (M != last) Across(ones, row_sums), has_columns_ = false;
+    if (M != last) {
+      AbsoluteTimes(ones, row_sums);
+      has_columns_ = false;
+    }
     for (int i = primal; i < n; ++i)  // as `_without_empty_rows` in _core/checks.py
       if (row_sums[i] == 0 && std::abs(q[i]) <= kRoundedZero<T>) q[i] = 0;
     Mask bad{};
     for (int i = 0; i < padded(); i += kWidth) {
       const V sums = At(row_sums + i), low = At(lower + i), high = At(upper + i);
+      // This is NaN, and not zero, if any of the three is infinite or NaN.
       const V zero = sums * 0 + At(q + i) * 0 + At(x0 + i) * 0;
       bad |= ~((zero == 0) & (low <= high) & (low < kInf) & (high > -kInf));
       At(rows + i) = Only(sums > 0, 1 / sums);
@@ -102,7 +125,7 @@ struct Problem : Vectors<T> {
   void Forget() { matrix_ = nullptr; }
 
   const T* ColumnSums() {
-    if (!has_columns_) Down(rows, column_sums);
+    if (!has_columns_) AbsoluteTransposedTimes(rows, column_sums);
     has_columns_ = true;
     return column_sums;
   }
@@ -125,9 +148,12 @@ struct Problem : Vectors<T> {
     const View& view = stage.in[input];
     if (steps_[input] >= 0) return view.as<T>() + b * steps_[input];
     int64_t at = 0, stride = sizes_[input];
-    for (int k = 1, own = Stage::OwnAxes(input); k <= view.rank - own; ++k) {
+    for (int k = 1, axes = Stage::ProblemAxes(input); k <= view.rank - axes; ++k) {
       const int64_t length = stage.out[Stage::x].last(1 + k);
-      if (view.last(own + k) > 1) at += b % length * stride, stride *= length;
+      if (view.last(axes + k) > 1) {
+        at += b % length * stride;
+        stride *= length;
+      }
       b /= length;
     }
     return view.as<T>() + at;
@@ -135,31 +161,39 @@ struct Problem : Vectors<T> {
 
   PERPAX_INLINE void Copy(int input, int64_t b, T* to, int count) const {
     const T* from = Input(input, b);
-    if (sizes_[input] == 1) return void(std::fill_n(to, count, *from));
-    if (count < kWidth) return void(std::copy_n(from, count, to));
-    for (int i = 0; i < count; i += kWidth)
-      At(to + std::min(i, count - kWidth)) = At(from + std::min(i, count - kWidth));
+    if (sizes_[input] == 1) {
+      std::fill_n(to, count, *from);
+    } else if (count < kWidth) {
+      std::copy_n(from, count, to);
+    } else {  // the last vector overlaps the one before it
+      for (int i = 0; i < count; i += kWidth)
+        At(to + std::min(i, count - kWidth)) = At(from + std::min(i, count - kWidth));
+    }
   }
 
   // M becomes [[M, A'], [-A, 0]]. A row with b = +inf never binds, so it is cleared, and its
   // multiplier is fixed at zero.
-  void AddConstraints(int64_t problem, int own) {
+  void AddConstraints(int64_t problem, int variables) {
     const T *A = Input(Stage::A, problem), *b = Input(Stage::b, problem);
-    const int m = n - own;
-    for (int i = 0; i < own; ++i) {
+    const int m = n - variables;
+    for (int i = 0; i < variables; ++i) {
       T* row = bordered_ + size_t(i) * n;
-      std::memcpy(row, M + size_t(i) * own, own * sizeof(T));
-      for (int k = 0; k < m; ++k) row[own + k] = A[size_t(k) * own + i];
+      std::memcpy(row, M + size_t(i) * variables, variables * sizeof(T));
+      for (int k = 0; k < m; ++k) row[variables + k] = A[size_t(k) * variables + i];
     }
     for (int k = 0; k < m; ++k) {
-      T* row = bordered_ + size_t(own + k) * n;
-      for (int j = 0; j < own; ++j) row[j] = -A[size_t(k) * own + j];
-      std::fill_n(row + own, m, T{0});
+      T* row = bordered_ + size_t(variables + k) * n;
+      for (int j = 0; j < variables; ++j) row[j] = -A[size_t(k) * variables + j];
+      std::fill_n(row + variables, m, T{0});
       const bool inequality = k < stage.inequalities, absent = inequality && b[k] == kInf;
-      q[own + k] = absent ? 0 : b[k];
-      lower[own + k] = inequality ? 0 : -kInf, upper[own + k] = absent ? 0 : kInf;
-      // Multiplying leaves a NaN, which makes the input invalid.
-      for (int j = 0; absent && j < own; ++j) bordered_[size_t(j) * n + own + k] = row[j] *= 0;
+      q[variables + k] = absent ? 0 : b[k];
+      lower[variables + k] = inequality ? 0 : -kInf;
+      upper[variables + k] = absent ? 0 : kInf;
+      // Multiplying by zero keeps a NaN, so that the input is still found to be invalid.
+      for (int j = 0; absent && j < variables; ++j) {
+        row[j] *= 0;
+        bordered_[size_t(j) * n + variables + k] = row[j];
+      }
     }
     M = bordered_;
   }
@@ -170,9 +204,9 @@ struct Problem : Vectors<T> {
   int64_t sizes_[Stage::kInputs], steps_[Stage::kInputs];  // a step of -1 means partly shared
 };
 
-// A fixed sequence in [1, 2) with no pattern, where ties or symmetry must be broken.
+// The same vector as `pseudo_random` in _arrays/ops.py.
 template <class T>
-void FillIrregular(T* v, int n, double seed) {
+void FillPseudoRandom(T* v, int n, double seed) {
   for (int i = 1; i <= n; ++i) {
     const double value = i * (0.6180339887 + 0.4142135624 * seed) + double(i) * i * 0.0137507764;
     v[i - 1] = 1 + (value - int64_t(value));

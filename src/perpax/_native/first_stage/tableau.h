@@ -1,8 +1,20 @@
-// The tableau of _auto/pivoting/tableau.py, stored in two ways that have the same operations.
+// The tableau of _auto/pivoting/tableau.py, stored by columns in one of two ways that have the same
+// operations.
+//
+// A small problem keeps every column. A larger one keeps only the columns that make up the inverse
+// of the basis, as the revised simplex method does.
 #pragma once
 
+#include <algorithm>
+#include <cmath>
+#include <cstddef>
+#include <cstdint>
+#include <utility>
+
 #include "../dense/elimination.h"
+#include "../runtime/vectors.h"
 #include "basis.h"
+#include "problem.h"
 
 namespace perpax {
 namespace {
@@ -18,7 +30,7 @@ class Tableau : public Basis<T, kRegisters> {
  public:
   using Parent::basic, Parent::column, Parent::values;
 
-  Tableau(Problem<T, kRegisters>& problem, T*, Arena& arena) : Parent(problem, arena) {}
+  Tableau(Problem<T, kRegisters>& problem, T* /*matrix*/, Arena& arena) : Parent(problem, arena) {}
 
   // Every slack is basic, and x is at the allowed point nearest to zero.
   void Reset() {
@@ -30,9 +42,11 @@ class Tableau : public Basis<T, kRegisters> {
       for (int i = 0; i < kPadded; i += kWidth)
         At(entries_[j] + i) =
             Build([&](int l) { return rows[i + l][j]; }, Each{}) * At(p_.ones + i);
-      columns_[j] = j, columns_[n_ + j] = -1;
+      columns_[j] = j;
+      columns_[n_ + j] = -1;
     }
-    std::fill_n(entries_[n_], kPadded, T{0}), columns_[this->t()] = n_;
+    std::fill_n(entries_[n_], kPadded, T{0});
+    columns_[this->t()] = n_;
   }
 
   // The values of this basis at t = 0, taken afresh from a point x, which its s = Mx + q follows.
@@ -40,8 +54,8 @@ class Tableau : public Basis<T, kRegisters> {
     this->TakeValues(x);
     for (int j = 0; j < n_; ++j) {
       const int c = columns_[n_ + j];
-      const T miss = c < 0 ? 0 : x[kPadded + j], *entries = entries_[std::max(c, 0)];
-      for (int i = 0; i < kPadded; i += kWidth) At(values + i) -= miss * At(entries + i);
+      const T residual = c < 0 ? 0 : x[kPadded + j], *entries = entries_[std::max(c, 0)];
+      for (int i = 0; i < kPadded; i += kWidth) At(values + i) -= residual * At(entries + i);
     }
   }
 
@@ -58,8 +72,10 @@ class Tableau : public Basis<T, kRegisters> {
     V factors[kRegisters];
     Mask others[kRegisters];
 #pragma GCC unroll 8
-    for (int v = 0; v < kRegisters; ++v)
-      factors[v] = At(column + v * kWidth), others[v] = Base::Lanes() != T(r - v * kWidth);
+    for (int v = 0; v < kRegisters; ++v) {
+      factors[v] = At(column + v * kWidth);
+      others[v] = Base::Lanes() != T(r - v * kWidth);
+    }
     for (int j = 0; j <= n_; ++j) {
       const V pivot_row = All(entries_[j][r]);
 #pragma GCC unroll 8
@@ -69,12 +85,15 @@ class Tableau : public Basis<T, kRegisters> {
     }
 #pragma GCC unroll 8
     for (int v = 0; v < kRegisters; ++v) At(entries_[c] + v * kWidth) = factors[v];
-    columns_[entering] = -1, columns_[leaving] = c;
+    columns_[entering] = -1;
+    columns_[leaving] = c;
     if (next >= 0) Form(next);
   }
 
   // How the variable in row r changes with slack i, or zero if that is basic.
-  T Price(int r, int i) const { return columns_[n_ + i] < 0 ? 0 : entries_[columns_[n_ + i]][r]; }
+  T ReducedCost(int r, int i) const {
+    return columns_[n_ + i] < 0 ? 0 : entries_[columns_[n_ + i]][r];
+  }
 
  private:
   alignas(kVectorBytes) T entries_[kPadded + 1][kPadded];
@@ -99,9 +118,13 @@ class Tableau<T, 0> : public Basis<T, 0> {
   }
 
   void Reset() {
-    this->ResetBasis(), kept_ = 0;
+    this->ResetBasis();
+    kept_ = 0;
     std::copy_n(p_.ones, n_, is_slack_);
-    for (int i = 0; i < n_; ++i) offsets_[i] = i * n_, columns_[i] = -1;
+    for (int i = 0; i < n_; ++i) {
+      offsets_[i] = i * n_;
+      columns_[i] = -1;
+    }
   }
 
   void Refine(const T* x) {
@@ -118,21 +141,24 @@ class Tableau<T, 0> : public Basis<T, 0> {
     const int leaving = basic[r];
     if (is_slack(entering)) {
       const int c = ColumnOf(entering);
-      owners_[c] = owners_[--kept_], columns_[owners_[c]] = c, columns_[entering - n_] = -1;
+      owners_[c] = owners_[--kept_];
+      columns_[owners_[c]] = c;
+      columns_[entering - n_] = -1;
       for (int i = 0; i < p_.padded(); i += kWidth) At(Kept(c) + i) = At(Kept(kept_) + i);
     }
     offsets_[r] = is_slack(entering) ? (entering - n_) * n_ : 0;
-    this->Put(is_slack_, r, is_slack(entering)), this->Enter(entering, r, value);
+    this->Put(is_slack_, r, is_slack(entering));
+    this->Enter(entering, r, value);
     for (int i = 0; is_slack(leaving) && i < p_.padded(); i += kWidth)
       At(Kept(kept_) + i) = At(column + i);
     Prepare<true>(next, r, is_slack(leaving) ? leaving - n_ : -1);
   }
 
-  T Price(int r, int i) const { return columns_[i] < 0 ? 0 : Kept(columns_[i])[r]; }
+  T ReducedCost(int r, int i) const { return columns_[i] < 0 ? 0 : Kept(columns_[i])[r]; }
 
  private:
-  // A kept column loses `column` times its entry in the pivot row, and then the next column loses
-  // it times an entry of M.
+  // The work on one kept column. `column` times `pivot_row` is subtracted from it. Then the result
+  // times `of_M` is subtracted from the next entering column.
   struct Change {
     T *entries, pivot_row, of_M;
   };
@@ -151,12 +177,15 @@ class Tableau<T, 0> : public Basis<T, 0> {
       changes_[count] = change;
       count += std::abs(change.pivot_row) + std::abs(change.of_M) > 0;
     }
-    const T own = kExchange && owner >= 0 && is_x ? of_M[owner * n_] : 0;
-    if (kExchange && owner >= 0) columns_[owner] = kept_, owners_[kept_++] = owner;
+    const T of_owner = kExchange && owner >= 0 && is_x ? of_M[owner * n_] : 0;
+    if (kExchange && owner >= 0) {
+      columns_[owner] = kept_;
+      owners_[kept_++] = owner;
+    }
     for (int i = 0; is_x && i < p_.padded(); i += kWidth) {
       const V gathered =
           Build([&](int l) { return of_M[offsets_[i + l]]; }, Each{}) * At(is_slack_ + i);
-      At(next_ + i) = kExchange ? gathered - own * At(column + i) : gathered;
+      At(next_ + i) = kExchange ? gathered - of_owner * At(column + i) : gathered;
     }
     Sweep<kExchange>(count, next_);
     std::swap(column, next_);
@@ -191,15 +220,20 @@ class Tableau<T, 0> : public Basis<T, 0> {
   PERPAX_INLINE void Strip(int count, T* sum, int i) {
     V factors[kVectors], sums[kVectors];
 #pragma GCC unroll 6
-    for (int v = 0; v < kVectors; ++v)
-      factors[v] = At(column + i + v * kWidth), sums[v] = At(sum + i + v * kWidth);
+    for (int v = 0; v < kVectors; ++v) {
+      factors[v] = At(column + i + v * kWidth);
+      sums[v] = At(sum + i + v * kWidth);
+    }
     for (const Change *change = changes_, *end = change + count; change != end; ++change) {
       T* entries = change->entries + i;
       const V pivot_row = All(change->pivot_row), of_M = All(change->of_M);
 #pragma GCC unroll 6
       for (int v = 0; v < kVectors; ++v) {
         V entry = At(entries + v * kWidth);
-        if (kExchange) At(entries + v * kWidth) = entry -= pivot_row * factors[v];
+        if (kExchange) {
+          entry -= pivot_row * factors[v];
+          At(entries + v * kWidth) = entry;
+        }
         sums[v] -= of_M * entry;
       }
     }

@@ -4,7 +4,7 @@
 
 #define PERPAX_VECTOR_ABI 'd'
 PERPAX_BEGIN_TARGET("avx2,fma")
-#include "conveyor.h"
+#include "scheduler.h"
 PERPAX_END_TARGET
 
 perpax::InBothPrecisions<perpax::Interpreting> perpax::Avx2Interpreter() {

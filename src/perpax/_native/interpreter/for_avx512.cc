@@ -6,7 +6,7 @@
 #define PERPAX_VECTOR_BYTES 64
 #define PERPAX_VECTOR_ABI 'e'
 PERPAX_BEGIN_TARGET("avx512f,avx512dq,avx512vl,avx2,fma")
-#include "conveyor.h"
+#include "scheduler.h"
 PERPAX_END_TARGET
 
 perpax::InBothPrecisions<perpax::Interpreting> perpax::Avx512Interpreter() {

@@ -1,6 +1,19 @@
-// Running the instructions of a program on a frame, whose `Layout` is one of layouts.h.
+// Running the instructions of a program on a frame, whose `Layout` is one of those in layouts.h.
+//
+// Entrywise operations and reductions are inlined into one switch. The others, which take longer,
+// go through `RunLonger`.
 #pragma once
 
+#include <algorithm>
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+#include <limits>
+#include <type_traits>
+#include <vector>
+
+#include "../runtime/interface.h"
+#include "../runtime/vectors.h"
 #include "layouts.h"
 #include "program.h"
 #include "routine_calls.h"
@@ -42,30 +55,33 @@ class Interpreter : Vectors<T> {
         calls_(batch) {}
 
   void Run(Program::Section section, T* f) {
-    // The compiler cannot see that this changes nothing, and so forms no fused multiply-add.
+    // `rounded` ORs a product with a zero that the compiler cannot see, so it cannot fuse the
+    // product with a sum.
     const Mask zero = Mask{} + unknown_zero_;
     const auto rounded = [zero](V v) PERPAX_ALWAYS { return (V)((Mask)v | zero); };
     const Instruction* end = program_.code + program_.header->starts[section + 1];
     for (const Instruction* i = program_.code + program_.header->starts[section]; i != end; ++i) {
       switch (i->operation) {
-#define PERPAX_CASE(name, operands, formula)                                      \
-  case k_##name:                                                                  \
-    Layout::template Map<operands>(*i, f, [&](V a, V b, V c, V d) PERPAX_ALWAYS { \
-      const Mask A = (Mask)a, B = (Mask)b, C = (Mask)c;                           \
-      return (V)(formula);                                                        \
-    });                                                                           \
+#define PERPAX_OPERANDS V a, [[maybe_unused]] V b, [[maybe_unused]] V c, [[maybe_unused]] V d
+#define PERPAX_CASE(name, operands, formula)                                   \
+  case k_##name:                                                               \
+    Layout::template Map<operands>(*i, f, [&](PERPAX_OPERANDS) PERPAX_ALWAYS { \
+      [[maybe_unused]] const Mask A = (Mask)a, B = (Mask)b, C = (Mask)c;       \
+      return (V)(formula);                                                     \
+    });                                                                        \
     break;
         PERPAX_ENTRYWISE(PERPAX_CASE)
         PERPAX_FUSED(PERPAX_CASE)
 #undef PERPAX_CASE
-#define PERPAX_FUSED_CASE(name, operands, entry, formula)     \
-  case k_##name:                                              \
-    Reduce<operands>(                                         \
-        *i, f, [&](V a, V b) PERPAX_ALWAYS { return entry; }, \
-        [](V a, V b) PERPAX_ALWAYS {                          \
-          const Mask A = (Mask)a, B = (Mask)b;                \
-          return (V)(formula);                                \
-        });                                                   \
+#undef PERPAX_OPERANDS
+#define PERPAX_FUSED_CASE(name, operands, entry, formula)                      \
+  case k_##name:                                                               \
+    Reduce<operands>(                                                          \
+        *i, f, [&](V a, [[maybe_unused]] V b) PERPAX_ALWAYS { return entry; }, \
+        [](V a, V b) PERPAX_ALWAYS {                                           \
+          [[maybe_unused]] const Mask A = (Mask)a, B = (Mask)b;                \
+          return (V)(formula);                                                 \
+        });                                                                    \
     break;
 #define PERPAX_CASE(name, formula) PERPAX_FUSED_CASE(name, 1, a, formula)
         PERPAX_REDUCTIONS(PERPAX_CASE)
@@ -92,7 +108,7 @@ class Interpreter : Vectors<T> {
   static PERPAX_INLINE V Select(Mask mask, V a, V b) {
     return (V)((mask & (Mask)a) | (~mask & (Mask)b));
   }
-  // All bits set is a NaN.
+  // These propagate NaN, as XLA does. A lane with all bits set is a NaN.
   static PERPAX_INLINE V MaxOrNan(V a, V b) { return (V)((Mask)Max(a, b) | (a != a)); }
   static PERPAX_INLINE V MinOrNan(V a, V b) { return (V)((Mask)Min(a, b) | (a != a)); }
   static PERPAX_INLINE V Root(V a) {
@@ -113,7 +129,8 @@ class Interpreter : Vectors<T> {
 
   // A function of the C library: on whole vectors if libmvec has it, and else a lane at a time.
   template <int kOperands, Code>
-  static void Library(const Instruction& i, T* f, const char* name, T (*of_numbers)(T, T)) {
+  static void Library(const Instruction& i, T* f, [[maybe_unused]] const char* name,
+                      T (*of_numbers)(T, T)) {
 #ifdef PERPAX_VECTOR_ABI
     static void* const of_vectors =
         VectorFunction(PERPAX_VECTOR_ABI, kWidth, sizeof(T), kOperands, name);
@@ -170,11 +187,11 @@ class Interpreter : Vectors<T> {
     T* out = f + int64_t(i.out) * kLanes;
     const T *a = Entries(i.in[0], f), *b = Entries(i.in[1], f), *c = Entries(i.in[2], f);
     switch (i.operation) {
-#define PERPAX_CASE(name, operands, call)                               \
-  case k_##name:                                                        \
-    return Library<operands, k_##name>(i, f, #name, [](T a, T b) -> T { \
-      using namespace std;                                              \
-      return call;                                                      \
+#define PERPAX_CASE(name, operands, call)                                                \
+  case k_##name:                                                                         \
+    return Library<operands, k_##name>(i, f, #name, [](T a, [[maybe_unused]] T b) -> T { \
+      using namespace std;                                                               \
+      return call;                                                                       \
     });
       PERPAX_OF_LIBRARY(PERPAX_CASE)
 #undef PERPAX_CASE
@@ -258,7 +275,8 @@ class Interpreter : Vectors<T> {
       for (int c = 1; c < i.columns; ++c) {
         const V next = Layout::Get(a, r * i.in[0].down + c * i.in[0].across);
         const Mask better = ~(next <= best) & (best == best);
-        best = better ? next : best, where = better ? Mask{} + c : where;
+        best = better ? next : best;
+        where = better ? Mask{} + c : where;
       }
       Layout::Set(out, r, (V)where);
     }

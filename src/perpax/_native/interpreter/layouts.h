@@ -1,8 +1,18 @@
-// The two ways in which a frame holds problems, and the operations that depend on which it is.
+// The two layouts of a frame, and the operations that depend on the layout.
+//
+// `InLanes` stores a SIMD vector at each address, with one problem in each lane. `Alone` stores one
+// number at each address, and vectorises along the arrays of its single problem.
 #pragma once
+
+#include <algorithm>
+#include <cstdint>
+#include <memory>
+#include <type_traits>
+#include <vector>
 
 #include "../dense/lanes.h"
 #include "../dense/lapack.h"
+#include "../runtime/vectors.h"
 #include "program.h"
 
 namespace perpax {
@@ -32,13 +42,19 @@ class InLanes : Vectors<T> {
     V *f = Address(frame), *out = f + i.out;
     const V *a = f + u.at, *b = f + v.at, *c = f + w.at, *d = f + z.at;
     const int64_t columns = i.columns;
-    if (columns == 1) return void(*out = formula(*a, *b, *c, *d));
+    if (columns == 1) {
+      *out = formula(*a, *b, *c, *d);
+      return;
+    }
     const int64_t du = u.across, dv = v.across, dw = w.across, dz = z.across;
     for (int rows = i.rows;;) {
       for (V* last = out + columns - 1; out < last; out += 2) {
         out[0] = formula(*a, *b, *c, *d);
         out[1] = formula(a[du], b[dv], c[dw], d[dz]);
-        a += 2 * du, b += 2 * dv, c += 2 * dw, d += 2 * dz;
+        a += 2 * du;
+        b += 2 * dv;
+        c += 2 * dw;
+        d += 2 * dz;
       }
       if (columns & 1) *out++ = formula(*a, *b, *c, *d);
       if (--rows == 0) return;
@@ -109,7 +125,7 @@ class InLanes : Vectors<T> {
     Lanes<T>::Triangular(Address(factors), n, Address(x));
   }
 
-  // An idle lane may hold any bits.
+  // The index, or 0 if it is out of range. A lane with no problem may hold any bits.
   static PERPAX_INLINE Bits Within(Bits index, int length) {
     return std::make_unsigned_t<Bits>(index) < unsigned(length) ? index : 0;
   }
@@ -270,8 +286,10 @@ class Alone : Vectors<T> {
         const V left = Run(b + at[0] * many.down, many.down),
                 right = Run(b + at[1] * many.down, many.down);
 #pragma GCC unroll 6
-        for (int e = 0; e < R; ++e)
-          sums[e][0] += a[e * few.down] * left, sums[e][1] += a[e * few.down] * right;
+        for (int e = 0; e < R; ++e) {
+          sums[e][0] += a[e * few.down] * left;
+          sums[e][1] += a[e * few.down] * right;
+        }
       }
 #pragma GCC unroll 12
       for (int e = 0; e < 2 * R; ++e) {

@@ -1,10 +1,17 @@
-// A program for one problem, as _interpreter/encoding.py writes it, and a batch to run it on.
+// The format of a program, as _interpreter/encoding.py writes it, and the list of its operations.
+//
+// A program is four arrays of integers: a header, the instructions, a table of further operands,
+// and the bits of the constants.
 #pragma once
+
+#include <atomic>
+#include <cstdint>
+#include <vector>
 
 #include "../runtime/interface.h"
 
 // Entrywise operations on the operands a to d. Each is a vector of floats, and A, B and C are
-// the same bits as integers. A truth value is an integer, with all bits set or none.
+// the same bits as integers. A boolean is an integer, with all bits set or none.
 // clang-format off
 #define PERPAX_ENTRYWISE(X)                                                                      \
   X(copy, 1, a) X(select, 3, Select(A, b, c)) X(and, 2, A & B) X(or, 2, A | B) X(xor, 2, A ^ B) \
@@ -59,8 +66,9 @@
   X(mul_then_reduce_sum, 2, rounded(a * b), a + b)
 
 #define PERPAX_OTHERS(X)                                                                         \
-  X(load) X(mul_shared) X(argmax) X(dot) X(collect) X(take) X(put) X(put_add) X(store) X(lu) X(lower_solve)            \
-  X(unit_lower_solve) X(factor) X(substitute) X(stage) X(sparse) X(jump) X(jump_if_none)
+  X(load) X(mul_shared) X(argmax) X(dot) X(collect) X(take) X(put) X(put_add) X(store) X(lu)     \
+  X(lower_solve) X(unit_lower_solve) X(factor) X(substitute) X(stage) X(sparse) X(jump)          \
+  X(jump_if_none)
 // clang-format on
 
 #define PERPAX_OPERATIONS(X) \
@@ -109,10 +117,10 @@ struct Program {
 
 struct ProgramBatch {
   Program program;
-  std::vector<View> in, out;  // `depth` leading axes are the batch; those of `in` broadcast
-  int depth;
-  const int32_t* chosen;  // the problems to run, or null for all
-  int64_t count;
+  std::vector<View> in{}, out{};  // `depth` leading axes are the batch; those of `in` broadcast
+  int depth = 0;
+  const int32_t* chosen = nullptr;  // the problems to run, or null for all
+  int64_t count = 0;
   mutable std::atomic<int64_t> next{0};
   mutable std::atomic<const char*> fault{nullptr};  // why a routine refused its arrays
 };

@@ -4,6 +4,14 @@
 // -1 for one that is absent. Its only operand is the mask of the lanes to work on.
 #pragma once
 
+#include <algorithm>
+#include <cmath>
+#include <cstdint>
+#include <cstring>
+#include <vector>
+
+#include "../runtime/interface.h"
+#include "../runtime/vectors.h"
 #include "../sparse/analysis.h"
 #include "layouts.h"
 #include "program.h"
@@ -43,7 +51,7 @@ class RoutineCalls : Vectors<T> {
       T* results = Results(i, f);
       for (int o = 0; o < Stage::status; ++o)
         stage.out[o] = {results + o * n, kType, o < Stage::residual ? 1 : 0, dims};
-      For(kType).stage(stage, 0, 1);
+      RoutinesOfType(kType).stage(stage, 0, 1);
       std::copy_n(counts, 2, results + 3 * n + 1);
       Keep(i, results, f, l);
     }
@@ -70,7 +78,7 @@ class RoutineCalls : Vectors<T> {
         batch_.fault = fault;
         std::fill_n(call.out.template as<T>(), i.columns, T(NAN));
       } else {
-        For(kType).sparse(call);
+        RoutinesOfType(kType).sparse(call);
       }
       Keep(i, call.out.template as<T>(), f, l);
     }

@@ -4,6 +4,10 @@
 // `Layout::Factor`.
 #pragma once
 
+#include <algorithm>
+#include <cstdint>
+
+#include "../runtime/vectors.h"
 #include "layouts.h"
 #include "program.h"
 

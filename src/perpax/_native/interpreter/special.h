@@ -1,6 +1,8 @@
 // The special functions of one number that the C library lacks, or has in a form that is not safe.
 #pragma once
 
+#include <cmath>
+
 #include "../runtime/interface.h"
 
 namespace perpax {

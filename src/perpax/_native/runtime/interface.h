@@ -1,21 +1,14 @@
-// What the two ways in, xla.cc and module.cc, share with the routines that do the work.
+// The types that the bindings share with the routines: arrays, batches, and the table of routines
+// for each instruction set.
+//
+// Every array is row-major and belongs to the caller. A batch has its problems along the leading
+// axes, and an input may have length 1 there to be shared by all of them.
 #pragma once
 
 #include <algorithm>
-#include <climits>
-#include <cmath>
 #include <cstdint>
-#include <cstdio>
-#include <cstring>
-#include <limits>
 #include <memory>
-#include <numeric>
-#include <optional>
-#include <type_traits>
-#include <utility>
 #include <vector>
-
-#include "threads.h"
 
 namespace perpax {
 
@@ -28,13 +21,16 @@ enum Status : int32_t {
   kInvalid = 8,
 };
 
-// Whether Python has more to do for a problem: a later stage, or naming a fault.
+// Whether Python has more to do for a problem: to run a later stage, or to name the fault in its
+// input.
 inline bool IsLeft(int32_t status) { return status >= kStalled; }
 
-constexpr int kUsualVectorBytes = 32;  // the interpreter's have the width of the registers
-constexpr int kLapackFrom = 385;  // for larger matrices LAPACK is quicker, on threads of its own
+// The width of a vector outside the interpreter, which uses the width of the registers.
+constexpr int kUsualVectorBytes = 32;
+constexpr int kLapackFrom = 385;  // From this size on LAPACK is faster. It uses its own threads.
 
-// A row-major array of someone else's. Its type is 'd', 'f', 'i', 'l' or '?'; 0 if absent.
+// A view of a row-major array. Its type is 'd', 'f', 'i' or 'l' for float64, float32, int32 or
+// int64, '?' for bool, and 0 if the array is absent.
 struct View {
   void* data = nullptr;
   char type = 0;
@@ -63,13 +59,15 @@ struct Stage {
   int64_t inequalities = 0;  // the leading rows of A
   int64_t multipliers = 0;   // the trailing unknowns of an M that already holds its constraints
   bool variational = false;
-  enum Task : int64_t { kFirstStage, kLastResort, kMeasure, kProve };  // the last two judge x0
+  // kMeasure computes the error of x0, and kProve tests whether it is a certificate.
+  enum Task : int64_t { kFirstStage, kLastResort, kMeasure, kProve };
   int64_t task = kFirstStage;
   int64_t cores = 1;
 
-  static int OwnAxes(int input) { return input == M || input == A ? 2 : 1; }
+  static int ProblemAxes(int input) { return input == M || input == A ? 2 : 1; }
   int64_t size() const { return out[x].last(); }
   int64_t batch() const { return out[x].count(1); }
+  // A rough cost of one problem, which decides how many threads to use. Zero means one thread.
   int64_t cycles() const {
     return size() >= kLapackFrom ? 0 : size() * size() * (size() / 12 + 8) + 400;
   }
@@ -80,9 +78,11 @@ struct Stage {
     if (type != 'd' && type != 'f') return "M must be float32 or float64";
     const int64_t n = in[M].last(), m = in[A] ? in[A].last(2) : 0;
     if (in[M].rank < 2 || in[M].last(2) != n || n < 1) return "M has a wrong shape";
-    if (n + m > 46000) return "a dense problem may have at most 46,000 unknowns and constraints";
+    constexpr int64_t kLargest = 46'000;  // its square still fits in an int
+    if (n + m > kLargest) return "a dense problem may have at most 46,000 unknowns and constraints";
     if (!in[q] || in[q].rank < 1 || in[q].last() != n) return "q does not fit M";
-    if (bool(in[A]) != bool(in[b]) || bool(in[lower]) != bool(in[upper])) return "half of a pair";
+    if (bool(in[A]) != bool(in[b]) || bool(in[lower]) != bool(in[upper]))
+      return "A and b, and lower and upper, must come in pairs";
     if (in[A] && (in[A].rank < 2 || in[A].last() != n || in[b].last() != m))
       return "A does not fit";
     for (int bound : {lower, upper})
@@ -90,7 +90,7 @@ struct Stage {
     if (in[x0] && in[x0].last() != n && in[x0].last() != n + m) return "x0 does not fit M";
     if (in[tol].last() != 1 || in[max_iter].last() != 1) return "a limit is not one number";
     if (inequalities < 0 || inequalities > m || multipliers < 0 || multipliers > n)
-      return "bad count";
+      return "a count of constraints is out of range";
     for (int o = 0; o < kOutputs; ++o) {
       if (out[o].type != (o < status ? type : 'i')) return "an output has a wrong type";
       if (size() != n + m || out[o].count() != batch() * (o < residual ? n + m : 1))
@@ -98,8 +98,8 @@ struct Stage {
     }
     for (int i = 0; i < kInputs; ++i) {
       if (in[i] && in[i].type != type) return "the inputs differ in type";
-      for (int k = 1; k <= in[i].rank - OwnAxes(i); ++k) {
-        const int64_t length = in[i].last(OwnAxes(i) + k);
+      for (int k = 1; k <= in[i].rank - ProblemAxes(i); ++k) {
+        const int64_t length = in[i].last(ProblemAxes(i) + k);
         if (k >= out[x].rank || (length != 1 && length != out[x].last(1 + k)))
           return "the batch axes do not broadcast";
       }
@@ -192,12 +192,14 @@ inline const std::vector<InstructionSet>& InstructionSets() {
 }
 
 // The newest, unless module.cc has been told to use another.
-inline const InstructionSet*& InUse() {
+inline const InstructionSet*& InstructionSetInUse() {
   static const InstructionSet* set = &InstructionSets().back();
   return set;
 }
 
-inline const Routines& For(char type) { return InUse()->routines.of(type); }
+inline const Routines& RoutinesOfType(char type) {
+  return InstructionSetInUse()->routines.of(type);
+}
 
 // SciPy's routines, whose addresses module.cc is given, so that this library links against nothing.
 template <class T>
@@ -212,71 +214,5 @@ struct Blas {
   static inline void (*gemm)(const char*, const char*, int*, int*, int*, double*, const double*,
                              int*, const double*, int*, double*, double*, int*);
 };
-
-// std::allocator is compiled for the oldest processor, and so does not align wider vectors.
-template <class T>
-struct OnCacheLine {
-  using value_type = T;
-  static constexpr std::align_val_t kLine{64};
-  T* allocate(size_t count) { return static_cast<T*>(::operator new(count * sizeof(T), kLine)); }
-  void deallocate(T* memory, size_t) { ::operator delete(memory, kLine); }
-  bool operator==(OnCacheLine) const { return true; }
-  bool operator!=(OnCacheLine) const { return false; }
-};
-template <class T>
-using Aligned = std::vector<T, OnCacheLine<T>>;
-
-// Uninitialised memory that starts on a cache line. A thread keeps it for its next call, unless it
-// is large, because fresh pages cost more than a small solve.
-class Scratch {
- public:
-  enum Use { kWork, kFrames, kUses };  // a thread may hold one for each at a time
-
-  explicit Scratch(size_t bytes, Use use = kWork) : kept_(Kept(use)) {
-    if (bytes + 64 <= kept_.size) return;
-    kept_ = {};
-    kept_ = {std::unique_ptr<char[]>(new char[bytes + 64]), bytes + 64};
-  }
-  ~Scratch() {
-    if (kept_.size > 1 << 25) kept_ = {};
-  }
-  char* get() const {
-    return kept_.bytes.get() + -reinterpret_cast<uintptr_t>(kept_.bytes.get()) % 64;
-  }
-
- private:
-  struct Memory {
-    std::unique_ptr<char[]> bytes;
-    size_t size = 0;
-  };
-  static Memory& Kept(Use use) {
-    static thread_local Memory memory[kUses];
-    return memory[use];
-  }
-  Memory& kept_;
-};
-
-// Callers on several threads, as in a sweep, already have a core each and need fewer helpers.
-struct Caller {
-  static inline std::atomic<int64_t> count{0};
-  const int64_t others = count++;
-  ~Caller() { --count; }
-};
-
-// Runs body(begin, end) over [0, count), where an item takes about `cycles`.
-template <class Body>
-void Parallel(int64_t cores, int64_t count, int64_t cycles, const Body& body) {
-  constexpr int64_t kRangeCycles = 8000;
-  int64_t threads = std::min({cores, count, count * cycles / (2 * kRangeCycles)});
-  if (threads <= 1) return body(0, count);
-  const Caller caller;
-  const Cores allowed;
-  threads = std::min(threads, std::min(cores, allowed.count()) - caller.others);
-  if (threads <= 1) return body(0, count);
-  const int64_t step = std::max({int64_t{1}, kRangeCycles / cycles, count / (16 * threads)});
-  const auto job = std::make_shared<Job>(count, step, threads - 1, std::cref(body));
-  Helpers::Offer(job, threads - 1, allowed);
-  job->Finish();
-}
 
 }  // namespace perpax

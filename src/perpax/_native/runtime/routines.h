@@ -1,10 +1,11 @@
-// All the arithmetic but the interpreter's. Each file that includes this gets a private copy for
-// its instruction set.
+// The table of all routines except the interpreter's. Each file that includes this compiles a
+// private copy of them for its instruction set.
 #pragma once
 
 #include "../dense/algebra.h"
 #include "../first_stage/stage.h"
 #include "../sparse/sparse.h"
+#include "interface.h"
 
 namespace perpax {
 namespace {

@@ -1,13 +1,40 @@
-// Compiling part of a file for newer instructions than the rest.
+// Macros that compile part of a file for a newer instruction set than the rest.
 //
-// What other files share is included here, before any such part, so that it stays free of them.
+// An inline function that several files share must not be compiled for the newer set, because the
+// linker might keep that copy for all of them. So every shared header, and every standard header
+// that any routine uses, is included here, before such a part begins.
 #pragma once
+
+#include <algorithm>
+#include <atomic>
+#include <cfenv>
+#include <chrono>
+#include <climits>
+#include <cmath>
+#include <condition_variable>
+#include <cstddef>
+#include <cstdint>
+#include <cstring>
+#include <functional>
+#include <limits>
+#include <memory>
+#include <mutex>
+#include <new>
+#include <numeric>
+#include <optional>
+#include <string>
+#include <thread>
+#include <type_traits>
+#include <utility>
+#include <vector>
 
 #include "../first_stage/constants.h"
 #include "../interpreter/program.h"
 #include "../interpreter/vector_math.h"
 #include "../sparse/analysis.h"
 #include "interface.h"
+#include "memory.h"
+#include "threads.h"
 
 #define PERPAX_PRAGMA(text) _Pragma(#text)
 #ifdef __clang__

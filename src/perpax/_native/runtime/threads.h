@@ -1,4 +1,7 @@
-// Sharing a loop with helper threads, without ever waiting for one to start.
+// A parallel loop on helper threads. The caller never waits for a helper to start.
+//
+// A `Job` is a range of items, cut into pieces that threads claim through atomic counters.
+// `Helpers` is the pool, and `Parallel` is the only function that other files call.
 #pragma once
 
 #include <pthread.h>
@@ -10,17 +13,20 @@
 #include <cfenv>
 #include <chrono>
 #include <condition_variable>
+#include <cstddef>
 #include <cstdint>
 #include <functional>
 #include <memory>
 #include <mutex>
+#include <new>
 #include <thread>
+#include <utility>
 #include <vector>
 
 namespace perpax {
 
-// The caller works on its own job, and waits only for ranges that a helper has already begun. So
-// helpers that are busy, or could not be started, make a job slower but cannot deadlock it.
+// The caller works on the job too, and waits only for pieces that a helper has already begun. So a
+// helper that is busy, or could not be started, makes a job slower but cannot deadlock it.
 class Job {
  public:
   using Body = std::function<void(int64_t, int64_t)>;
@@ -41,11 +47,13 @@ class Job {
     if (failed_) throw std::bad_alloc();
   }
 
-  // A helper starts from the far end, so that a thread meets the same problems, in its own cache.
-  // It rounds as the caller does: XLA flushes subnormal numbers, and NumPy does not.
+  // A helper starts from the far end. Over repeated calls each thread then gets the same problems,
+  // which are still in its cache. It copies the caller's floating-point mode, as XLA flushes
+  // subnormal numbers to zero and NumPy does not.
   bool Join() {
     if (seats_-- <= 0) return false;
-    std::fesetenv(&arithmetic_), Work(/*from_end=*/true);
+    std::fesetenv(&arithmetic_);
+    Work(/*from_end=*/true);
     return true;
   }
 
@@ -87,9 +95,9 @@ class Helpers {
   // Helpers hold the job by shared pointer, because they may come to it after its call has ended.
   static void Offer(const std::shared_ptr<Job>& job, size_t wanted, const Cores& cores) {
     // Never destroyed, as a helper may still run at exit. A forked child has none of the threads.
-    static Helpers* helpers;
-    [[maybe_unused]] static const int once =
-        (helpers = new Helpers, pthread_atfork(nullptr, nullptr, [] { helpers = new Helpers; }));
+    static Helpers* helpers = new Helpers;
+    [[maybe_unused]] static const int registered =
+        pthread_atfork(nullptr, nullptr, [] { helpers = new Helpers; });
     helpers->Post(job, wanted, cores);
   }
 
@@ -98,7 +106,8 @@ class Helpers {
     std::unique_lock lock(mutex_);
     while (threads_.size() < wanted && Start()) avoided_ = -1;
     Place(cores);
-    job_ = job, posted_++;
+    job_ = job;
+    posted_++;
     const size_t awake = threads_.size() - asleep_;
     lock.unlock();
     for (size_t i = awake; i < wanted; ++i) wake_.notify_one();
@@ -119,18 +128,22 @@ class Helpers {
     return started;
   }
 
-  // Helpers follow the process's cores. The first few keep off the caller's: in a virtual machine,
-  // Linux often queues a thread behind the one that woke it, while other cores idle.
+  // Helpers may run on any core of the process. The first few avoid the caller's core, because in a
+  // virtual machine Linux often queues a thread behind the one that woke it while other cores are
+  // free.
   void Place(const Cores& cores) {
 #ifdef __linux__
     if (!cores.known) return;
     const int core = sched_getcpu();
     const bool moved = avoided_ < 0 || !CPU_EQUAL(&cores.set, &placed_);
     if (core == avoided_ && !moved) return;
-    cpu_set_t others = placed_ = cores.set;
-    CPU_CLR(avoided_ = core, &others);
-    for (size_t i = 0; i < threads_.size() && (moved || i < 4); ++i)
-      pthread_setaffinity_np(threads_[i], sizeof others, i < 4 ? &others : &placed_);
+    constexpr size_t kAvoiding = 4;
+    placed_ = cores.set;
+    avoided_ = core;
+    cpu_set_t others = placed_;
+    CPU_CLR(core, &others);
+    for (size_t i = 0; i < threads_.size() && (moved || i < kAvoiding); ++i)
+      pthread_setaffinity_np(threads_[i], sizeof others, i < kAvoiding ? &others : &placed_);
 #endif
   }
 
@@ -142,9 +155,12 @@ class Helpers {
     for (int64_t seen = 0;;) {
       while (posted_ == seen && Clock::now() - last < kLinger) std::this_thread::yield();
       std::unique_lock lock(mutex_);
-      ++asleep_, wake_.wait(lock, [&] { return posted_ != seen; }), --asleep_;
+      ++asleep_;
+      wake_.wait(lock, [&] { return posted_ != seen; });
+      --asleep_;
       const std::shared_ptr<Job> job = job_;
-      seen = posted_, lock.unlock();
+      seen = posted_;
+      lock.unlock();
       if (job->Join()) last = Clock::now();
     }
   }
@@ -160,5 +176,30 @@ class Helpers {
   cpu_set_t placed_{};
 #endif
 };
+
+// Callers on several threads, as in a sweep, already have a core each and need fewer helpers.
+struct Caller {
+  static inline std::atomic<int64_t> count{0};
+  const int64_t others = count++;
+  ~Caller() { --count; }
+};
+
+// Runs body(begin, end) over [0, count), where an item takes about `cycles`.
+template <class Body>
+void Parallel(int64_t cores, int64_t count, int64_t cycles, const Body& body) {
+  constexpr int64_t kRangeCycles = 8000;    // a smaller piece is not worth claiming
+  constexpr int64_t kRangesPerThread = 16;  // enough to even out problems of unequal cost
+  int64_t threads = std::min({cores, count, count * cycles / (2 * kRangeCycles)});
+  if (threads <= 1) return body(0, count);
+  const Caller caller;
+  const Cores allowed;
+  threads = std::min(threads, std::min(cores, allowed.count()) - caller.others);
+  if (threads <= 1) return body(0, count);
+  const int64_t step =
+      std::max({int64_t{1}, kRangeCycles / cycles, count / (kRangesPerThread * threads)});
+  const auto job = std::make_shared<Job>(count, step, threads - 1, std::cref(body));
+  Helpers::Offer(job, threads - 1, allowed);
+  job->Finish();
+}
 
 }  // namespace perpax

@@ -1,5 +1,16 @@
-// Vector registers, and products of one row-major matrix with a vector.
+// SIMD vectors as GCC and Clang provide them, and the product of a row-major matrix with a vector.
+//
+// `V` holds `kWidth` numbers, each of which is called a lane. `Mask` holds as many integers of the
+// same width. A comparison gives a `Mask` with all bits set in the lanes where it is true.
 #pragma once
+
+#include <algorithm>
+#include <climits>
+#include <cmath>
+#include <cstdint>
+#include <limits>
+#include <type_traits>
+#include <utility>
 
 #include "interface.h"
 
@@ -32,11 +43,13 @@ struct Vectors {
   static constexpr T ByPrecision(double wide, double narrow) {
     return sizeof(T) == 8 ? wide : narrow;
   }
+  // n, rounded up to a whole number of vectors.
   static int Padded(int n) { return (n + kWidth - 1) & -kWidth; }
   static PERPAX_INLINE V* Address(T* p) { return reinterpret_cast<V*>(p); }
   static PERPAX_INLINE const V* Address(const T* p) { return reinterpret_cast<const V*>(p); }
   static PERPAX_INLINE V All(T value) { return value - V{}; }
   static PERPAX_INLINE V Abs(V v) { return (V)((Mask)v & ~(Mask)(-V{})); }
+  // v in the lanes of the mask, and zero in the others.
   static PERPAX_INLINE V Only(Mask where, V v) { return (V)(where & (Mask)v); }
   // These two give b if either is NaN.
   static PERPAX_INLINE V Max(V a, V b) { return a > b ? a : b; }
@@ -48,6 +61,7 @@ struct Vectors {
     *b = (V)((Mask)*b ^ difference);
   }
 
+  // The vector whose lane l is lane(l).
   template <class F, int... l>
   static PERPAX_INLINE V Build(const F& lane, std::integer_sequence<int, l...>) {
     return V{lane(l)...};
@@ -114,6 +128,7 @@ struct Vectors {
     }
   }
 
+  // The vector (0, 1, 2, ...).
   static PERPAX_INLINE V Lanes() {
     return Build([](int l) { return T(l); }, Each{});
   }

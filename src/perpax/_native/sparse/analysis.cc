@@ -1,6 +1,17 @@
-#include "analysis.h"
-
+// The symbolic analysis of a sparse matrix: its ordering, its elimination tree, its supernodes, and
+// the place of each entry in the factors. analysis.h describes the results.
+#include <algorithm>
+#include <climits>
+#include <cstddef>
+#include <cstdint>
 #include <list>
+#include <memory>
+#include <mutex>
+#include <numeric>
+#include <utility>
+#include <vector>
+
+#include "analysis.h"
 
 namespace perpax {
 namespace {
@@ -11,8 +22,12 @@ using Indices = std::vector<int32_t>;
 Graph GraphOf(const Pattern& pattern) {
   Graph graph{std::vector<int64_t>(pattern.n + 1)};
   const auto each_edge = [&](const auto& visit) {
-    for (int64_t e = 0; e < pattern.entries; ++e)
-      if (const int i = pattern.rows[e], j = pattern.columns[e]; i != j) visit(i, j), visit(j, i);
+    for (int64_t e = 0; e < pattern.entries; ++e) {
+      const int i = pattern.rows[e], j = pattern.columns[e];
+      if (i == j) continue;
+      visit(i, j);
+      visit(j, i);
+    }
   };
   each_edge([&](int i, int) { ++graph.start[i + 1]; });
   std::partial_sum(graph.start.begin(), graph.start.end(), graph.start.begin());
@@ -25,7 +40,8 @@ Graph GraphOf(const Pattern& pattern) {
   for (int i = 0; i < pattern.n; ++i)
     for (int64_t k = std::exchange(graph.start[i], kept); k < ends[i]; ++k)
       if (std::exchange(seen[graph.list[k]], i) != i) graph.list[kept++] = graph.list[k];
-  graph.list.resize(graph.start.back() = kept);
+  graph.start.back() = kept;
+  graph.list.resize(kept);
   return graph;
 }
 
@@ -64,7 +80,8 @@ Indices Postordered(const Indices& order, const Indices& parent) {
   Indices sizes(n + 1, 1), ends(n + 1, n), result(n);
   for (int j = 0; j < n; ++j) sizes[parent[j]] += sizes[j];
   for (int j = n - 1; j >= 0; --j) {
-    result[ends[j] = ends[parent[j]] - 1] = order[j];
+    ends[j] = ends[parent[j]] - 1;
+    result[ends[j]] = order[j];
     ends[parent[j]] -= sizes[j];
   }
   return result;
@@ -74,7 +91,10 @@ Indices Postordered(const Indices& order, const Indices& parent) {
 Indices Counts(const Graph& graph, const Indices& order, const Indices& parent) {
   Indices counts(order.size()), seen(order.size(), -1);
   EachEarlier(graph, order, [&](int j, int k) {
-    for (; j < k && seen[j] != k; j = parent[j]) seen[j] = k, ++counts[j];
+    for (; j < k && seen[j] != k; j = parent[j]) {
+      seen[j] = k;
+      ++counts[j];
+    }
   });
   return counts;
 }
@@ -90,26 +110,35 @@ Analysis::Analysis(const Pattern& pattern)
   order = Postordered(order, Tree(graph, order));
   const Indices parent = Tree(graph, order), place = Inverse(order);
   FindFronts(parent, Counts(graph, order, parent));
-  FindRows(graph, place), FindSlots(place);
+  FindRows(graph, place);
+  FindSlots(place);
 }
 
-// A column joins its child's front if few of the front's entries would then be zeros.
+// Relaxed supernodes: a column joins its child's front if few of the front's entries would then be
+// zeros.
 void Analysis::FindFronts(const Indices& parent, const Indices& counts) {
-  constexpr double kZeros = 0.12, kFreeZeros = 3;  // a share, and what a front's overhead is worth
+  // That is this share of them, plus as many as the overhead of one more front costs.
+  constexpr double kZeros = 0.12, kFreeZeros = 3;
   double nonzeros = 0;
   front_of_.resize(n);
   for (int j = 0; j < n; ++j) {
-    const double width = j ? fronts.back().pivots + 1 : 1, own = counts[j] + 1;
+    const double width = j ? fronts.back().pivots + 1 : 1, length = counts[j] + 1;
     const double stored = width * (width + 1) / 2 + width * counts[j];
-    if (!j || parent[j - 1] != j || stored - nonzeros - own > kZeros * stored + kFreeZeros)
-      fronts.push_back({j}), nonzeros = 0;
-    ++fronts.back().pivots, fronts.back().below = counts[j], nonzeros += own;
-    front_of_[j] = fronts.size() - 1, operations += 2 * own * own;
+    if (!j || parent[j - 1] != j || stored - nonzeros - length > kZeros * stored + kFreeZeros) {
+      fronts.push_back({j});
+      nonzeros = 0;
+    }
+    ++fronts.back().pivots;
+    fronts.back().below = counts[j];
+    nonzeros += length;
+    front_of_[j] = fronts.size() - 1;
+    operations += 2 * length * length;
   }
   for (auto front = fronts.rbegin(); front != fronts.rend(); ++front) {
     if (!front->below) continue;
     Front& above = fronts[front_of_[parent[front->first + front->pivots - 1]]];
-    ++above.children, front->stack = !above.stack;
+    ++above.children;
+    front->stack = !above.stack;
   }
 }
 
@@ -122,7 +151,8 @@ void Analysis::FindRows(const Graph& graph, const Indices& place) {
     const auto add = [&](int i) {
       if (i >= end && std::exchange(seen[i], f) != f) rows.push_back(i);
     };
-    front.rows = rows.size(), front.panel = panels,
+    front.rows = rows.size();
+    front.panel = panels;
     panels += int64_t(front.height()) * front.pivots;
     for (int j = front.first; j < end; ++j)
       for (int64_t e = graph.start[order[j]]; e < graph.start[order[j] + 1]; ++e)
@@ -136,8 +166,9 @@ void Analysis::FindRows(const Graph& graph, const Indices& place) {
     for (int i = 0; i < front.below; ++i) position[rows[front.rows + i]] = front.pivots + i;
     tops[front.stack] += int64_t(front.below) * front.below;
     stacks[front.stack] = std::max(stacks[front.stack], tops[front.stack]);
-    for (int c = 0; c < front.children; ++c, waiting.pop_back()) {
+    for (int c = 0; c < front.children; ++c) {
       const Front& child = fronts[waiting.back()];
+      waiting.pop_back();
       tops[child.stack] -= int64_t(child.below) * child.below;
       for (int64_t i = child.rows; i < child.rows + child.below; ++i)
         in_parent[i] = position[rows[i]];
@@ -157,15 +188,16 @@ void Analysis::FindSlots(const Indices& place) {
             : front.pivots + (std::lower_bound(below, below + front.below, i) - below);
     return (row < column) * panels + front.panel + int64_t(j - front.first) * front.height() + down;
   };
-  slots.resize(entry_rows.size()), diagonal.resize(n);
+  slots.resize(entry_rows.size());
+  diagonal.resize(n);
   for (size_t e = 0; e < slots.size(); ++e)
     slots[e] = slot(place[entry_rows[e]], place[entry_columns[e]]);
   for (int i = 0; i < n; ++i) diagonal[i] = slot(place[i], place[i]);
 }
 
 std::shared_ptr<const Analysis> Analysis::Of(const Pattern& pattern) {
-  constexpr size_t kKept =
-      4;  // a solve meets its own pattern, a certificate's and their transposes
+  // A solve needs the patterns of its Newton matrix, of its certificate, and of their transposes.
+  constexpr size_t kKept = 4;
   static std::mutex mutex;
   static auto& known = *new std::list<std::shared_ptr<const Analysis>>;  // threads may outlive exit
   const auto same = [&](const auto& old) {
@@ -175,11 +207,15 @@ std::shared_ptr<const Analysis> Analysis::Of(const Pattern& pattern) {
                       old->entry_columns.begin());
   };
   std::unique_lock lock(mutex);
-  if (const auto found = std::find_if(known.begin(), known.end(), same); found != known.end())
-    return known.splice(known.begin(), known, found), known.front();
+  if (const auto found = std::find_if(known.begin(), known.end(), same); found != known.end()) {
+    known.splice(known.begin(), known, found);
+    return known.front();
+  }
   lock.unlock();
   auto fresh = std::make_shared<const Analysis>(pattern);
-  lock.lock(), known.push_front(fresh), known.resize(std::min(known.size(), kKept));
+  lock.lock();
+  known.push_front(fresh);
+  known.resize(std::min(known.size(), kKept));
   return fresh;
 }
 

@@ -1,5 +1,13 @@
-// What the factorisation of a sparse matrix needs to know about its pattern. It is found once.
+// What the multifrontal factorisation needs to know about a pattern. It is computed once for each
+// pattern.
+//
+// A matrix comes as a list of entries. Its factors are stored as dense column-major panels, one for
+// each front: first all those of L, and then those of the transpose of U.
 #pragma once
+
+#include <cstdint>
+#include <memory>
+#include <vector>
 
 #include "../runtime/interface.h"
 
@@ -15,7 +23,7 @@ struct Pattern {
 // Node i's neighbours are list[start[i]] up to list[start[i + 1]].
 struct Graph {
   std::vector<int64_t> start;
-  std::vector<int32_t> list;
+  std::vector<int32_t> list{};
 };
 
 // The nodes of a symmetric graph, in an order of elimination with little fill.
@@ -23,10 +31,12 @@ std::vector<int32_t> MinimumDegree(const Graph& graph);
 
 // Consecutive pivots whose columns have one pattern, and so make a dense block.
 struct Front {
-  int32_t first, pivots, below;  // it has `pivots` columns, and pivots + below rows
-  int32_t children, stack;  // its update goes on one of two stacks, and its children's on the other
-  int64_t rows;             // where those below start, in `Analysis::rows` and `in_parent`
-  int64_t panel;            // where its columns start, in L and in the transpose of U
+  int32_t first;                  // its first column
+  int32_t pivots = 0, below = 0;  // it has `pivots` columns, and pivots + below rows
+  int32_t children = 0;
+  int32_t stack = 0;  // its update goes on one of two stacks, and its children's on the other
+  int64_t rows = 0;   // where those below start, in `Analysis::rows` and `in_parent`
+  int64_t panel = 0;  // where its columns start, in L and in the transpose of U
   int32_t height() const { return pivots + below; }
 };
 
@@ -55,16 +65,8 @@ struct Analysis {
 // Problems that share a pattern. Each array has a row for each problem, or one that they share.
 struct SparseBatch {
   enum Task : int64_t { kSolve, kMultiply };
-  enum Input {
-    values,
-    rows,
-    columns,
-    live,
-    vector,
-    d,
-    keep,
-    kInputs
-  };  // a product has no d or keep
+  // A product has no d or keep.
+  enum Input { values, rows, columns, live, vector, d, keep, kInputs };
   View in[kInputs], out;
   int64_t task, cores;
   bool transposed, absolute;

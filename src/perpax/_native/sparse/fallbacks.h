@@ -1,6 +1,15 @@
-// Two other ways to solve with one sparse matrix: where the fronts would be too large, and where
-// pivots from the diagonal are not stable.
+// Two other ways to solve with one sparse matrix. BiCGStab is for matrices whose fronts would be
+// too large, and LU with partial pivoting for those whose diagonal pivots are not stable.
+//
+// Both take the matrix in compressed sparse column format.
 #pragma once
+
+#include <algorithm>
+#include <cmath>
+#include <cstdint>
+#include <numeric>
+#include <utility>
+#include <vector>
 
 #include "../runtime/vectors.h"
 #include "analysis.h"
@@ -11,8 +20,8 @@ namespace {
 struct ByColumns {
   int n;
   std::vector<int64_t> start;
-  std::vector<int32_t> rows;
-  std::vector<double> values;
+  std::vector<int32_t> rows{};
+  std::vector<double> values{};
 
   void Multiply(const double* x, double* y) const {
     std::fill_n(y, n, 0.0);
@@ -34,17 +43,27 @@ inline bool Iterate(const ByColumns& A, const double* diagonal, const double* b,
     A.Multiply(from.data(), to.data());
     for (int i = 0; i < n; ++i) to[i] /= diagonal[i];
   };
-  for (int i = 0; i < n; ++i) x[i] = 0, r[i] = b[i] / diagonal[i];
-  shadow = p = r;
+  for (int i = 0; i < n; ++i) {
+    x[i] = 0;
+    r[i] = b[i] / diagonal[i];
+  }
+  shadow = r;
+  p = r;
   const double enough = goal * goal * dot(r, r);
   for (double rho = dot(r, r); steps-- && dot(r, r) > enough;) {
     apply(p, v);
     const double alpha = rho / dot(shadow, v);
-    for (int i = 0; i < n; ++i) r[i] -= alpha * v[i], x[i] += alpha * p[i];
+    for (int i = 0; i < n; ++i) {
+      r[i] -= alpha * v[i];
+      x[i] += alpha * p[i];
+    }
     if (dot(r, r) <= enough) break;
     apply(r, t);
     const double omega = dot(t, r) / dot(t, t);
-    for (int i = 0; i < n; ++i) x[i] += omega * r[i], r[i] -= omega * t[i];
+    for (int i = 0; i < n; ++i) {
+      x[i] += omega * r[i];
+      r[i] -= omega * t[i];
+    }
     const double last = std::exchange(rho, dot(shadow, r)), beta = rho / last * alpha / omega;
     for (int i = 0; i < n; ++i) p[i] = r[i] + beta * (p[i] - omega * v[i]);
   }
@@ -60,14 +79,20 @@ class Pivoted {
   Outcome Factor(const ByColumns& A, const std::vector<int32_t>& order, double budget) {
     constexpr double kThreshold = 0.01;  // the diagonal causes least fill, so it may be this small
     const int n = A.n;
-    order_ = &order, lower_ = upper_ = {n, {0}};
-    step_of_.assign(n, -1), pivots_.resize(n), pivot_rows_.resize(n), seen_.assign(n, -1);
+    order_ = &order;
+    lower_ = upper_ = {n, {0}};
+    step_of_.assign(n, -1);
+    pivots_.resize(n);
+    pivot_rows_.resize(n);
+    seen_.assign(n, -1);
     std::vector<double> x(n);
     for (int k = 0; k < n; ++k) {
       const int j = order[k];
       reached_.clear();
-      for (int64_t e = A.start[j]; e < A.start[j + 1]; ++e)
-        x[A.rows[e]] += A.values[e], Reach(A.rows[e], k);
+      for (int64_t e = A.start[j]; e < A.start[j + 1]; ++e) {
+        x[A.rows[e]] += A.values[e];
+        Reach(A.rows[e], k);
+      }
       int best = -1;
       for (auto i = reached_.rbegin(); i != reached_.rend(); ++i) {
         const int step = step_of_[*i];
@@ -80,13 +105,14 @@ class Pivoted {
       if (best < 0 || !(std::abs(x[best]) > 0)) return kSingular;
       if (budget < 0) return kTooLong;
       if (step_of_[j] < 0 && std::abs(x[j]) >= kThreshold * std::abs(x[best])) best = j;
-      pivots_[k] = x[best], pivot_rows_[k] = best;
+      pivots_[k] = x[best];
+      pivot_rows_[k] = best;
       for (const int i : reached_) {
         const double entry = std::exchange(x[i], 0.0);
         if (i == best || entry == 0) continue;
         ByColumns& factor = step_of_[i] < 0 ? lower_ : upper_;
-        factor.rows.push_back(i),
-            factor.values.push_back(step_of_[i] < 0 ? entry / pivots_[k] : entry);
+        factor.rows.push_back(i);
+        factor.values.push_back(step_of_[i] < 0 ? entry / pivots_[k] : entry);
       }
       step_of_[best] = k;
       for (ByColumns* factor : {&lower_, &upper_}) factor->start.push_back(factor->rows.size());
@@ -101,8 +127,10 @@ class Pivoted {
         y[factor.rows[e]] -= factor.values[e] * known;
     };
     for (int k = 0; k < lower_.n; ++k) subtract(lower_, k, y[pivot_rows_[k]]);
-    for (int k = lower_.n - 1; k >= 0; --k)
-      subtract(upper_, k, x[(*order_)[k]] = y[pivot_rows_[k]] / pivots_[k]);
+    for (int k = lower_.n - 1; k >= 0; --k) {
+      x[(*order_)[k]] = y[pivot_rows_[k]] / pivots_[k];
+      subtract(upper_, k, x[(*order_)[k]]);
+    }
   }
 
  private:
@@ -114,10 +142,13 @@ class Pivoted {
     };
     for (enter(row); !path_.empty();) {
       const auto [i, next] = path_.back();
-      if (step_of_[i] >= 0 && next < lower_.start[step_of_[i] + 1])
-        ++path_.back().second, enter(lower_.rows[next]);
-      else
-        reached_.push_back(i), path_.pop_back();
+      if (step_of_[i] >= 0 && next < lower_.start[step_of_[i] + 1]) {
+        ++path_.back().second;
+        enter(lower_.rows[next]);
+      } else {
+        reached_.push_back(i);
+        path_.pop_back();
+      }
     }
   }
 

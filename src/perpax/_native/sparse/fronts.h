@@ -1,7 +1,17 @@
-// Multifrontal LU with pivots from the diagonal. E is a number, or a vector of them for as many
-// problems as it has lanes.
+// Multifrontal LU with static pivoting: every pivot is taken from the diagonal.
+//
+// E is a number, or a SIMD vector with one problem in each lane. analysis.h describes the panels.
+// The update matrix of a front waits on a stack until its parent adds it in.
 #pragma once
 
+#include <algorithm>
+#include <cstddef>
+#include <cstdint>
+#include <type_traits>
+#include <vector>
+
+#include "../runtime/interface.h"
+#include "../runtime/memory.h"
 #include "../runtime/vectors.h"
 #include "analysis.h"
 
@@ -15,7 +25,10 @@ class Fronts {
       : a_(analysis), factors_(2 * a_.panels), work_(2 * size_t(a_.n)) {}
 
   // Zeros, to which the entries are to be added at their slots.
-  E* Cleared() { return std::fill_n(factors_.data(), 2 * a_.panels, E{}) - 2 * a_.panels; }
+  E* Cleared() {
+    std::fill(factors_.begin(), factors_.end(), E{});
+    return factors_.data();
+  }
 
   // Leaves the reciprocal pivots on the diagonal of L. `scales` are the sizes of the matrix's rows.
   void Factor(const E* scales) {
@@ -28,9 +41,11 @@ class Fronts {
       const int k = front.pivots, r = front.below, m = k + r;
       E *L = factors_.data() + front.panel, *U = L + a_.panels, *update = tops[front.stack];
       tops[front.stack] = std::fill_n(update, size_t(r) * r, E{});
-      for (int c = 0; c < front.children; ++c, waiting.pop_back()) {
+      for (int c = 0; c < front.children; ++c) {
         const Front& child = *waiting.back();
-        Add(child, tops[child.stack] -= size_t(child.below) * child.below, front, L, U, update);
+        waiting.pop_back();
+        tops[child.stack] -= size_t(child.below) * child.below;
+        Add(child, tops[child.stack], front, L, U, update);
       }
       Eliminate(L, U, m, k, m, &work_[front.first]);
       Subtract(r, r, k, L + k, U + k, m, update, r);
@@ -46,27 +61,30 @@ class Fronts {
       const int k = front.pivots, m = front.height();
       const int32_t* rows = a_.rows.data() + front.rows;
       const E* L = factors_.data() + front.panel;
-      E* own = x + front.first;
+      E* x_of_front = x + front.first;
       if (k <= kNarrow) {
         for (int j = 0; j < k; ++j, L += m) {
-          const E known = own[j];
-          for (int i = j + 1; i < k; ++i) own[i] -= L[i] * known;
+          const E known = x_of_front[j];
+          for (int i = j + 1; i < k; ++i) x_of_front[i] -= L[i] * known;
           for (int i = k; i < m; ++i) x[rows[i - k]] -= L[i] * known;
         }
         continue;
       }
-      std::fill(std::copy_n(own, k, t), t + m, E{});
-      for (int j = 0; j < k; ++j, L += m) Less(t + j + 1, L + j + 1, own[j] = t[j], m - j - 1);
+      std::fill(std::copy_n(x_of_front, k, t), t + m, E{});
+      for (int j = 0; j < k; ++j, L += m) {
+        x_of_front[j] = t[j];
+        Less(t + j + 1, L + j + 1, t[j], m - j - 1);
+      }
       for (int i = k; i < m; ++i) x[rows[i - k]] += t[i];
     }
     for (auto front = a_.fronts.rbegin(); front != a_.fronts.rend(); ++front) {
       const int k = front->pivots, m = front->height();
       const int32_t* rows = a_.rows.data() + front->rows;
       const E *L = factors_.data() + front->panel, *U = L + a_.panels;
-      E* own = x + front->first;
+      E* x_of_front = x + front->first;
       for (int i = k; i < m; ++i) t[i] = x[rows[i - k]];
       for (int64_t j = k - 1, at = j * (m + 1); j >= 0; --j, at -= m + 1)
-        own[j] = t[j] = (own[j] - Inner(U + at + 1, t + j + 1, m - j - 1)) * L[at];
+        x_of_front[j] = t[j] = (x_of_front[j] - Inner(U + at + 1, t + j + 1, m - j - 1)) * L[at];
     }
     for (int j = 0; j < a_.n; ++j) b[a_.order[j]] = x[j];
   }
@@ -74,13 +92,16 @@ class Fronts {
  private:
   using Wide = Vectors<double>;
   static constexpr bool kNumbers = std::is_same_v<E, double>;
-  // Relative to its row, a pivot below the first is raised to the second. Refinement takes the
-  // difference out again.
+  // A pivot below the first share of its row is replaced by the second share. Iterative refinement
+  // then corrects for that.
   static constexpr double kLeastPivot = 1e-12, kRaisedPivot = 1e-10;
-  static constexpr int kNarrow = 3;       // pivots, for which gathering a front's rows does not pay
-  static constexpr int kBlasFrom = 4096;  // products, for which a call of BLAS does
+  // A front with at most this many pivots is not worth gathering into a dense vector.
+  static constexpr int kNarrow = 3;
+  // From this many multiplications on, a call of BLAS is faster.
+  static constexpr int kBlasFrom = 4096;
 
-  // A child's update goes to the parent's two panels, and the rest to the parent's own update.
+  // A child's update goes to the parent's two panels, and the rest to the parent's x_of_front
+  // update.
   void Add(const Front& child, const E* from, const Front& front, E* L, E* U, E* update) const {
     const int32_t* to = a_.in_parent.data() + child.rows;
     const int64_t q = child.below, k = front.pivots, m = front.height(), r = front.below;
@@ -98,8 +119,8 @@ class Fronts {
   static void Eliminate(E* L, E* U, int m, int k, int stride, const E* scales) {
     if (k == 1) {
       const E least = kLeastPivot * *scales;
-      const E inverse = L[0] =
-          1 / ((L[0] < least) & (L[0] > -least) ? kRaisedPivot * *scales : L[0]);
+      const E inverse = 1 / ((L[0] < least) & (L[0] > -least) ? kRaisedPivot * *scales : L[0]);
+      L[0] = inverse;
       for (int i = 1; i < m; ++i) L[i] *= inverse;
       return;
     }

@@ -1,7 +1,14 @@
-// The approximate minimum degree order of Amestoy, Davis and Duff.
+// The approximate minimum degree ordering of Amestoy, Davis and Duff.
 //
-// An eliminated node becomes an element, which stands for the clique of its neighbours. Nodes with
-// the same neighbours merge, and count by their `weight`.
+// It works on a quotient graph. An eliminated node becomes an element, which stands for the clique
+// of its neighbours. Nodes with the same neighbours are merged, and count by their `weight`. All
+// adjacency lists lie in one pool.
+#include <algorithm>
+#include <cmath>
+#include <cstdint>
+#include <utility>
+#include <vector>
+
 #include "analysis.h"
 
 namespace perpax {
@@ -19,13 +26,19 @@ class Elimination {
     const int64_t crowded = std::max<int64_t>(16, 10 * std::sqrt(n_));
     for (int i = 0; i < n_; ++i) {
       Node& node = nodes_[i];
-      node.start = graph.start[i], node.length = graph.start[i + 1] - node.start, node.last = i;
-      if (node.length > crowded) node.weight = 0, postponed_.push_back(i);
+      node.start = graph.start[i];
+      node.length = graph.start[i + 1] - node.start;
+      node.last = i;
+      if (node.length > crowded) {
+        node.weight = 0;
+        postponed_.push_back(i);
+      }
     }
     for (int i = 0; i < n_; ++i) {
       if (!nodes_[i].weight) continue;
       for (const int32_t j : List(i)) nodes_[i].degree += nodes_[j].weight;
-      Insert(i), ++left_;
+      Insert(i);
+      ++left_;
     }
   }
 
@@ -34,9 +47,12 @@ class Elimination {
     while (left_) {
       while (buckets_[least_] == kNone) ++least_;
       const int pivot = buckets_[least_];
-      Remove(pivot), FormElement(pivot), MeasureElements(pivot);
+      Remove(pivot);
+      FormElement(pivot);
+      MeasureElements(pivot);
       for (const int32_t i : List(pivot)) Prune(i, pivot);
-      MergeTwins(pivot), UpdateDegrees(pivot);
+      MergeTwins(pivot);
+      UpdateDegrees(pivot);
       for (int i = pivot; i != kNone; i = nodes_[i].merged) order.push_back(i);
     }
     order.insert(order.end(), postponed_.begin(), postponed_.end());
@@ -69,7 +85,8 @@ class Elimination {
 
   void Insert(int i) {
     Node& node = nodes_[i];
-    node.before = kNone, node.after = std::exchange(buckets_[node.degree], i);
+    node.before = kNone;
+    node.after = std::exchange(buckets_[node.degree], i);
     if (node.after != kNone) nodes_[node.after].before = i;
     least_ = std::min(least_, node.degree);
   }
@@ -81,7 +98,8 @@ class Elimination {
   }
 
   void Absorb(int into, int i) {
-    nodes_[nodes_[into].last].merged = i, nodes_[into].last = nodes_[i].last;
+    nodes_[nodes_[into].last].merged = i;
+    nodes_[into].last = nodes_[i].last;
     nodes_[i].weight = 0;
   }
 
@@ -89,11 +107,14 @@ class Elimination {
   void FormElement(int pivot) {
     Node& node = nodes_[pivot];
     const int64_t start = pool_.size();
-    left_ -= std::exchange(node.weight, 0), node.degree = 0;
+    left_ -= std::exchange(node.weight, 0);
+    node.degree = 0;
     const auto reach = [&](int i) {
       if (!nodes_[i].weight || nodes_[i].seen == pivot) return;
-      nodes_[i].seen = pivot, node.degree += nodes_[i].weight;
-      Remove(i), pool_.push_back(i);
+      nodes_[i].seen = pivot;
+      node.degree += nodes_[i].weight;
+      Remove(i);
+      pool_.push_back(i);
     };
     for (int k = 0; k < node.length; ++k) {
       const int other = pool_[node.start + k];
@@ -102,14 +123,18 @@ class Elimination {
       for (int m = 0; m < nodes_[other].length; ++m) reach(pool_[nodes_[other].start + m]);
       nodes_[other].degree = kNone;
     }
-    node.start = start, node.length = pool_.size() - start;
+    node.start = start;
+    node.length = pool_.size() - start;
   }
 
   void MeasureElements(int pivot) {
     for (const int32_t i : List(pivot)) {
       for (const int32_t e : List(i, nodes_[i].elements)) {
         Node& element = nodes_[e];
-        if (element.seen != pivot) element.seen = pivot, element.outside = element.degree;
+        if (element.seen != pivot) {
+          element.seen = pivot;
+          element.outside = element.degree;
+        }
         element.outside -= nodes_[i].weight;
       }
     }
@@ -125,17 +150,23 @@ class Elimination {
       const bool is_element = k < node.elements;
       if (is_element && other.outside == 0) other.degree = kNone;
       if (is_element ? other.degree == kNone : !other.weight || other.seen == pivot) continue;
-      outside += is_element ? other.outside : other.weight, sum += list[k];
-      list[kept++] = list[k], elements += is_element;
+      outside += is_element ? other.outside : other.weight;
+      sum += list[k];
+      list[kept++] = list[k];
+      elements += is_element;
     }
     if (!kept) {  // it causes no more fill, and so goes with the pivot
-      left_ -= node.weight, nodes_[pivot].degree -= node.weight;
+      left_ -= node.weight;
+      nodes_[pivot].degree -= node.weight;
       return Absorb(pivot, i);
     }
     // There is room, as the list has lost the pivot or one of the pivot's elements.
-    list[kept] = list[std::min(elements, kept - 1)], list[elements] = pivot;
-    node.length = kept + 1, node.elements = elements + 1;
-    node.degree = std::min<int64_t>(node.degree, outside), node.hash = sum % n_;
+    list[kept] = list[std::min(elements, kept - 1)];
+    list[elements] = pivot;
+    node.length = kept + 1;
+    node.elements = elements + 1;
+    node.degree = std::min<int64_t>(node.degree, outside);
+    node.hash = sum % n_;
     node.after = std::exchange(by_hash_[node.hash], i);
   }
 
@@ -151,8 +182,10 @@ class Elimination {
           const Range list = List(j);
           const auto shared = [&](int k) { return nodes_[k].compared == comparisons_; };
           if (nodes_[j].weight && nodes_[j].length == nodes_[i].length &&
-              std::all_of(list.from, list.to, shared))
-            nodes_[i].weight += nodes_[j].weight, Absorb(i, j);
+              std::all_of(list.from, list.to, shared)) {
+            nodes_[i].weight += nodes_[j].weight;
+            Absorb(i, j);
+          }
         }
       }
     }
@@ -164,7 +197,8 @@ class Elimination {
       Node& node = nodes_[i];
       if (!node.weight) continue;
       node.degree = std::min(node.degree + nodes_[pivot].degree, left_) - node.weight;
-      Insert(i), list[kept++] = i;
+      Insert(i);
+      list[kept++] = i;
     }
     nodes_[pivot].length = kept;
   }

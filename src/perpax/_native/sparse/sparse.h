@@ -1,6 +1,25 @@
-// Products and solves for a batch of sparse matrices with one pattern. They work in float64.
+// Products and solves for a batch of sparse matrices with one pattern. They compute in float64.
+//
+// Values and vectors have a row for each problem. Where the factors are sparse, several problems
+// are interleaved in the lanes of the type E.
 #pragma once
 
+#include <algorithm>
+#include <cmath>
+#include <cstddef>
+#include <cstdint>
+#include <cstring>
+#include <memory>
+#include <mutex>
+#include <numeric>
+#include <optional>
+#include <utility>
+#include <vector>
+
+#include "../runtime/interface.h"
+#include "../runtime/memory.h"
+#include "../runtime/threads.h"
+#include "../runtime/vectors.h"
 #include "analysis.h"
 #include "fallbacks.h"
 #include "fronts.h"
@@ -52,7 +71,12 @@ PERPAX_INLINE void AddProduct(int64_t count, const int32_t* rows, const int32_t*
   // places in the list at a time seldom do.
   const int64_t part = count / 4;
   const auto add = [&](int64_t e) PERPAX_ALWAYS { y[rows[e]] += entry(e) * x[columns[e]]; };
-  for (int64_t e = 0; e < part; ++e) add(e), add(e + part), add(e + 2 * part), add(e + 3 * part);
+  for (int64_t e = 0; e < part; ++e) {
+    add(e);
+    add(e + part);
+    add(e + 2 * part);
+    add(e + 3 * part);
+  }
   for (int64_t e = 4 * part; e < count; ++e) add(e);
 }
 
@@ -65,7 +89,8 @@ void MultiplyGroup(const Group<T, E>& group) {
   const Scratch scratch(2 * size_t(n) * sizeof(E));
   E *x = reinterpret_cast<E*>(scratch.get()), *y = x + n;
   const T* values = group.Row(SparseBatch::values, 0);
-  group.Load(SparseBatch::vector, x), std::fill_n(y, n, E{});
+  group.Load(SparseBatch::vector, x);
+  std::fill_n(y, n, E{});
   if (batch.absolute)
     AddProduct(count, rows, columns, [&](int64_t e) { return std::abs(double(values[e])); }, x, y);
   else
@@ -77,17 +102,18 @@ void MultiplyGroup(const Group<T, E>& group) {
 template <class E>
 class SparseSystem {
   static constexpr int kLanes = sizeof(E) / sizeof(double);
-  static constexpr double kGoal = 1e-11,
-                          kAcceptable = 1e-9;  // residuals, relative to the right side
-  static constexpr double kRounding = 1e-14;   // and to the terms of the product
+  // Iterative refinement aims at the first residual and accepts the second, relative to the right
+  // side. It also accepts the third, relative to the terms |A||x|.
+  static constexpr double kGoal = 1e-11, kAcceptable = 1e-9, kRounding = 1e-14;
   static constexpr int kRefinements = 8;
-  // A step of iteration takes about as long as this many operations of a large front for each
-  // entry.
+  // For each entry, a step of BiCGStab takes as long as this many operations of a large front.
   static constexpr double kStepCost = 150;
+  // BiCGStab is tried if the factorisation would cost this many of its steps, and the diagonal is
+  // this share of each row.
   static constexpr int kLeastSteps = 200;
-  static constexpr double kDominant = 0.25;  // the diagonal's share of a row, for iteration to work
-  static constexpr double kPivotingBudget = 3e7,
-                          kPivotingShare = 30;  // operations; and for each entry
+  static constexpr double kDominant = 0.25;
+  // LU with partial pivoting may take this many operations, and this many more for each entry.
+  static constexpr double kPivotingBudget = 3e7, kPivotingShare = 30;
 
  public:
   explicit SparseSystem(std::shared_ptr<const Analysis> analysis)
@@ -106,7 +132,10 @@ class SparseSystem {
 
   template <class T>
   void Solve(const Group<T, E>& group) {
-    if (Take(group)) factored_ = false, std::fill_n(others_, kLanes, Other{});
+    if (Take(group)) {
+      factored_ = false;
+      std::fill_n(others_, kLanes, Other{});
+    }
     group.Load(SparseBatch::vector, b_.data());
     for (int i = 0; i < n_; ++i) b_[i] = keep_[i] > 0 ? b_[i] : E{};
     if (!ByIteration()) ByFronts();
@@ -135,9 +164,14 @@ class SparseSystem {
     for (int l = 0; l < kLanes; ++l) {
       const T *values = group.Row(SparseBatch::values, l), *d = group.Row(SparseBatch::d, l);
       const bool* keep = group.template Row<bool>(SparseBatch::keep, l);
-      const auto set = [&](double& to, double value) { changed |= to != value, to = value; };
-      for (int i = 0; i < n_; ++i)
-        set(Lane(keep_, i, l), keep[i]), set(Lane(d_, i, l), keep[i] ? d[i] : 1);
+      const auto set = [&](double& to, double value) {
+        changed |= to != value;
+        to = value;
+      };
+      for (int i = 0; i < n_; ++i) {
+        set(Lane(keep_, i, l), keep[i]);
+        set(Lane(d_, i, l), keep[i] ? d[i] : 1);
+      }
       for (size_t e = 0; e < values_.size(); ++e)
         set(Lane(values_, e, l),
             keep[a_.entry_rows[e]] & keep[a_.entry_columns[e]] ? values[e] : 0);
@@ -161,7 +195,9 @@ class SparseSystem {
     E* factors = fronts_->Cleared();
     for (size_t e = 0; e < values_.size(); ++e) factors[a_.slots[e]] += values_[e];
     for (int i = 0; i < n_; ++i) factors[a_.diagonal[i]] += d_[i];
-    SumRows(), fronts_->Factor(r_.data()), factored_ = true;
+    SumRows();
+    fronts_->Factor(r_.data());
+    factored_ = true;
   }
 
   // Leaves b - Ax in r_, and returns its norm.
@@ -171,32 +207,41 @@ class SparseSystem {
     return Norm(r_);
   }
 
+  // The largest magnitude, or infinity if an entry is not finite. Then 0 times it is NaN.
   E Norm(const Aligned<E>& v) const {
     E largest{}, zero{};
-    for (int i = 0; i < n_; ++i) largest = Max(largest, Abs(v[i])), zero += 0 * v[i];
+    for (int i = 0; i < n_; ++i) {
+      largest = Max(largest, Abs(v[i]));
+      zero += 0 * v[i];
+    }
     return zero == 0 ? largest : E{} + HUGE_VAL;
   }
 
   void ByFronts() {
     if (!factored_) Factor();
     const E size = Norm(b_);
-    x_ = b_, fronts_->Solve(x_.data());
-    E miss = Residual(x_);
-    auto going = miss > kGoal * size;
+    x_ = b_;
+    fronts_->Solve(x_.data());
+    E residual = Residual(x_);
+    auto going = residual > kGoal * size;
     for (int step = 0; step < kRefinements && Any(going); ++step) {
       fronts_->Solve(r_.data());
       for (int i = 0; i < n_; ++i) next_[i] = x_[i] + r_[i];
       const E after = Residual(next_);
-      const auto better = going & (after < miss);
+      const auto better = going & (after < residual);
       for (int i = 0; i < n_; ++i) x_[i] = better ? next_[i] : x_[i];
-      going = going & (after < miss / 2) & (after > kGoal * size), miss = better ? after : miss;
+      going = going & (after < residual / 2) & (after > kGoal * size);
+      residual = better ? after : residual;
     }
-    if (!Any(miss > kAcceptable * size)) return;
-    for (int i = 0; i < n_; ++i) next_[i] = Abs(x_[i]), r_[i] = Abs(d_[i]) * next_[i];
+    if (!Any(residual > kAcceptable * size)) return;
+    for (int i = 0; i < n_; ++i) {
+      next_[i] = Abs(x_[i]);
+      r_[i] = Abs(d_[i]) * next_[i];
+    }
     Add([&](int64_t e) { return Abs(values_[e]); }, next_.data(), r_.data());
     const E allowed = kAcceptable * size + kRounding * Norm(r_);
     for (int l = 0; l < kLanes; ++l)
-      if (Lane(size, l) < HUGE_VAL && !(Lane(miss, l) < Lane(allowed, l))) ByPivoting(l);
+      if (Lane(size, l) < HUGE_VAL && !(Lane(residual, l) < Lane(allowed, l))) ByPivoting(l);
   }
 
   template <class Truths>
@@ -216,15 +261,18 @@ class SparseSystem {
     };
     each_entry([&](int, int j, double) { ++A.start[j + 2]; });
     std::partial_sum(A.start.begin(), A.start.end(), A.start.begin());
-    A.rows.resize(A.start.back()), A.values.resize(A.start.back());
+    A.rows.resize(A.start.back());
+    A.values.resize(A.start.back());
     each_entry([&](int i, int j, double value) {
       const int64_t at = A.start[j + 1]++;
-      A.rows[at] = i, A.values[at] = value;
+      A.rows[at] = i;
+      A.values[at] = value;
     });
     return A;
   }
 
-  // If that would take too long, the fronts' answer has to do.
+  // Solves lane l again, with partial pivoting. If that would take too long, the answer of the
+  // fronts stays.
   void ByPivoting(int l) {
     Other& other = others_[l];
     const double budget = kPivotingBudget + kPivotingShare * values_.size();
@@ -241,7 +289,8 @@ class SparseSystem {
     if constexpr (kLanes == 1) {
       const double steps = a_.operations / (kStepCost * (values_.size() + n_));
       if (factored_ || steps < kLeastSteps || Norm(b_) == HUGE_VAL) return false;
-      SumRows(), next_ = d_;
+      SumRows();
+      next_ = d_;
       for (size_t e = 0; e < values_.size(); ++e)
         if (a_.entry_rows[e] == a_.entry_columns[e]) next_[a_.entry_rows[e]] += values_[e];
       for (int i = 0; i < n_; ++i)
@@ -276,9 +325,10 @@ class Borrowed {
     auto& sets = Sets();
     const auto fits = [&](const Systems& set) { return set[0] && set[0]->IsOf(analysis); };
     const auto found = std::find_if(sets.rbegin(), sets.rend(), fits);
-    if (found != sets.rend())
-      systems = std::move(*found), sets.erase(found.base() - 1);
-    else if (!sets.empty())
+    if (found != sets.rend()) {
+      systems = std::move(*found);
+      sets.erase(found.base() - 1);
+    } else if (!sets.empty())
       sets.erase(sets.begin());  // its memory is needed for the new pattern
     systems.resize(std::max(count, systems.size()));
   }
@@ -326,8 +376,8 @@ void RunSparse(const SparseBatch& batch) {
   const auto analysis = batch.task == SparseBatch::kSolve ? Analysis::Of(batch.pattern()) : nullptr;
   const bool suits = analysis ? analysis->operations <= 2 * kLanesUpTo * analysis->panels
                               : batch.in[SparseBatch::values].last(2) == 1;
-  (suits && live.groups(1) > 2 ? RunGroups<T, Several> : RunGroups<T, double>)(batch, live,
-                                                                               analysis);
+  if (suits && live.groups(1) > 2) return RunGroups<T, Several>(batch, live, analysis);
+  RunGroups<T, double>(batch, live, analysis);
 }
 
 }  // namespace

@@ -1,29 +1,42 @@
-// Taking the problems of a batch through a program, so that no lane waits for another.
+// Running the problems of a batch through a program, so that no lane waits for another.
 //
 // There are three frames. Problems are prepared together in the first, and finished together in the
-// last. The loop runs in the middle one, where a problem that ends gives its lane to the next.
+// last. The main loop runs in the middle one, where a problem that ends gives its lane to the next.
 #pragma once
 
+#include <algorithm>
+#include <cstddef>
+#include <cstdint>
+#include <cstring>
+#include <functional>
+#include <numeric>
+
+#include "../runtime/interface.h"
+#include "../runtime/memory.h"
+#include "../runtime/vectors.h"
 #include "interpreter.h"
+#include "layouts.h"
+#include "program.h"
 
 namespace perpax {
 namespace {
 
 template <class T, class Layout>
-class Conveyor : Vectors<T> {
+class Scheduler : Vectors<T> {
   PERPAX_USE_VECTORS;
   using Machine = Interpreter<T, Layout>;
   static constexpr int kLanes = Layout::kLanes;
 
  public:
-  explicit Conveyor(const ProgramBatch& batch)
+  explicit Scheduler(const ProgramBatch& batch)
       : batch_(batch),
         header_(*batch.program.header),
         interpreter_(batch),
         memory_(frames() * size_t(header_.frame) * kLanes * sizeof(T), Scratch::kFrames) {
     T* numbers = reinterpret_cast<T*>(memory_.get());
     for (Frame* frame : {&arriving_, &running_, &leaving_}) {
-      frame->at = numbers, numbers += frames() > 1 ? size_t(header_.frame) * kLanes : 0;
+      frame->at = numbers;
+      numbers += frames() > 1 ? size_t(header_.frame) * kLanes : 0;
       std::fill_n(frame->problems, kLanes, kNone);
     }
     SetUp(arriving_);
@@ -62,11 +75,14 @@ class Conveyor : Vectors<T> {
 
   // For a program with no loop, or a frame with one lane.
   void RunInPlace() {
-    for (T* f = arriving_.at; Prepare(); Finish(arriving_)) {
-      for (; has_loop(); interpreter_.Run(Program::kBody, f)) {
+    T* f = arriving_.at;
+    while (Prepare()) {
+      while (has_loop()) {
         interpreter_.Run(Program::kTest, f);
         if (!Base::Any(Machine::Truths(f, header_.goes_on))) break;
+        interpreter_.Run(Program::kBody, f);
       }
+      Finish(arriving_);
     }
   }
 
@@ -94,10 +110,13 @@ class Conveyor : Vectors<T> {
       for (size_t k = 0; k < batch_.in.size(); ++k)
         if (batch_.program.table[k] >= 0) Load(k, problem, l);
     }
-    Mark(arriving_), interpreter_.Run(Program::kBefore, arriving_.at), admitted_ = 0;
+    Mark(arriving_);
+    interpreter_.Run(Program::kBefore, arriving_.at);
+    admitted_ = 0;
     return true;
   }
 
+  // Puts the next waiting problem, if there is one, into lane l of the main loop.
   void Admit(int l) {
     const bool waiting = admitted_ < kLanes || Prepare();
     running_.problems[l] = kNone;
@@ -105,13 +124,18 @@ class Conveyor : Vectors<T> {
     Mark(running_);
   }
 
+  // Takes the problem out of lane l. Problems are finished once there are enough to fill a frame.
   void Retire(int l) {
     Move(header_.retired, running_, l, leaving_, retired_++);
-    if (retired_ == kLanes) Finish(leaving_), retired_ = 0;
+    if (retired_ == kLanes) {
+      Finish(leaving_);
+      retired_ = 0;
+    }
   }
 
   void Finish(Frame& frame) {
-    Mark(frame), interpreter_.Run(Program::kAfter, frame.at);
+    Mark(frame);
+    interpreter_.Run(Program::kAfter, frame.at);
     for (int l = 0; l < kLanes; ++l) {
       for (size_t k = 0; k < batch_.out.size() && frame.problems[l] != kNone; ++k)
         Store(k, frame, l);
@@ -119,6 +143,7 @@ class Conveyor : Vectors<T> {
     }
   }
 
+  // Copies one lane of the blocks that are listed at `list` in the program's table.
   void Move(int32_t list, const Frame& from, int source, Frame& to, int target) const {
     const int32_t count = batch_.program.table[list], *block = batch_.program.table + list + 1;
     for (const int32_t* end = block + 2 * count; block != end; block += 2) {
@@ -145,7 +170,10 @@ class Conveyor : Vectors<T> {
     int64_t start = 0, stride = size;
     for (int axis = batch_.depth - 1; axis >= 0; --axis) {
       const int64_t length = batch_.out[0].dims[axis];
-      if (view.dims[axis] > 1) start += problem % length * stride, stride *= length;
+      if (view.dims[axis] > 1) {
+        start += problem % length * stride;
+        stride *= length;
+      }
       problem /= length;
     }
     T* to = Place(arriving_, k) + l;
@@ -181,10 +209,10 @@ class Conveyor : Vectors<T> {
   int admitted_ = kLanes, retired_ = 0;
 };
 
-// One thread's turn, which goes on until the batch is empty.
+// The work of one thread, which goes on until the batch is empty.
 template <class T, class Layout>
 void RunProgram(const ProgramBatch& batch) {
-  if (batch.next < batch.count) Conveyor<T, Layout>(batch).Run();
+  if (batch.next < batch.count) Scheduler<T, Layout>(batch).Run();
 }
 
 template <class T>
