@@ -22,29 +22,36 @@ import perpax as px
 
 LARGE = 2000  # variables; larger QPs are solved only as sparse
 NO_BOUND = 9e19
+LARGEST_PYRAMID = 300  # rows of W
+OPTIMA = Path(__file__).with_name("optima.csv")  # as published; inf for an infeasible LP
 
 
 def dense(M: Any) -> Any:
     return M.toarray() if sp.issparse(M) else M
 
 
-def pyramid(W: Any, q: Any, mu: Any) -> dict[str, Any]:
-    """Stewart and Trinkle's LCP, in normal forces, four frictions and a speed for each contact."""
-    each = np.eye(len(mu))
-    N, D = np.kron(each, [[1], [0], [0]]), np.kron(each, [[0] * 4, [1, -1, 0, 0], [0, 0, 1, -1]])
-    J, E = np.c_[N, D], np.kron(each, np.ones((4, 1)))
-    M = np.block([[J.T @ W @ J, np.r_[0 * each, E]], [np.diag(mu), -E.T, 0 * each]])
-    return {"M": M, "q": np.r_[q @ J, 0 * mu]}
+def pyramid(W: Any, q: Any, mu: Any, dimension: int = 3) -> dict[str, Any]:
+    """Stewart and Trinkle's LCP. Each contact has a normal force, a friction force along each
+    tangent and against it, and a sliding speed."""
+    each, axes = np.eye(len(mu)), np.eye(dimension)
+    directions = np.kron(axes[:, 1:], [1, -1])
+    J = np.c_[np.kron(each, axes[:, :1]), np.kron(each, directions)]
+    E, zero = np.kron(each, np.ones((directions.shape[1], 1))), np.zeros_like(each)
+    M = np.block([[J.T @ W @ J, np.r_[zero, E]], [np.diag(mu), -E.T, zero]])
+    return {"M": M, "q": np.r_[q @ J, np.zeros_like(mu)]}
 
 
 def converted(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
     found, name = px.io.read(path), path.name.partition(".")[0]
-    if "mu" in found:
-        W, q = dense(found["W"]), found["q"]
-        yield f"contact/{name}", found | {"W": W}
-        yield f"lcp/{name}_normal", {"M": W[::3, ::3], "q": q[::3]}
-        if len(q) <= 300:
-            yield f"lcp/{name}_coulomb", pyramid(W, q, found["mu"])
+    if "joints" in found:
+        print(f"left out {path}: it has joints")
+    elif "mu" in found:
+        W, q, rows = dense(found["W"]), found["q"], found.get("dimension", 3)
+        if rows == 3:
+            yield f"contact/{name}", found | {"W": W}
+        yield f"lcp/{name}_normal", {"M": W[::rows, ::rows], "q": q[::rows]}
+        if len(q) <= LARGEST_PYRAMID:
+            yield f"lcp/{name}_coulomb", pyramid(W, q, found["mu"], rows)
     elif "lower" in found:
         yield (
             f"mlcp/{name}",
@@ -119,7 +126,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("clones", nargs="+", type=Path)
     parser.add_argument("--out", type=Path, required=True)
-    parser.add_argument("--optima", type=Path, help="a CSV file of QPs' names and optimal values")
+    parser.add_argument("--optima", type=Path, default=OPTIMA, help="QPs' names and optimal values")
     arguments = parser.parse_args()
-    lines = arguments.optima.read_text().splitlines() if arguments.optima else []
+    lines = arguments.optima.read_text().splitlines()
     build(arguments.clones, arguments.out, dict(csv.reader(lines)))

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import argparse
-import runpy
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -16,6 +14,7 @@ import scipy.sparse as sp
 from jax.flatten_util import ravel_pytree
 
 import perpax as px
+from experiments.benchmarks.mcp_models import PROBLEMS
 from experiments.common import show
 
 
@@ -73,17 +72,10 @@ def outcomes(name: str, problem: dict[str, Any], seed: int) -> Iterator[tuple[st
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "folder",
-        nargs="?",
-        type=Path,
-        help="with mcp/problems.py (default: px.problems.mcp's twelve)",
-    )
+    parser.add_argument("folder", nargs="?", help="not needed, and ignored")
     parser.add_argument("--seed", type=int, default=0, help="for other starts and scales")
     arguments, results = parser.parse_args(), defaultdict(list)
-    path = arguments.folder and arguments.folder / "mcp" / "problems.py"
-    problems = runpy.run_path(str(path))["PROBLEMS"] if path else built_in()
-    for name, problem in problems.items():
+    for name, problem in PROBLEMS.items():
         for kind, right, found in outcomes(name, problem, arguments.seed):
             results[kind].append((name, right, bool(found.success), int(found.iterations)))
     rows = []
@@ -93,7 +85,7 @@ def main() -> None:
         counts = len(names), (right & claimed).sum(), (claimed & ~right).sum()
         rows.append((kind, *counts, np.median(iterations), missed))
     show(
-        f"{len(problems)} problems",
+        f"{len(PROBLEMS)} problems",
         ("trials", "count", "solved", "false claims", "median iterations", "missed"),
         rows,
     )
