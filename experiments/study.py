@@ -6,7 +6,7 @@ import jax
 
 import perpax as px
 from experiments.common import RESULTS, figure, save
-from perpax.methods import Iterate, Newton, max_step, mean, minimum, transformed
+from perpax.methods import Iterate, Newton, max_step, mean, minimum, namespace, transformed
 
 
 class SquareRoot(px.Method):
@@ -15,7 +15,7 @@ class SquareRoot(px.Method):
     sigma: float = 0.1
 
     def init(self, problem):
-        one = 1 + 0 * problem.q
+        one = namespace(problem.q).ones_like(problem.q)
         return Iterate(*(one if given is None else given for given in (problem.x0, problem.s0)))
 
     def step(self, problem, point):
@@ -44,7 +44,7 @@ def run(methods=METHODS, sizes=(10, 20, 40), count=100, folder: Path = RESULTS) 
 
     profile, paths = figure(2, 5.2)
     px.plot.performance_profile(result, ax=profile).set_title("Iterations to an error of 1e-8")
-    M, q = jax.device_get(px.problems.hard(jax.random.key(0), 10, 1e2))
+    M, q = jax.device_get(px.problems.hard(jax.random.key(0), 10, 1))  # all methods solve this one
     traced = [px.solve_lcp(M, q, method=m, **FAIR, trace="iterates") for m in methods]
     px.plot.path(dict(zip(result.labels["method"], traced, strict=True)), ax=paths)
     save(paths, "study", folder)

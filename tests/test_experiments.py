@@ -18,6 +18,7 @@ from experiments.applications import (
     tntp,
     traffic,
 )
+from experiments.benchmarks.mcp_models import PROBLEMS
 from experiments.learning import braess, cournot, parameters, step_size, tolls
 from perpax.io import ReadError
 
@@ -120,3 +121,18 @@ def test_an_lp_is_built_from_its_mps_file(tmp_path):
     (qp,) = map(datasets.QP.load, datasets.qp_files(tmp_path / "out", large=False))
     x = px.solve_avi(**qp.arguments()).x
     assert qp.is_optimal(x) and x == pytest.approx([1.5, 2.5])
+
+
+def test_a_planar_friction_file_gives_the_published_lcps(data):
+    name = "FrictionContactProblem00031"
+    built = dict(build_data.converted(data / "friction" / f"{name}.dat"))
+    assert built.keys() == {f"lcp/{name}_normal", f"lcp/{name}_coulomb"}
+    for path, arrays in built.items():
+        np.testing.assert_allclose(arrays["M"], np.load(data / f"{path}.npz")["M"], rtol=1e-12)
+
+
+@pytest.mark.parametrize("name", [k for k, p in PROBLEMS.items() if p["solution"] is not None])
+def test_a_transcribed_model_has_its_known_solution(name):
+    model = PROBLEMS[name]
+    x, lower, upper = model["solution"], model["lower"], model["upper"]
+    assert abs(np.clip(model["F"](x), x - upper, x - lower)).max() < 1e-6

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 import perpax as px
+from experiments.common import figure, save
 from experiments.piles import law_error
 
 STEP, GRAVITY = 0.005, 9.81
@@ -53,7 +54,7 @@ def simulate(steps: int, seed: int) -> Iterator[tuple[Any, bool, float]]:
     inverse = 1 / np.c_[mass, mass, mass * LENGTHS**2 / 12].ravel()
     tilt, lean = rng.uniform(-0.4, 0.4), rng.uniform(1.0, 2.1)
     bar, crank = (np.array([np.cos(angle), np.sin(angle)]) for angle in (tilt, tilt + lean))
-    centres = [-0.2 * crank, 0.2 * crank, -bar / 2, 0 * bar, bar / 2]
+    centres = [-0.2 * crank, 0.2 * crank, -bar / 2, np.zeros(2), bar / 2]
     pose = np.c_[np.add(centres, [0, 0.5]), tilt + lean * (np.arange(5) >= 2)]
     velocity, forces = np.tile([rng.uniform(-1, 1), 0, 0], 5), None
     for _ in range(steps):
@@ -69,7 +70,21 @@ def simulate(steps: int, seed: int) -> Iterator[tuple[Any, bool, float]]:
         yield pose, bool(found.success), law_error(W, q, mu, forces, JOINTS, 2)
 
 
+def draw(poses: Any) -> None:
+    ax, shown = figure(), range(0, len(poses), len(poses) // 5)
+    for colour, step in enumerate(shown):
+        for body, length in enumerate(LENGTHS):
+            ends = [_point(poses[step], body, along)[0] for along in (-length / 2, length / 2)]
+            (line,) = ax.plot(*np.transpose(ends), f"C{colour}o-", markersize=3)
+        line.set_label(f"{step * STEP:g} s")
+    ax.axhline(0, color="black")
+    ax.set(aspect="equal", xlabel="m", ylabel="height, m", title="A linkage falls and folds")
+    ax.figure.legend(loc="outside right center")
+    save(ax, "linkage")
+
+
 if __name__ == "__main__":
     poses, solved, errors = zip(*simulate(200, seed=0), strict=True)
     print(f"{sum(solved)} of {len(solved)} steps are solved, with errors up to {max(errors):.0e}")
     print(f"the upper bar falls from {poses[0][1, 1]:.2f} to {poses[-1][1, 1]:.2f}")
+    draw(poses)

@@ -86,3 +86,11 @@ def _demand(path: Path, nodes: int) -> Any:
     if not demand.any() or abs(demand.sum() - declared) > 1e-4 * declared:
         raise ReadError(path, f"its trips sum to {demand.sum():g}, not {declared:g}: truncated?")
     return demand
+
+
+def read_flows(path: Path, net: Network) -> Any:
+    """The published flow on each link. The file has a header, and then a line for each link."""
+    rows = [_numbers(path, line, text.split(), 3) for line, text in _sections(path)[1][1:]]
+    if [(tail - 1, head - 1) for tail, head, _ in rows] != [*zip(net.tail, net.head, strict=True)]:
+        raise ReadError(path, "does not list the links of the network, in their order")
+    return np.array([flow for *_, flow in rows])

@@ -68,15 +68,23 @@ def relative_gap(net: tntp.Network, flow: Any) -> float:
     return float(1 - shortest / (times @ flow))
 
 
-def run(net_file: Path, trips_file: Path, folder: Path = RESULTS) -> tuple[Any, float]:
-    """Returns the link flows and their relative gap."""
+def run(
+    net_file: Path, trips_file: Path, folder: Path = RESULTS, flow_file: Path | None = None
+) -> tuple[Any, float]:
+    """Returns the link flows and their relative gap. It also draws the flows of `flow_file`."""
     net = tntp.read(net_file, trips_file)
+    published = None if flow_file is None else tntp.read_flows(flow_file, net)
     flow = link_flows(net)
     if flow is None:
         raise ValueError("no equilibrium was found; can every trip reach its destination?")
     ax, order = figure(), np.argsort(-flow)
     delay = (travel_time(net, flow) - net.free_time)[order]
-    points = ax.scatter(np.arange(len(flow)) + 1, flow[order], c=delay, cmap="plasma", s=18)
+    rank = np.arange(len(flow)) + 1
+    points = ax.scatter(rank, flow[order], c=delay, cmap="plasma", s=12, label="computed")
+    if published is not None:
+        ax.plot(rank, published[order], "ko", fillstyle="none", mew=0.5, label="published")
+        ax.legend()
+        print(f"largest difference from the published flows: {abs(flow - published).max():.1e}")
     ax.figure.colorbar(points, label="delay from congestion")
     ax.set(
         xlabel="link, from the busiest down",
@@ -91,8 +99,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("net", type=Path, help="such as SiouxFalls_net.tntp")
     parser.add_argument("trips", type=Path, help="such as SiouxFalls_trips.tntp")
+    parser.add_argument("flows", type=Path, nargs="?", help="such as SiouxFalls_flow.tntp")
     arguments = parser.parse_args()
     try:
-        print(f"relative gap: {run(arguments.net, arguments.trips)[1]:.1e}")
+        _, gap = run(arguments.net, arguments.trips, flow_file=arguments.flows)
+        print(f"relative gap: {gap:.1e}")
     except (ValueError, OSError) as error:
         parser.exit(2, f"{error}\n")

@@ -56,6 +56,8 @@ def draw(real: list[Cell], random: list[Cell]) -> None:
     axes = figure(2, 4.2)
     fair = [(c.n, c.ratio) for c in real if not c.lemke_wrong]
     axes[0].plot(*np.reshape(fair, (-1, 2)).T, "o", markersize=4, label="those that Lemke solves")
+    others = [(c.n, c.ratio) for c in real if c.lemke_wrong]
+    axes[0].plot(*np.reshape(others, (-1, 2)).T, "x", label="those on which it fails some copies")
     axes[0].set_title("Batches of contact and other real problems")
     for kind in dict.fromkeys(cell.name for cell in random):
         axes[1].plot(
@@ -70,8 +72,9 @@ def draw(real: list[Cell], random: list[Cell]) -> None:
             xlabel="unknowns",
             ylabel="times as fast as QuantEcon's Lemke",
         )
-        ticks = [t for t in (1, 2, 5, 10, 20, 50) if t < 2 * ax.get_ylim()[1]]
+        ticks = [t for t in (0.5, 1, 2, 5, 10, 20, 50, 100, 1000, 10_000) if t < ax.get_ylim()[1]]
         ax.set_yticks(ticks, map(str, ticks))
+        ax.tick_params(axis="y", which="minor", labelleft=False)
         ax.legend(fontsize=8, ncols=1 + (ax is axes[1]), loc="upper left")
     save(ax, "speed")
 

@@ -15,12 +15,12 @@ from perpax.methods import Iterate, Problem
 SIZES = (10, 20, 50, 100, 200, 500)
 
 
-class WithFinish(Textbook):
+class WithCrossover(Textbook):
     """After each step, solve for the variables with x > s and stop if that is a solution."""
 
     def step(self, problem: Problem, point: Iterate) -> Iterate:
         point = super().step(problem, point)
-        x = problem.M.solve(0 * point.x, point.x > point.s, problem.live, -problem.q)
+        x = problem.M.solve(np.zeros_like(point.x), point.x > point.s, problem.live, -problem.q)
         exact = problem.error(x) <= problem.tol
         return Iterate(np.where(exact, x, point.x), np.where(exact, problem.value(x), point.s))
 
@@ -34,13 +34,13 @@ def _central(q: Any) -> dict[str, Any]:
 
 
 VARIANTS = {  # the method, its start, and the iterations of a separate implementation of ours
-    "baseline from e": (Textbook(), None, (1431, None, None, None, None, None)),
+    "ω = 1": (Textbook(), None, (1431, None, None, None, None, None)),
     "ω = α": (Textbook(power=1), None, (11, 34, None, None, None, None)),
     "ω = 0": (Textbook(weight=0), None, (16, 19, 29, 46, 81, 184)),
     "ω = α²": (Textbook(power=2), None, (12, 16, 26, 43, 77, 181)),
-    "s⁰ = max(abs(q), 1)": (Textbook(), _from_q, (9, 9, 9, 8, 9, None)),
-    "and x⁰ = 1/s⁰": (Textbook(), _central, (9, 9, 8, 8, 8, 7)),
-    "ω = α² with a finish": (WithFinish(power=2), None, (1, 1, 1, 1, 1, 1)),
+    "ω = 1, from s = max(abs(q), 1)": (Textbook(), _from_q, (9, 9, 9, 8, 9, None)),
+    "ω = 1, from s = max(abs(q), 1) and x = 1/s": (Textbook(), _central, (9, 9, 8, 8, 8, 7)),
+    "ω = α², with crossover": (WithCrossover(power=2), None, (1, 1, 1, 1, 1, 1)),
 }
 
 
@@ -64,6 +64,6 @@ def report(folder: Path) -> None:
         rows,
     )
     ax.set(xlabel="n", ylabel="iterations", title="Mehrotra's method on Csizmadia's problem")
-    key = "The weight ω of the second-order term, or the start. A line ends at a failure."
-    ax.figure.legend(title=key, title_fontsize=9, fontsize=8, ncols=3, loc="outside lower center")
+    key = "ω weighs the second-order term. The start is x = s = e unless stated."
+    ax.figure.legend(title=key, title_fontsize=9, fontsize=8, ncols=2, loc="outside lower center")
     save(ax, "csizmadia", folder)
