@@ -10,6 +10,7 @@ BUILD_INPUTS := pyproject.toml setup.py $(wildcard src/perpax/_native/*/*.cc src
 .PHONY: demo test lint docs gpu-check arm-check
 
 demo: $(DEMO_VENV)/ready
+	@echo "Sweeping two parameters of an interior-point method over 1,000 matrices."
 	$(DEMO_VENV)/bin/perpax sweep --method KernelWeighted
 
 test: $(TEST_VENV)/ready
@@ -40,6 +41,8 @@ $(GPU_VENV)/cuda:
 $(DEMO_VENV)/ready: EXTRA = plots
 $(TEST_VENV)/ready: EXTRA = dev
 %/ready: $(BUILD_INPUTS)
+	@echo "Installing perpax and its extra '$(EXTRA)' into $*. This downloads JAX and compiles"
+	@echo "the C++ code, which takes two or three minutes. It is done only once."
 	$(PYTHON) -m venv $*
 	$*/bin/python -m pip install --quiet --no-compile --editable ".[$(EXTRA)]"
 	touch $@
