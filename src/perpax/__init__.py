@@ -27,7 +27,7 @@ from perpax.methods import (
     WideNeighborhood,
 )
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Auto",
