@@ -182,6 +182,7 @@ def _as_array(value: Array, like: Array) -> Array:
 
 
 def where(mask: Mask, a: Array, b: Array) -> Array:
+    """The entries of `a` where `mask` is true, and of `b` elsewhere."""
     return namespace(mask).where(mask, a, b)
 
 

@@ -7,7 +7,19 @@ from typing import Any
 
 
 class Status(IntEnum):
-    """The verdict on one problem. It compares with arrays: `solution.status == Status.SOLVED`."""
+    """The verdict on one problem. It compares with arrays: `solution.status == Status.SOLVED`.
+
+    Attributes:
+        SOLVED: x is finite, within its bounds, and meets `tol` on the caller's data.
+        INFEASIBLE: No point is feasible, and `certificate` proves it.
+        UNBOUNDED: An affine VI or a QP is feasible but has no solution, as `certificate` proves.
+        NOT_P0: `certificate` shows that M has a negative principal minor.
+        NOT_SUFFICIENT: `certificate` shows that M is not sufficient.
+        KAPPA_EXCEEDED: `certificate` has a local κ above the method's `kappa_max`.
+        MAX_ITER: The limit on iterations was reached. Nothing is established.
+        STALLED: The method could make no more progress. Nothing is established.
+        INVALID_INPUT: The data or a parameter cannot be used. Printing the solution says why.
+    """
 
     SOLVED = 0
     INFEASIBLE = 1

@@ -68,7 +68,7 @@ class Solution:
         iterates: With `trace="iterates"`, the x and s of each iteration. Otherwise None.
         factorizations: The Newton matrices factored. An iteration of pivots counts as one.
             None in a solution that was stored without it.
-        records: With a trace, what a method of your own has recorded, by name. Otherwise None.
+        records: With a trace, what the method has recorded, by name. Otherwise None.
     """
 
     x: Unknowns
@@ -87,6 +87,7 @@ class Solution:
 
     @property
     def success(self) -> Result:
+        """Whether `status` is `SOLVED`."""
         return self.status == int(Status.SOLVED)
 
     def __repr__(self) -> str:

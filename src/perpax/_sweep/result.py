@@ -76,10 +76,12 @@ class SweepResult:
 
     @property
     def axes(self) -> tuple[str, ...]:
+        """The names of the leading axes of `values`."""
         return ("problem", *self.grid)
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The lengths of those axes."""
         return tuple(jax.tree.leaves(self.values)[0].shape[: len(self.axes)])
 
     def _field(self, name: str) -> Array | None:

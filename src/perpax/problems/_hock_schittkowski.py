@@ -15,7 +15,9 @@ import numpy as np
 from perpax._arrays.kinds import Array
 from perpax.problems._vi import VI
 
+#: The numbers of the convex problems that `hock_schittkowski` takes.
 HS_CONVEX = (3, 4, 21, 28, 35, 48, 49, 50, 51, 52, 53, 76, 86, 118)
+#: The numbers of the nonconvex ones.
 HS_NONCONVEX = (1, 2, 5, 9, 36, 37, 38, 41, 44, 45, 55, 110)
 
 

@@ -70,6 +70,7 @@ def lp(key: Array, n: int) -> tuple[Array, Array]:
     return _planted(b, (A - A.T) / math.sqrt(n / 2))
 
 
+#: Five generators of random problems, by name. Each takes a PRNG key and n, and returns M and q.
 FAMILIES = {family.__name__: family for family in (spd, monotone, sufficient, singular, lp)}
 
 
