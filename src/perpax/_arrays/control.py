@@ -72,8 +72,9 @@ def repeat(times: int, body: Callable[[S], S], state: S) -> S:
 
 
 def when_any(mask: Array, update: Callable[[S], S], state: S) -> S:
-    """`update(state)` if `mask` is true for any problem. Otherwise `state`, and `update` is not
-    run.
+    """`update(state)` if `mask` is true for any problem.
+
+    Otherwise `state`, and `update` is not run.
     """
     if is_jax(mask):
         return jax.lax.cond(anywhere(mask), update, lambda state: state, state)
@@ -92,8 +93,9 @@ def take(tree: S, rows: Array) -> S:
 
 
 def selects_its_rows(node: object) -> bool:
-    """Whether `node` has a method `take` for selecting problems. A tree map must then treat it as a
-    leaf.
+    """Whether `node` has a method `take` for selecting problems.
+
+    A tree map must then treat it as a leaf.
     """
     return getattr(node, "has_take_method", False)
 
@@ -162,8 +164,9 @@ def while_live(
 
 
 def _put(whole: S, rows: Array, before: S, after: S) -> S:
-    """Write the updated rows back into the batch. A leaf that the update did not touch is not
-    copied.
+    """Write the updated rows back into the batch.
+
+    A leaf that the update did not touch is not copied.
     """
 
     def leaf(whole: Array, old: Array, new: Array) -> Array:
@@ -197,8 +200,9 @@ def unpacked(mask: Array, part: S, state: S) -> S:
 
 
 def look_up(table: Sequence[S], number: Array) -> S:
-    """Row `number` of a table of records, for each problem. Numbers get the dtype of `number`, and
-    booleans become masks.
+    """Row `number` of a table of records, for each problem.
+
+    Numbers get the dtype of `number`, and booleans become masks.
     """
     is_row = [number == i for i in range(len(table))]
 
@@ -215,8 +219,9 @@ def look_up(table: Sequence[S], number: Array) -> S:
 
 
 def write_row(table: Array, index: Array, row: Array, mask: Array) -> Array:
-    """For the problems in `mask`, set row `index` of their table. An index past the end is
-    ignored.
+    """For the problems in `mask`, set row `index` of their table.
+
+    An index past the end is ignored.
     """
     batch, length = table.shape[:2]
     if is_jax(table):

@@ -335,8 +335,9 @@ def pseudo_random(like: Array, seed: Array = 0) -> Array:
 
 
 def pseudo_random_signed(like: Array) -> Array:
-    """A reproducible vector in [−0.45, 0.55). Its mean is not zero, so it is not orthogonal to a
-    vector of ones.
+    """A reproducible vector in [−0.45, 0.55).
+
+    Its mean is not zero, so it is not orthogonal to a vector of ones.
     """
     return pseudo_random(like) - 1.45
 

@@ -73,8 +73,9 @@ def _first(problem: Problem, answer: Answer) -> Answer:
 
 
 def _attempt(problem: Problem, attempt: Attempt, answer: Answer) -> Answer:
-    """Stages 2 to 4, with one strategy. Stage 4 does not depend on it, and runs only in the first
-    attempt.
+    """Stages 2 to 4, with one strategy.
+
+    Stage 4 does not depend on it, and runs only in the first attempt.
     """
 
     def left(answer: Answer, attempts: int) -> Problem:

@@ -140,8 +140,9 @@ class _Josephy(Stage):
 
 
 def _solve_affine(tangent: Problem, x: Vector) -> tuple[Vector, Mask, PerProblem]:
-    """Solve the linearised problem from x. Returns the solution, whether it is usable, and the
-    number of factorisations.
+    """Solve the linearised problem from x.
+
+    Returns the solution, whether it is usable, and the number of factorisations.
     """
     # The error test of an affine problem is relative to q, but that of F is absolute.
     tol = tangent.tol / maximum(max_norm(tangent.q), 1)
@@ -162,8 +163,9 @@ def _solve_affine(tangent: Problem, x: Vector) -> tuple[Vector, Mask, PerProblem
 
 
 def _heads_for_a_saddle(tangent: Problem, dx: Vector) -> Mask:
-    """Whether F is a gradient and the step has negative curvature. Newton's method converges to
-    maxima and saddle points too.
+    """Whether F is a gradient and the step has negative curvature.
+
+    Newton's method converges to maxima and saddle points too.
     """
     dx = tangent.primal_part(dx)
     curves_down = tangent.live & (dot(dx, tangent.times(dx)) < 0)

@@ -73,8 +73,9 @@ def on_problem(problem: Problem, task: Task, budget: Array = 1, x0: Array | None
 
 @record
 class NativeErrorTest:
-    """The usual error test as one native call. In JAX it would be dozens of operations to
-    compile.
+    """The usual error test as one native call.
+
+    In JAX it would be dozens of operations to compile.
     """
 
     def error(self, problem: Problem, x: Vector, s: Vector) -> PerProblem:

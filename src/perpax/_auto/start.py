@@ -43,8 +43,9 @@ _MULTIPLIER_REGULARISATION = 1e-12, 1e-6  # for active constraints that are line
 
 
 def try_start(problem: Problem, answer: Answer) -> Answer:
-    """Test whether `x0` is a solution already. Without `x0`, test the point that is nearest to
-    zero.
+    """Test whether `x0` is a solution already.
+
+    Without `x0`, test the point that is nearest to zero.
     """
     if problem.nonlinear is not None and not problem.has_max_iter:
         return answer  # the first iteration tests it, which leaves less to compile

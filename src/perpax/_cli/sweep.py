@@ -136,8 +136,10 @@ def _problems(arguments: argparse.Namespace) -> sweep_problems.Problems:
 
 
 def _folder(arguments: argparse.Namespace, label: str, settings: dict[str, Any]) -> Path | None:
-    """The folder of the checkpoint. A checkpoint identifies only the problems and the grid, so the
-    other settings are part of its name.
+    """The folder of the checkpoint.
+
+    A checkpoint identifies only the problems and the grid, so the other settings are part of its
+    name.
     """
     shown = (f"{k}={v}" for k, v in settings.items() if k != "method")
     name = "-".join([*arguments.method, label, *shown])

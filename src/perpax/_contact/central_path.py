@@ -84,8 +84,9 @@ def _kinds(problem: ContactProblem) -> tuple[Mask, Mask]:
 
 
 def _start(problem: ContactProblem, attempt: PerProblem) -> _Point:
-    """A point at which all products are equal. A later attempt changes the ratio of each contact's
-    force to its velocity.
+    """A point at which all products are equal.
+
+    A later attempt changes the ratio of each contact's force to its velocity.
     """
     layout, (is_unilateral, has_friction) = problem.layout, _kinds(problem)
     force = by_precision(problem.q, *_START) * problem.force_scale

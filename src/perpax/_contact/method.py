@@ -95,16 +95,18 @@ def _newton_step(problem: ContactProblem, law: Projection, shift: Array, F: Arra
 def _iterate_at(
     problem: ContactProblem, r: Array, memory: Any, alpha: PerProblem | float = 1.0
 ) -> Iterate:
-    """The point that is measured is r projected onto the friction cones. The method goes on from r
-    itself.
+    """The point that is measured is r projected onto the friction cones.
+
+    The method goes on from r itself.
     """
     x = Projection(problem.layout, r, problem.mu).force()
     return Iterate(x, x, memory, alpha, factorizations=1)
 
 
 class _Newton(Stage):
-    """The semismooth Newton method with full steps. Only its matrix is regularised, and less so as
-    the residual falls.
+    """The semismooth Newton method with full steps.
+
+    Only its matrix is regularised, and less so as the residual falls.
     """
 
     damping: float = static()

@@ -144,8 +144,9 @@ class ContactProblem(Problem):
         return self.but(M=self.jacobian(self._at_a_solution(x)))
 
     def _at_a_solution(self, r: Array) -> Projection:
-        """The law as derivatives see it. A contact at rest counts as touching, even if other
-        contacts bear all the load.
+        """The law as derivatives see it.
+
+        A contact at rest counts as touching, even if other contacts bear all the load.
         """
         tie = by_precision(r, *_TIE) * self._scales(stop_gradient(r))[0]
         return self.law_at(r, tie=where(self.is_padding, 0.0, stop_gradient(tie)))

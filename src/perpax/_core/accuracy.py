@@ -66,8 +66,9 @@ def default_tolerance(like: Array) -> float:
 
 @record
 class LcpErrorTest:
-    """The test for an affine problem with bounds but no constraints. On a plain LCP, `gap_factor`
-    is ‖M‖ and `scale` is ‖q‖.
+    """The test for an affine problem with bounds but no constraints.
+
+    On a plain LCP, `gap_factor` is ‖M‖ and `scale` is ‖q‖.
     """
 
     gap_factor: Vector
@@ -166,23 +167,26 @@ def _duality_gap(rows: Rows, size_of_F: PerProblem) -> PerProblem:
 
 
 def _shift_by_bounds(problem: Problem) -> PerProblem:
-    """‖Mp‖, for the point p within the bounds that is nearest to zero. Shifting x by p would add
-    that to q.
+    """‖Mp‖, for the point p within the bounds that is nearest to zero.
+
+    Shifting x by p would add that to q.
     """
     return max_norm(problem.times(problem.bounds.project(zeros_like(problem.q))))
 
 
 def _least_factor_in_box(problem: Problem, scale: Vector) -> Vector:
-    """A gap factor at which the width of the box is an error of one. With a smaller one, a tiny M
-    would let x pass on the wrong bound.
+    """A gap factor at which the width of the box is an error of one.
+
+    With a smaller one, a tiny M would let x pass on the wrong bound.
     """
     lower, upper = problem.bounds.limits(problem.q)
     return finite_or(scale / (upper - lower), 0.0)
 
 
 def _scale_of_rounding(rows: Rows) -> Vector:
-    """The least scale of each row. An absolute tolerance cannot be met where the row's terms are
-    huge.
+    """The least scale of each row.
+
+    An absolute tolerance cannot be met where the row's terms are huge.
     """
     return minimum(by_precision(rows.x, *TERMS_SHARE) * rows.terms, rows.ceiling() + abs(rows.q))
 
@@ -240,15 +244,17 @@ def _where_undefined_on_the_bounds(
 
 
 def _without_infinite_slopes(linear: Problem) -> Problem:
-    """Replace infinite entries of the Jacobian by zero. F may be infinitely steep at a bound, as √x
-    is.
+    """Replace infinite entries of the Jacobian by zero.
+
+    F may be infinitely steep at a bound, as √x is.
     """
     return linear.but(M=linear.M.mapped(lambda J: finite_or(J, 0.0)))
 
 
 def _variation_nearby(problem: Problem, x: Vector, s: Vector) -> Vector:
-    """A small share of how much F varies near x. The terms |J||x| + |q| alone are zero for x³ or eˣ
-    − 1 at x = 0.
+    """A small share of how much F varies near x.
+
+    The terms |J||x| + |q| alone are zero for x³ or eˣ − 1 at x = 0.
     """
     lower, upper = problem.bounds.limits(x)
     step = PROBE * (abs(x) + 1) * pseudo_random(x)

@@ -64,8 +64,9 @@ class Orthant:
         return dx
 
     def net(self, v: Vector) -> Vector:
-        """For each variable, its lower side minus its upper side. Applied to the duals, this gives
-        s.
+        """For each variable, its lower side minus its upper side.
+
+        Applied to the duals, this gives s.
         """
         return v
 
@@ -90,8 +91,9 @@ class Orthant:
         return x, s
 
     def inside(self, x: Vector, margin: Vector | float) -> Vector:
-        """The nearest point that is at least `margin` from the bounds. A narrow box gets a smaller
-        margin.
+        """The nearest point that is at least `margin` from the bounds.
+
+        A narrow box gets a smaller margin.
         """
         return maximum(x, margin)
 

@@ -75,8 +75,9 @@ def with_error_test(affine: Problem, row_sums: Vector | None = None) -> Problem:
 
 
 def _without_empty_rows(problem: Problem, row_sums: Vector) -> Problem:
-    """Read a constraint such as 0·x ≤ −7e-18 as 0 ≤ 0. As given it is infeasible, and its
-    multiplier would diverge.
+    """Read a constraint such as 0·x ≤ −7e-18 as 0 ≤ 0.
+
+    As given it is infeasible, and its multiplier would diverge.
     """
     if problem.primal == problem.n:
         return problem

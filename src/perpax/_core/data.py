@@ -57,8 +57,9 @@ class Data:
         return None
 
     def reported(self, answer: Answer) -> Answer:
-        """The answer in terms of the caller's unknowns. It is differentiable, and takes any batch
-        axes.
+        """The answer in terms of the caller's unknowns.
+
+        It is differentiable, and takes any batch axes.
         """
         return answer
 
@@ -68,8 +69,9 @@ class Data:
         return replace(self, M=Blocks(self.M))
 
     def problem(self, batch: int, execution: Execution | None = None) -> Problem:
-        """The problem for `batch` problems, as yet without an error test. It is differentiable in
-        the data.
+        """The problem for `batch` problems, as yet without an error test.
+
+        It is differentiable in the data.
         """
         M, q, w = self.M, self.q, self.w
         lower: Array = self.lower
@@ -106,8 +108,9 @@ class Data:
 
 
 def _without_rows(A: Any, absent: Array) -> Any:
-    """A with zeros in the `absent` rows, so that they affect no scaling. A NaN is kept, to be
-    reported.
+    """A with zeros in the `absent` rows, so that they affect no scaling.
+
+    A NaN is kept, to be reported.
     """
     if not (is_jax(absent) or is_traced(absent) or anywhere(absent)):
         return A

@@ -29,8 +29,9 @@ class Field:
 
     @property
     def cost(self) -> Cost:
-        """The cost of one evaluation. It is unknown, and so zero, for a function that JAX has not
-        traced.
+        """The cost of one evaluation.
+
+        It is unknown, and so zero, for a function that JAX has not traced.
         """
         return getattr(self.function, "cost", Cost())
 
@@ -55,8 +56,10 @@ class Field:
 def _by_forward_mode(
     function: Callable[..., Array], is_wide: bool, x: Array, *arrays: Array
 ) -> Array:
-    """The Jacobian as `jax.jacfwd` computes it. Outside XLA the directions are a NumPy constant, so
-    that the interpreter can skip products with zeros and ones.
+    """The Jacobian as `jax.jacfwd` computes it.
+
+    Outside XLA the directions are a NumPy constant, so that the interpreter can skip products with
+    zeros and ones.
     """
 
     def along(seed: Array) -> Array:

@@ -33,6 +33,7 @@ def kappa_of(products: Vector) -> PerProblem:
 
 def rounded_up(d: Vector, Md: Vector, absolute: Vector) -> PerProblem:
     """Md plus a bound on its rounding error, so that d · (Md) is no less than its exact value.
+
     `absolute` is |M||d|.
     """
     return Md + 4 * eps(d) * namespace(d).sign(d) * absolute

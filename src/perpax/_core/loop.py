@@ -1,5 +1,6 @@
-"""The loop that every method runs in. It counts iterations, decides when to stop, sets the status,
-and keeps the best point and the trace.
+"""The loop that every method runs in.
+
+It counts iterations, decides when to stop, sets the status, and keeps the best point and the trace.
 """
 
 from __future__ import annotations
@@ -323,8 +324,9 @@ def finalised(problem: Problem, answer: Answer) -> Answer:
 
 
 def verified(problem: Problem, answer: Answer) -> Answer:
-    """`finalised`, and then measure the error again. An error that a step has reported is not
-    trusted.
+    """`finalised`, and then measure the error again.
+
+    An error that a step has reported is not trusted.
     """
     answer = finalised(problem, answer)
     error = problem.error(answer.x, answer.s)

@@ -1,5 +1,6 @@
-"""The base class of all methods. A method is its parameters and two functions, `init` and
-`step`.
+"""The base class of all methods.
+
+A method is its parameters and two functions, `init` and `step`.
 """
 
 from __future__ import annotations
@@ -50,8 +51,9 @@ class Method:
         raise NotImplementedError
 
     def requirements(self) -> dict[str, Array]:
-        """Conditions on the parameters. Each key describes a condition, for the error message, and
-        its value says whether it holds.
+        """Conditions on the parameters.
+
+        Each key describes a condition, for the error message, and its value says whether it holds.
         """
         return {}
 
@@ -147,8 +149,9 @@ def _unflatten(cls: type[Method], structure: Any, leaves: Any) -> Method:
 
 
 class Stage(Method):
-    """One stage of a built-in method. Its fields are working data, so they are not checked as
-    parameters.
+    """One stage of a built-in method.
+
+    Its fields are working data, so they are not checked as parameters.
     """
 
     def __post_init__(self) -> None:

@@ -118,8 +118,9 @@ class Problem:
 
     @property
     def reports_each_iterate(self) -> bool:
-        """Whether any iterate may reach the caller, through a trace or through `max_iter`. Each
-        must then be measured.
+        """Whether any iterate may reach the caller, through a trace or through `max_iter`.
+
+        Each must then be measured.
         """
         return self.has_max_iter or self.has_trace
 

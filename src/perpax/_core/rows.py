@@ -91,8 +91,9 @@ class Rows(NamedTuple):
         )
 
     def error(self, has_data: Mask, floor: Vector | float, scale: Vector) -> PerProblem:
-        """The largest rowwise error. `floor` is added to each row's unit, and `scale` is that of
-        the normwise test.
+        """The largest rowwise error.
+
+        `floor` is added to each row's unit, and `scale` is that of the normwise test.
         """
         problem, x, (unit, gap_factor) = self.problem, self.x, self.units(has_data, floor)
         w = None if problem.w is None else problem.w / unit
@@ -119,8 +120,9 @@ class Rows(NamedTuple):
         return self._replace(q=where(abs(self.q) > noise, self.q, 0.0))
 
     def ceiling(self) -> Vector:
-        """The most that a row's terms count for. Without it, an infeasible problem would pass once
-        x is huge.
+        """The most that a row's terms count for.
+
+        Without it, an infeasible problem would pass once x is huge.
         """
         return by_precision(self.x, *CEILING) * self.row_sums * self.explained
 
@@ -152,8 +154,9 @@ class Rows(NamedTuple):
         return maximum(self._column_sums(where(has_data, 1 / unit, 0.0)), 1 / length)
 
     def _unit_of_variables(self, gap_factor: Array) -> Vector:
-        """The unit of a row with no data, such as x₁ − x₂ ≥ 0. It may be off by as much as its
-        variables may.
+        """The unit of a row with no data, such as x₁ − x₂ ≥ 0.
+
+        It may be off by as much as its variables may.
         """
         return self.problem.times(1 / gap_factor, absolute=True)
 
@@ -170,8 +173,9 @@ class Rows(NamedTuple):
         return self.problem.times(c * (c * self._column_sums(active)), absolute=True)
 
     def _hidden_by_rounding(self, unit: Vector) -> PerProblem:
-        """The error that rounding in Mx could hide. At a huge x, a computed s can be zero by
-        chance.
+        """The error that rounding in Mx could hide.
+
+        At a huge x, a computed s can be zero by chance.
         """
         clear = abs(self.s) if self.problem.w is None else 0.0
         hidden = worst(maximum(eps(unit) / 2 * self.terms - clear, 0) / unit)
@@ -190,8 +194,9 @@ def _with_weights(w: Vector, given: Vector, balanced: Vector) -> Vector:
 def weighted_residual(
     bounds: Bounds, x: Vector, s: Vector, gap_factor: Vector, w: Vector | None
 ) -> Vector:
-    """The natural residual. With weights it is Chen, Harker, Kanzow and Smale's smoothed minimum,
-    which is zero at xs = w.
+    """The natural residual.
+
+    With weights it is Chen, Harker, Kanzow and Smale's smoothed minimum, which is zero at xs = w.
     """
     residual = bounds.residual(x, s, gap_factor)
     if w is None:

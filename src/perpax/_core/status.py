@@ -33,8 +33,9 @@ class Status(IntEnum):
 
     @classmethod
     def _missing_(cls, value: Any) -> Status | None:
-        """Let `Status(solution.status)` work. From Python 3.13 on, an enum does not look up an
-        array by itself.
+        """Let `Status(solution.status)` work.
+
+        From Python 3.13 on, an enum does not look up an array by itself.
         """
         scalar = getattr(value, "shape", None) == ()
         return next((status for status in cls if scalar and value == int(status)), None)
@@ -44,8 +45,9 @@ RUNNING = -1  # the status of a problem inside the loop; no caller sees it
 
 
 class Fault(IntEnum):
-    """Why the input is invalid. With `INVALID_INPUT`, `certificate` has one of these codes in each
-    row at fault.
+    """Why the input is invalid.
+
+    With `INVALID_INPUT`, `certificate` has one of these codes in each row at fault.
     """
 
     MATRIX = 1

@@ -104,8 +104,9 @@ def _jacobian_jvp(primals: tuple[Data, Array, Array], tangents: tuple[Data, Arra
 
 
 def _without_failed(data: Data, solved: Array) -> Data:
-    """The same values, but with no derivative for a problem that was not solved. Its NaN would
-    otherwise reach a parameter that the batch shares.
+    """The same values, but with no derivative for a problem that was not solved.
+
+    Its NaN would otherwise reach a parameter that the batch shares.
     """
 
     def guarded(a: Array) -> Array:

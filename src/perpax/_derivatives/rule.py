@@ -70,8 +70,9 @@ def linearisation_point(
 
 
 def jacobian_at(problem: Problem, x: Array) -> Matrix:
-    """The Jacobian just inside the bounds. On a bound F may be infinitely steep, which would turn
-    whole rows into NaN.
+    """The Jacobian just inside the bounds.
+
+    On a bound F may be infinitely steep, which would turn whole rows into NaN.
     """
     if problem.nonlinear is None:
         return problem.linearised(x).M

@@ -1,5 +1,6 @@
-"""The linear solve inside the derivative rule. It is differentiable itself, and handles singular
-matrices.
+"""The linear solve inside the derivative rule.
+
+It is differentiable itself, and handles singular matrices.
 """
 
 from __future__ import annotations

@@ -60,8 +60,9 @@ class Vertex(NamedTuple):
 
 
 def active_set(vertex: Vertex, batch: int) -> tuple[Array, Array]:
-    """The variables that appear to be free, and those that may be ties. This cheap test runs for
-    every problem.
+    """The variables that appear to be free, and those that may be ties.
+
+    This cheap test runs for every problem.
     """
     J, x, s, lower, upper, _, weighted, solved = vertex
     x, solved = x + full(x, (batch, 1), 0), solved | (full(x, (batch, 1), 0) > 0)

@@ -121,8 +121,9 @@ def _free(vertex: Vertex, batch: int) -> Array:
 
 
 def _linear(system: Any, batch: int) -> Array:
-    """Solve the rule's system. Inactive constraints are left out of the matrix, which keeps it
-    small.
+    """Solve the rule's system.
+
+    Inactive constraints are left out of the matrix, which keeps it small.
     """
     J, *vectors = system
     xp, n, shape = namespace(vectors[0]), J.M.values.shape[-1], (batch, vectors[0].shape[-1])
@@ -156,8 +157,9 @@ class _Zero(Function):
 
 
 class _OfZeros(Function):
-    """`operation(J, *rest, v)`, which is linear in v. As v is zero, the forward pass computes
-    nothing.
+    """`operation(J, *rest, v)`, which is linear in v.
+
+    As v is zero, the forward pass computes nothing.
     """
 
     generate_vmap_rule = True

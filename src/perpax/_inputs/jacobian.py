@@ -41,8 +41,9 @@ _patterns: Recent[Pattern] = Recent(8)
 
 
 class Pattern(NamedTuple):
-    """Where ∇F may be nonzero. Columns of one colour have no row in common, so one directional
-    derivative gives them all.
+    """Where ∇F may be nonzero.
+
+    Columns of one colour have no row in common, so one directional derivative gives them all.
     """
 
     rows: Array
@@ -83,8 +84,9 @@ def given_pattern(sparsity: Any, n: int) -> Pattern:
 
 
 def found_pattern(program: Program, arrays: list[Array], x: Any) -> Pattern:
-    """The pattern that follows from F's operations. It holds for every x, and for any values of the
-    floats that F reads.
+    """The pattern that follows from F's operations.
+
+    It holds for every x, and for any values of the floats that F reads.
     """
     n = x.shape[0]
 
@@ -104,8 +106,9 @@ def found_pattern(program: Program, arrays: list[Array], x: Any) -> Pattern:
 
 
 def _lacks_entries(pattern: Pattern, program: Program, arrays: list[Array], x: Any) -> bool:
-    """Test the pattern at a positive point and at one of mixed signs. Traced arrays are replaced by
-    made-up values.
+    """Test the pattern at a positive point and at one of mixed signs.
+
+    Traced arrays are replaced by made-up values.
     """
 
     def made_up(a: Array) -> Array:

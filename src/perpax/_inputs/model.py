@@ -50,8 +50,9 @@ class Model(NamedTuple):
         return self.jac is not None or self.differences
 
     def read(self, reader: Reader, x0: Array, upper: Array | None) -> tuple[Matrix, Field]:
-        """A zero matrix of the Jacobian's kind, and the field. A sparse Jacobian makes `reader`
-        sparse too.
+        """A zero matrix of the Jacobian's kind, and the field.
+
+        A sparse Jacobian makes `reader` sparse too.
         """
         n = x0.shape[-1]
         reader.sparse |= self.sparsity is not None
@@ -162,8 +163,9 @@ class Model(NamedTuple):
 
 
 def _copy(a: Array) -> Array:
-    """A copy, in any array library. The caller's function may return the same buffer at each
-    call.
+    """A copy, in any array library.
+
+    The caller's function may return the same buffer at each call.
     """
     return 1 * a
 
@@ -189,8 +191,9 @@ def _require_room(n: int, like: Array) -> None:
 def _require_complete(
     jac: Callable[[Array], Sparse], F: Callable[[Array], Array], x0: Array, arrays: Any
 ) -> None:
-    """Raise an error if the Jacobian has entries outside the pattern. Under a transformation this
-    cannot be tested, and the solve fails instead.
+    """Raise an error if the Jacobian has entries outside the pattern.
+
+    Under a transformation this cannot be tested, and the solve fails instead.
     """
     if is_traced((x0, arrays)) or not x0.size:
         return

@@ -100,8 +100,10 @@ def _in_plain_operations(name: str) -> Any:
 
 
 def asdex() -> Any:
-    """Import asdex. Its release 0.5 needs a private name that JAX 0.12 has removed, which is
-    defined during the import.
+    """Import asdex.
+
+    Its release 0.5 needs a private name that JAX 0.12 has removed, which is defined during the
+    import.
     """
     core = vars(importlib.import_module("jax._src.core"))
     lent = "ClosedJaxpr" not in core

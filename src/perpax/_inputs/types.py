@@ -41,8 +41,9 @@ class Options(NamedTuple):
     stop: StopOption
 
     def arrays(self) -> Any:
-        """The options that take part in choosing the array library. They have no say in the
-        dtype.
+        """The options that take part in choosing the array library.
+
+        They have no say in the dtype.
         """
         if not isinstance(self.method, Method):
             raise TypeError(f"method must be an instance such as px.Auto(), not {self.method!r}")

@@ -37,8 +37,9 @@ def _only_lists(node: Any) -> bool:
 
 
 class Layout:
-    """Where each named unknown lies in the vector. The order is that of `jax.tree.leaves`, which
-    sorts the keys of a dict.
+    """Where each named unknown lies in the vector.
+
+    The order is that of `jax.tree.leaves`, which sorts the keys of a dict.
     """
 
     def __init__(self, x0: Any) -> None:
@@ -72,8 +73,9 @@ class Layout:
         return _joined(arrays, lead)
 
     def bound(self, name: str, tree: Any, absent: float, default: float) -> Any:
-        """A bound as one vector. A number applies to all unknowns in its subtree, and an array is
-        broadcast.
+        """A bound as one vector.
+
+        A number applies to all unknowns in its subtree, and an array is broadcast.
         """
         if not is_named(tree) and (tree is None or np.ndim(tree) == 0):
             return tree

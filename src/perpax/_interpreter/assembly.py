@@ -73,8 +73,9 @@ class Instruction(NamedTuple):
 
 @dataclass
 class Scope:
-    """The body of a function, a loop or a branch. Lanes outside `mask` compute too, but change no
-    variable.
+    """The body of a function, a loop or a branch.
+
+    Lanes outside `mask` compute too, but change no variable.
     """
 
     mask: Value
@@ -84,8 +85,9 @@ class Scope:
 
 
 class Assembly:
-    """A program that is being written. Scope 0 runs once to set up a frame, and scope 1 is the body
-    of the function.
+    """A program that is being written.
+
+    Scope 0 runs once to set up a frame, and scope 1 is the body of the function.
     """
 
     def __init__(self, dtype: Any) -> None:

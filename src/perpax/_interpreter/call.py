@@ -101,8 +101,9 @@ def in_lanes(
 
 
 def _as_stored(dtype: Any, floats: Any) -> Any:
-    """The dtype in which an array is passed. Native code takes booleans, int32, and numbers as wide
-    as a lane.
+    """The dtype in which an array is passed.
+
+    Native code takes booleans, int32, and numbers as wide as a lane.
     """
     if dtype in (np.bool_, np.int32):
         return dtype

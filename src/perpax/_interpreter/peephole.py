@@ -46,8 +46,9 @@ def read_shared_in_place(assembly: Assembly) -> None:
 
 
 def unmask_state(loop: Scope) -> None:
-    """Update the main loop's state without a mask. Its body runs only while every lane holds a live
-    problem.
+    """Update the main loop's state without a mask.
+
+    Its body runs only while every lane holds a live problem.
     """
     mask = Operand(loop.mask.at.item())
     for place in range(test_of(loop) + 1, len(loop.code)):

@@ -39,8 +39,9 @@ def without_unused(assembly: Assembly, outputs: Iterable[int]) -> tuple[Scope, S
 
 
 def main_loop(function: Scope) -> Scope | None:
-    """The longest loop at the top level. In this loop, a problem that has ended gives its lane to
-    another.
+    """The longest loop at the top level.
+
+    In this loop, a problem that has ended gives its lane to another.
     """
     loops = [item for item in function.code if isinstance(item, Scope) and item.is_loop]
     return max(loops, key=lambda loop: len(_flat([loop])), default=None)

@@ -85,8 +85,9 @@ def trace(function: Callable[[Array], Any], x: Any, arrays: list[Array]) -> tupl
 
 
 def apply(equation: Any, operands: list[Array]) -> list[Array]:
-    """Apply one equation under the current mesh, and not the one that it was traced under. A solve
-    has no mesh.
+    """Apply one equation under the current mesh, and not the one that it was traced under.
+
+    A solve has no mesh.
     """
     primitive, mesh = equation.primitive, jax.sharding.get_abstract_mesh()
     if primitive.name == "sharding_constraint":  # it is about the caller's layout, not the values
@@ -165,8 +166,9 @@ class _Listing:
         return [("result", i) for i in range(first, self._results)]
 
     def _constant(self, value: Any, aval: Any) -> Any:
-        """The slot of a constant. A float scalar is returned as it is, and gets a slot only where
-        it is used.
+        """The slot of a constant.
+
+        A float scalar is returned as it is, and gets a slot only where it is used.
         """
         kind, store = "array", self.arrays
         if not is_jax(value):

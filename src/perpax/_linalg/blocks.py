@@ -37,8 +37,9 @@ _SPARE_ROWS = 16
 
 
 def working_rows(n: int) -> int:
-    """The size of a working set for n variables. At most n independent rows can be active, and it
-    has room for twice that.
+    """The size of a working set for n variables.
+
+    At most n independent rows can be active, and it has room for twice that.
     """
     return 2 * n + _SPARE_ROWS
 

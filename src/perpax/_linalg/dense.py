@@ -90,8 +90,9 @@ class Dense(Matrix):
 
 
 def solve_or_nan(A: Array, b: Array) -> Array:
-    """Solve a batch, with NaN for its singular matrices. The library raises an error for those, so
-    the batch is bisected.
+    """Solve a batch, with NaN for its singular matrices.
+
+    The library raises an error for those, so the batch is bisected.
     """
     xp, half = namespace(A), A.shape[0] // 2
     try:

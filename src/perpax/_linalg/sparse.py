@@ -94,8 +94,9 @@ class Sparse(Matrix):
         return replace(self, values=function(self.values))
 
     def without_rows(self, absent: Array) -> Sparse:
-        """With zeros in the `absent` rows. On NumPy, rows that are absent in every problem also
-        leave the pattern.
+        """With zeros in the `absent` rows.
+
+        On NumPy, rows that are absent in every problem also leave the pattern.
         """
         values = self.values * ~_at(absent, self.rows)
         if is_jax(values):

@@ -60,8 +60,9 @@ class TridiagonalSaddle(Matrix):
 
 
 def _block_thomas(left: Array, centre: Array, right: Array, rhs: Vector) -> Array:
-    """Block elimination without pivoting. With a positive d the symmetric part is definite, so no
-    pivot block is singular.
+    """Block elimination without pivoting.
+
+    With a positive d the symmetric part is definite, so no pivot block is singular.
     """
 
     def product(A: Array, B: Array) -> Array:

@@ -80,8 +80,9 @@ def compiled() -> Any:
 
 @functools.cache
 def mention_absence() -> None:
-    """Say once that the native code is missing. It is logged, so that a program that turns warnings
-    into errors still runs.
+    """Say once that the native code is missing.
+
+    It is logged, so that a program that turns warnings into errors still runs.
     """
     if _load()[1] == _NOT_BUILT:
         text = "perpax runs without its native code, which is several times as fast on a CPU"

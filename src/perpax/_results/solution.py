@@ -36,8 +36,9 @@ class Iterates(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """Facts about the call that help to print a solution. They are kept outside the pytree, in
-    `ORIGINS`.
+    """Facts about the call that help to print a solution.
+
+    They are kept outside the pytree, in `ORIGINS`.
     """
 
     by_auto: bool = True

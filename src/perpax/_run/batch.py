@@ -1,5 +1,6 @@
-"""Solving a batch along its route, on any platform. On JAX, the primitive of `primitive.py` runs
-this.
+"""Solving a batch along its route, on any platform.
+
+On JAX, the primitive of `primitive.py` runs this.
 """
 
 from __future__ import annotations

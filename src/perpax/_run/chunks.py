@@ -131,8 +131,9 @@ def solve_remaining(
 
 
 def fetch(data: D, depth: int, rows: Array, dense: type[Dense], whole: bool) -> D:
-    """The problems at the flat positions `rows`. `whole` says that those are the whole batch, in
-    order.
+    """The problems at the flat positions `rows`.
+
+    `whole` says that those are the whole batch, in order.
     """
     shape = batch_shape(data, depth)
 

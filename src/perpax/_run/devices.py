@@ -22,8 +22,10 @@ from perpax._run.chunks import batch_shape
 
 
 def result_type(inputs: Sequence[Any], depth: int, shape: tuple[int, ...], dtype: Any) -> Any:
-    """The abstract value of an output. It is sharded as the batch axes of the inputs are, and
-    varies over every `shard_map` axis that an input varies over.
+    """The abstract value of an output.
+
+    It is sharded as the batch axes of the inputs are, and varies over every `shard_map` axis that
+    an input varies over.
     """
     varying = frozenset[Any]().union(*(a.manual_axis_type.varying for a in inputs))
     axes = [

@@ -22,8 +22,9 @@ _ROUNDING_OF_LIMIT = 64  # the spacing of float32 near `MOST_ITERATIONS`
 def posed(
     request: Request, batch: int, execution: Execution | None = None
 ) -> tuple[Problem, Vector]:
-    """The problem, and the `Fault` of each row. A problem with invalid data or options is not
-    live.
+    """The problem, and the `Fault` of each row.
+
+    A problem with invalid data or options is not live.
     """
     method, problem = request.method, request.data.problem(batch, execution)
     problem = problem.but(

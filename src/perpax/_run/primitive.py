@@ -57,8 +57,9 @@ def call_batched(function: Callable[[Platform, D, int], R], data: D, result: R) 
 
 @dataclass(frozen=True)
 class _OnLeaves:
-    """The function, on the leaves of its data. Equal programs compare equal, so that JAX's
-    compilation cache finds them.
+    """The function, on the leaves of its data.
+
+    Equal programs compare equal, so that JAX's compilation cache finds them.
     """
 
     function: Callable[..., Any]

@@ -380,8 +380,9 @@ def after_failed_trace(platform: Platform, request: Request) -> Platform | None:
 
 
 def has_custom_rules(data: Data) -> bool:
-    """Whether F has custom derivative rules, and so must be traced at each call. A cached program
-    would keep the first rules that it saw.
+    """Whether F has custom derivative rules, and so must be traced at each call.
+
+    A cached program would keep the first rules that it saw.
     """
     return data.field is not None and getattr(data.field.function, "has_rules", False)
 

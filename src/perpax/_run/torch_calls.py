@@ -1,5 +1,6 @@
-"""Calling batched code from PyTorch. On a CPU it runs on NumPy, and each `vmap` becomes a batch
-axis.
+"""Calling batched code from PyTorch.
+
+On a CPU it runs on NumPy, and each `vmap` becomes a batch axis.
 """
 
 from __future__ import annotations
@@ -61,15 +62,17 @@ def _under_transformations(function: Any, depth: int, leaves: list[Array]) -> tu
 
 class Function(torch.autograd.Function):  # type: ignore[misc]
     def __init_subclass__(cls) -> None:
-        """Store the signature of `forward`. PyTorch asks for it at each call, and deriving it is
-        slow.
+        """Store the signature of `forward`.
+
+        PyTorch asks for it at each call, and deriving it is slow.
         """
         cls.forward.__signature__ = inspect.signature(cls.forward)
 
 
 class _Call(Function):
-    """A call through `torch.func`. PyTorch passes plain tensors to `forward`, whatever
-    transformations are active.
+    """A call through `torch.func`.
+
+    PyTorch passes plain tensors to `forward`, whatever transformations are active.
     """
 
     forward = staticmethod(lambda function, depth, *leaves: function(depth, leaves))

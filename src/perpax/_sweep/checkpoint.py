@@ -74,8 +74,9 @@ def _variant_folders(folder: str | os.PathLike[str] | None, grid: Grid) -> list[
 def _manifest(
     folder: Path, version: int, sweep: dict[str, Any], more: dict[str, Any]
 ) -> dict[str, Any]:
-    """Start a folder, or check that it belongs to this sweep. Returns the values that it has stored
-    for `sweep` and `more`.
+    """Start a folder, or check that it belongs to this sweep.
+
+    Returns the values that it has stored for `sweep` and `more`.
     """
     folder.mkdir(parents=True, exist_ok=True)
     manifest = folder / "sweep.json"
@@ -138,8 +139,9 @@ class Checkpoint:
             np.savez(file, *itertools.compress(arrays, self.is_stored))
 
     def load(self, chunk: int) -> list[Array] | None:
-        """A chunk's arrays, or None if it is missing or damaged. Counts that it lacks are −1, and
-        records NaN.
+        """A chunk's arrays, or None if it is missing or damaged.
+
+        Counts that it lacks are −1, and records NaN.
         """
         try:
             with open(self._path(chunk), "rb") as file, np.load(file, allow_pickle=False) as saved:

@@ -33,8 +33,9 @@ class Runner:
         self._compiled: Compiled | None = None
 
     def task(self, tiles: list[Tile]) -> Task:
-        """A task for at most one tile on each device. A small tile is padded by repeating its last
-        problem and point.
+        """A task for at most one tile on each device.
+
+        A small tile is padded by repeating its last problem and point.
         """
         height, width = self._tile.rows, self._tile.columns
         padded = tiles + tiles[-1:] * (len(self.devices) - len(tiles))

@@ -24,8 +24,9 @@ _AHEAD = 4  # tasks are queued this far ahead for each extra thread, so that no 
 
 
 def run_in_order(steps: Iterable[Step], threads: int) -> None:
-    """Run the tasks on a pool of threads. This thread prepares the next tasks, and keeps the
-    results in order.
+    """Run the tasks on a pool of threads.
+
+    This thread prepares the next tasks, and keeps the results in order.
     """
     waiting: deque[tuple[Future[Any], Callable[..., None]]] = deque()
     pool = ThreadPoolExecutor(threads, "perpax-sweep")
@@ -99,8 +100,9 @@ class Job:
         return count
 
     def _recheck(self, chunk: int) -> None:
-        """Compute one stored call again, and warn if it differs. A checkpoint cannot otherwise tell
-        that `run` has changed.
+        """Compute one stored call again, and warn if it differs.
+
+        A checkpoint cannot otherwise tell that `run` has changed.
         """
         assert self.saved is not None
         rows, columns = (slice(part.stop - 1, part.stop) for part in self.plan.block(chunk))

@@ -24,8 +24,9 @@ _sweeps = itertools.count()
 
 
 class Processes:
-    """A context for one sweep. A process that leaves it with an error tells the others, which would
-    otherwise wait for ever.
+    """A context for one sweep.
+
+    A process that leaves it with an error tells the others, which would otherwise wait for ever.
     """
 
     def __init__(self) -> None:

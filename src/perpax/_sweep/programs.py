@@ -81,8 +81,9 @@ def _cpu_options(trace: Any) -> dict[str, Any]:
 
 
 def _settings() -> Hashable:
-    """JAX's configuration. Some settings, such as the kind of random generator, take effect only
-    when a program is lowered.
+    """JAX's configuration.
+
+    Some settings, such as the kind of random generator, take effect only when a program is lowered.
     """
     return tuple((name, repr(value)) for name, value in jax.config.values.items())
 

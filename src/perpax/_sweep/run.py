@@ -154,8 +154,9 @@ class _Study:
 
 
 def _rate(jobs: list[Job], points: int) -> float:
-    """The mean seconds of one call. It is NaN if a program has several points, as those run
-    together.
+    """The mean seconds of one call.
+
+    It is NaN if a program has several points, as those run together.
     """
     if points > 1 or not all(job.computed for job in jobs):
         return math.nan

@@ -63,8 +63,9 @@ def _npy(path: Any, file: IO[bytes], size: int) -> Array:
 
 
 def _is_pickled_none(pickled: bytes) -> bool:
-    """Whether this is the pickle of `np.array(None)`. Its opcodes are only listed, and never
-    run.
+    """Whether this is the pickle of `np.array(None)`.
+
+    Its opcodes are only listed, and never run.
     """
     names = [operation.name for operation, _, _ in pickletools.genops(pickled)]
     steps = [name for name in names if name not in ("BINPUT", "MEMOIZE")]

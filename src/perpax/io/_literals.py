@@ -54,16 +54,18 @@ _SINGLE = re.compile(r"\s*\[[^][]*\][\s;']*").fullmatch
 
 
 def looks_like_literal(head: str) -> bool:
-    """Whether a text starts like an array literal. R's labels, such as [1,], and titles such as [M
-    | q] do not count.
+    """Whether a text starts like an array literal.
+
+    R's labels, such as [1,], and titles such as [M | q] do not count.
     """
     head = _only_data(head)
     return bool(_OPENING.search(head) or (_SINGLE(head) and re.search(r"\d", head)))
 
 
 def looks_displayed(path: Source, head: str) -> bool:
-    """Whether it holds arrays as MATLAB displays them. One could be a table under a title, so there
-    must be two.
+    """Whether it holds arrays as MATLAB displays them.
+
+    One could be a table under a title, so there must be two.
     """
     return (
         bool(_DISPLAYED.search(head)) and len(_DISPLAYED.findall("\n".join(read_lines(path)))) > 1

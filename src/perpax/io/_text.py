@@ -47,8 +47,9 @@ def numbered_lines(path: os.PathLike[str]) -> Iterator[tuple[int, str]]:
 
 
 def _blocks_of_lines(path: os.PathLike[str]) -> Iterator[list[str]]:
-    """The lines in blocks. Checking each line separately would take longer than parsing a column of
-    numbers.
+    """The lines in blocks.
+
+    Checking each line separately would take longer than parsing a column of numbers.
     """
     if os.path.getsize(path) > MAX_BYTES:
         raise ReadError(path, "is larger than the limit of 2 GiB for a text file")

@@ -58,8 +58,9 @@ def _may_be_bound(item: Unused, n: int) -> bool:
 
 
 def _may_matter(item: Unused) -> bool:
-    """Whether it could change the answer. Text, a stored solution, and a lone number with an
-    unknown name cannot.
+    """Whether it could change the answer.
+
+    Text, a stored solution, and a lone number with an unknown name cannot.
     """
     if item.has_numbers or _PARTS(item.name) or bound_named(item.name):
         return True

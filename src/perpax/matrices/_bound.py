@@ -101,8 +101,11 @@ def _by_barrier(M: Array) -> Iterator[Array]:
 
 
 def _on_the_boundary(M: Array, d: Array) -> Iterator[Array]:
-    """If DM + MᵀD is at best singular, the search only comes near d. Gauss–Newton steps then make
-    it vanish on the eigenvectors N whose eigenvalues lie below the widest gap."""
+    """If DM + MᵀD is at best singular, the search only comes near d.
+
+    Gauss–Newton steps then make it vanish on the eigenvectors N whose eigenvalues lie below the
+    widest gap.
+    """
     sizes = abs(np.linalg.eigvalsh(d[:, None] * M + M.T * d))
     sizes = np.maximum(sizes, _NEARLY_ZERO * sizes.max())
     nullity = 1 + int(np.argmax(sizes[1:] / sizes[:-1]))

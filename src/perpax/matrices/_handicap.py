@@ -65,8 +65,9 @@ def _best_pair(M: Array) -> Array:
 
 
 def _search(M: Array, starts: int, steps: int, rng: Any) -> tuple[float, Array]:
-    """A random hill climb. Maxima tend to lie where some products vanish, so each move changes one
-    entry of x or of Mx.
+    """A random hill climb.
+
+    Maxima tend to lie where some products vanish, so each move changes one entry of x or of Mx.
     """
     n, inverse = len(M), np.linalg.pinv(M)
     moves = np.vstack([np.eye(n), inverse.T, np.linalg.eigh(M + M.T)[1].T])

@@ -173,8 +173,9 @@ def _is_a_grid(points: Array) -> Array:
 
 
 def _null_vector(problem: Problem, x: Vector, s: Vector) -> Array:
-    """A null vector of M + diag(s/x), by inverse iteration. M reverses the sign of each of its
-    nonzero entries, so M is not P₀.
+    """A null vector of M + diag(s/x), by inverse iteration.
+
+    M reverses the sign of each of its nonzero entries, so M is not P₀.
     """
     small = by_precision(x, 1e-10, 1e-4)
     solve = Newton(problem, x, s * (1 + small)).solve

@@ -51,8 +51,9 @@ class Point(NamedTuple):
 
 
 def start(problem: Problem, strategy: Strategy, seed: PerProblem) -> Point:
-    """A point at which all products are equal, near `x0` if F is nonlinear. `seed` varies a
-    scattered start.
+    """A point at which all products are equal, near `x0` if F is nonlinear.
+
+    `seed` varies a scattered start.
     """
     bounds, margin = problem.bounds, _margin(problem, strategy)
     z = bounds.project(full(problem.q, problem.q.shape, 0))
@@ -141,8 +142,9 @@ def advance(problem: Problem, point: Point, strategy: Strategy) -> Point:
 
 
 def _row_sizes(linear: Problem, value: Vector) -> Vector:
-    """Each row's share of the regularisation. Where F and its slope both vanish, as x³ does at
-    zero, a fixed amount would dominate them.
+    """Each row's share of the regularisation.
+
+    Where F and its slope both vanish, as x³ does at zero, a fixed amount would dominate them.
     """
     size = linear.times(full(value, value.shape, 1), absolute=True) + abs(value)
     return positive_or(minimum(size, 1), 1.0)
@@ -161,8 +163,9 @@ def _as_far_as_followed(second_order: Vector, alpha: PerProblem) -> Vector:
 
 
 def _below_the_weights(problem: Problem, second_order: Vector, products: Vector) -> Vector:
-    """Cap the second-order term of a weighted problem. Below its weight, both factors of a product
-    may grow, so no ratio test limits the term.
+    """Cap the second-order term of a weighted problem.
+
+    Below its weight, both factors of a product may grow, so no ratio test limits the term.
     """
     if problem.w is None:
         return second_order

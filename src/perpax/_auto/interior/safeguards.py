@@ -87,8 +87,9 @@ def is_gradient(linear: Problem) -> Mask:
 
 
 def _least_curvature(linear: Problem, d: Vector, u: Vector, v: Vector) -> PerProblem:
-    """The least Ritz value of M + diag(d) in the plane of u and v. Multipliers do not count towards
-    a vector's length.
+    """The least Ritz value of M + diag(d) in the plane of u and v.
+
+    Multipliers do not count towards a vector's length.
     """
 
     def unit(w: Vector) -> Vector:

@@ -78,8 +78,9 @@ def _is_close(residual: PerProblem) -> Mask:
 
 
 def _error(problem: Problem, x: Vector, s: Vector | None, close: Mask) -> PerProblem:
-    """The error of the points that are `close` or that the caller may see. The others are not
-    measured.
+    """The error of the points that are `close` or that the caller may see.
+
+    The others are not measured.
     """
     close = problem.live & (close | problem.reports_each_iterate)
     return if_any(close, lambda: problem.but(live=close).error(x, s), per_problem(x, UNMEASURED))

@@ -76,8 +76,9 @@ class Covering(NamedTuple):
         return tableau.with_t(column, on)._replace(values=select(on, moved, values)), first_t
 
     def _cover(self, tableau: Tableau) -> Vector:
-        """How fast each basic variable grows with t. Lemke's usual choice is a vector of ones, here
-        in scaled units.
+        """How fast each basic variable grows with t.
+
+        Lemke's usual choice is a vector of ones, here in scaled units.
         """
         kind = look_up(COVERS, self.number)
         cover = where(kind.raw & self.first, 1.0, 1 / pick(self.weights, tableau.basic))
@@ -93,8 +94,9 @@ class Covering(NamedTuple):
         return (abs(tableau.entries) @ moves[:, :, None])[..., 0]
 
     def _tie_breaker(self, tableau: Tableau, size: Vector, width: Vector, on: Mask) -> Vector:
-        """A pseudo-random perturbation of q. It prevents cycling as the lexicographic rule does,
-        but is robust to rounding.
+        """A pseudo-random perturbation of q.
+
+        It prevents cycling as the lexicographic rule does, but is robust to rounding.
         """
         units = look_up(COVERS, self.number).perturbation
         perturbation = eps(size) * by_precision(size, units, units**_SINGLE_EXPONENT) * size
@@ -104,8 +106,9 @@ class Covering(NamedTuple):
         return minimum(perturbation * pseudo_random(size, self.number + 0.5), width / 8)
 
     def _rounding(self, tableau: Tableau) -> Vector:
-        """The rounding error of each basic variable. A later round corrects errors so small that
-        its perturbation must exceed this.
+        """The rounding error of each basic variable.
+
+        A later round corrects errors so small that its perturbation must exceed this.
         """
         n, weights = tableau.n, pick(self.weights, tableau.basic)
         terms = self.problem.times(abs(tableau.point()), absolute=True) * self.weights[:, n:-1]

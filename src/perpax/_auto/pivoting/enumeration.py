@@ -21,8 +21,9 @@ def enumerate_sets(problem: Problem, answer: Answer) -> Answer:
 
 
 class _Enumeration(Stage):
-    """Each set is a number in a mixed radix. Digit i says whether variable i is free, on its lower
-    bound or on its upper one.
+    """Each set is a number in a mixed radix.
+
+    Digit i says whether variable i is free, on its lower bound or on its upper one.
     """
 
     def init(self, problem: Problem) -> Iterate:

@@ -81,8 +81,9 @@ class _Path(NamedTuple):
 
 
 class _Lemke(Stage):
-    """A step follows a round to its end. If the caller may see each iterate, it takes only one
-    iteration's pivots.
+    """A step follows a round to its end.
+
+    If the caller may see each iterate, it takes only one iteration's pivots.
     """
 
     weights: Vector
@@ -135,8 +136,9 @@ class _Lemke(Stage):
         )
 
     def _begin_round(self, problem: Problem, path: _Path, on: Mask) -> _Path:
-        """Begin a round for the problems in `on`. The artificial variable t enters first, or a
-        strategy does in a game.
+        """Begin a round for the problems in `on`.
+
+        The artificial variable t enters first, or a strategy does in a game.
         """
         first, t = path.rounds == 0, path.tableau.t
         plain = isinstance(problem.bounds, Orthant)
@@ -160,8 +162,9 @@ class _Lemke(Stage):
         return path._replace(tableau=tableau, entering=entering, artificial=artificial)
 
     def _follow(self, problem: Problem, path: _Path) -> tuple[_Path, PerProblem]:
-        """Take pivots until the round ends or their limit is reached. Also returns how many
-        iterations they count as.
+        """Take pivots until the round ends or their limit is reached.
+
+        Also returns how many iterations they count as.
         """
         each = math.ceil(problem.n / _ITERATIONS_IN_N)
         most = each * (1 if problem.reports_each_iterate else path.iterations_left)

@@ -98,8 +98,9 @@ class Tableau(NamedTuple):
     def exchanged(
         self, label: PerProblem, column: Vector, r: PerProblem, value: PerProblem | float, on: Mask
     ) -> Tableau:
-        """For the problems in `on`, pivot the variable `label` into row r. It has this `column` and
-        this `value`.
+        """For the problems in `on`, pivot the variable `label` into row r.
+
+        It has this `column` and this `value`.
         """
         in_row, in_column = (arange(r, self.n) == r) & on, (self.nonbasic == label) & on
         factors = where(on, where(in_row, 1.0, column) / pick(column, r), 0.0)

@@ -1,5 +1,6 @@
-"""Reading and writing at indices that are computed. Each entry gets an offset into the flattened
-operand.
+"""Reading and writing at indices that are computed.
+
+Each entry gets an offset into the flattened operand.
 """
 
 from __future__ import annotations

@@ -81,8 +81,9 @@ def as_sparse(request: Request) -> Request:
 
 
 def verified(execution: Execution, chunk: tuple[Request, Answer], batch: int) -> Answer:
-    """The answer with its error on the caller's problem. A status that does not hold there becomes
-    `STALLED`.
+    """The answer with its error on the caller's problem.
+
+    A status that does not hold there becomes `STALLED`.
     """
     request, claimed = chunk
     data = request.data.in_blocks() if is_tall(request.data) else request.data

@@ -194,8 +194,9 @@ class _Rows:
         return where(distance < _INVALID_RANK, distance, _INVALID_RANK), allowed / self.sums
 
     def are_copies(self, rows: Array) -> Mask:
-        """Which of these rows repeat an earlier one, up to a factor. Such copies would fill the
-        working set.
+        """Which of these rows repeat an earlier one, up to a factor.
+
+        Such copies would fill the working set.
         """
         sums = rows_of(self.sums[..., None], rows)[..., 0]
         A, b = rows_of(self.A, rows), rows_of(self.b[..., None], rows)[..., 0] / sums
