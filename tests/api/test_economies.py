@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import perpax as px
 
@@ -58,13 +59,14 @@ def test_what_plain_newton_solves_is_solved(sectors):
     assert by_newton.sum() >= 3 and (found.success & (residual < 1e-6))[by_newton].all()
 
 
+@pytest.mark.parametrize("storage", [np.asarray, sp.csr_array])
 @pytest.mark.parametrize("warm", [True, False])
-def test_a_linear_system_with_a_positive_solution(warm):
+def test_a_linear_system_with_a_positive_solution(warm, storage):
     x0, *args = (a[0] for a in economies(8, 10))
     M = np.asarray(jax.jacfwd(markets)(x0, *args))
     q = np.asarray(markets(x0, *args)) - M @ x0
     assert np.linalg.solve(M, -q).min() > FLOOR
-    found = px.solve_avi(M, q, lower=FLOOR, x0=x0 if warm else None)
+    found = px.solve_avi(storage(M), q, lower=FLOOR, x0=x0 if warm else None)
     assert found.success and abs(np.minimum(found.x - FLOOR, M @ found.x + q)).max() < 1e-6
 
 

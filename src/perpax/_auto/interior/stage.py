@@ -155,12 +155,12 @@ class _InteriorPoint(Stage):
         )
 
         is_ready, dual = _is_ready_for_crossover(problem, progress), work.bounds.net(inner.s)
-        from_x0, begin = self._crossover_start(problem, before, inner.z, dual)
+        is_due, begin = self._crossover_start(problem, before, inner.z, dual)
         may_pass = stalled | (progress.merit < _PASSING_MERIT) | _measures_every_point(problem)
-        is_measured = problem.live & (from_x0 | is_ready | may_pass)
+        is_measured = problem.live & (is_due | is_ready | may_pass)
         x, error, crossover_steps = if_any(
             is_measured,
-            lambda: crossover(problem.but(live=is_measured), scaled, begin, from_x0 | is_ready),
+            lambda: crossover(problem.but(live=is_measured), scaled, begin, is_due | is_ready),
             (point.x, per_problem(dual, UNMEASURED), per_problem(dual, 0)),
         )
         tried_at = where(is_ready, progress.merit, before.last_crossover_merit)
@@ -178,20 +178,25 @@ class _InteriorPoint(Stage):
     def _crossover_start(
         self, problem: Problem, before: _Progress, z: Vector, dual: Vector
     ) -> tuple[Mask, Start]:
-        """Whether the crossover starts from the caller's x0, and where it starts.
+        """Whether a crossover is due whatever the merit, and where the crossover starts.
 
-        It starts from x0 in the very first step, so that an x0 near a solution leads to that
-        solution. Otherwise it starts from the iterate z.
+        It usually starts from the iterate z. The first step of two attempts is different:
+
+        - The first attempt starts it from x0, so that an x0 near a solution leads to that solution.
+        - The second one guesses that no bound is active. That solves a square linear system with a
+          positive solution, whose matrix may be far from monotone.
         """
         number, _, scaled = self.attempt
-        usual = Start(z, dual, per_problem(problem.q, math.inf))
+        is_first_step, is_due = before.least_merit == math.inf, nowhere(problem.live)
+        if problem.nonlinear is None and problem.w is None:
+            is_due = is_first_step & (number == 1)
+        usual = Start(z, where(is_due, 0.0, dual), per_problem(problem.q, math.inf))
         if problem.nonlinear is None and problem.x0_has_multipliers:
-            return nowhere(problem.live), usual
-        is_first_step = (number == 0) & (before.least_merit == math.inf)
+            return is_due, usual
         work, z0 = scaled.problem.but(live=problem.live), problem.x0 / scaled.columns
         hint = active_set_hint(work, z0, scaled.rows * problem.value(problem.x0))
-        given = Start(z0, hint, _X0_RADIUS * max_norm(z0))
-        return is_first_step, select(is_first_step, given, usual)
+        given, from_x0 = Start(z0, hint, _X0_RADIUS * max_norm(z0)), is_first_step & (number == 0)
+        return is_due | from_x0, select(from_x0, given, usual)
 
 
 def _merit(problem: Problem, point: Point) -> PerProblem:

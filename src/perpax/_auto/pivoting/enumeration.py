@@ -1,6 +1,6 @@
 """Trying every active set, which decides a tiny problem whatever its matrix.
 
-For a larger problem, only the set with no active bound is tried, which is one linear solve.
+If there are too many, only the set with no active bound is tried.
 `_native/first_stage/block_steps.h` does the same in C++.
 """
 
@@ -17,6 +17,8 @@ _MOST_SETS = 1024
 
 
 def enumerate_sets(problem: Problem, answer: Answer) -> Answer:
+    if problem.n > _ENUMERATES_UP_TO:
+        return answer
     return iterate(_Enumeration(), problem, answer, limit=_MOST_SETS + 1)
 
 
@@ -30,7 +32,7 @@ class _Enumeration(Stage):
         q, xp = problem.q, namespace(problem.q)
         radix = 1 + problem.bounds.sum_of_sides(problem.bounds.to_sides(full(q, q.shape, 1)))
         place = xp.cumulative_prod(radix, axis=-1)
-        are_few = (place[:, -1:] <= _MOST_SETS) & (problem.n <= _ENUMERATES_UP_TO)
+        are_few = place[:, -1:] <= _MOST_SETS
         memory = radix, place / radix, where(are_few, place[:, -1:], 1.0)
         return Iterate(zeros_like(q), q, memory, error=UNMEASURED)
 

@@ -58,12 +58,13 @@ class BlockSteps : Vectors<T> {
 
   // Counts in a mixed radix, whose digit i puts variable i inside or on one of its bounds.
   void Enumerate() {
+    if (p_.n > kEnumeratesUpTo<T>) return;
     const auto radix = [&](int i) {
       return p_.lower[i] < p_.upper[i] ? 1 + (p_.lower[i] > -kInf) + (p_.upper[i] < kInf) : 1;
     };
     int64_t sets = 1;
     for (int i = 0; i < p_.n && sets <= kMostSets<T>; ++i) sets *= radix(i);
-    if (sets > kMostSets<T> || p_.n > kEnumeratesUpTo<T>) sets = 1;
+    if (sets > kMostSets<T>) sets = 1;
     std::fill_n(d_, p_.n, T{0});
     for (int64_t set = sets - 1; set >= 0 && !test_.out_of_iterations(); --set) {
       for (int i = 0, rest = set; i < p_.n; ++i) {
