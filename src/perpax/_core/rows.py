@@ -26,7 +26,7 @@ from perpax._arrays.ops import (
     sqrt,
     where,
 )
-from perpax._core.bounds import Bounds
+from perpax._core.bounds import Bounds, Orthant
 from perpax._core.problem import Problem
 
 # Pairs are for float64 and float32.
@@ -77,6 +77,8 @@ class Rows(NamedTuple):
         to `LIMIT_FACTOR` times that distance.
         """
         problem, is_constraint = self.problem, ~self.problem.is_primal()
+        if isinstance(problem.bounds, Orthant) and problem.primal == problem.n:
+            return max_norm(sizes)  # a plain LCP has no limits
         distances = self._violation_at_zero() * reciprocal(self.row_sums)
         is_limit = is_constraint & (distances == 0)
         nearest = abs(problem.bounds.project(full(sizes, sizes.shape, 0)))
