@@ -31,7 +31,10 @@ class Fronts {
   }
 
   // Leaves the reciprocal pivots on the diagonal of L. `scales` are the sizes of the matrix's rows.
-  void Factor(const E* scales) {
+  // A pivot that is nearly zero is replaced by the share `raised` of its row. Iterative refinement
+  // then corrects for that.
+  void Factor(const E* scales, E raised) {
+    raised_ = raised;
     for (int j = 0; j < a_.n; ++j) work_[j] = scales[a_.order[j]];
     const Scratch scratch((a_.stacks[0] + a_.stacks[1]) * sizeof(E));
     E* tops[] = {reinterpret_cast<E*>(scratch.get()),
@@ -92,9 +95,8 @@ class Fronts {
  private:
   using Wide = Vectors<double>;
   static constexpr bool kNumbers = std::is_same_v<E, double>;
-  // A pivot below the first share of its row is replaced by the second share. Iterative refinement
-  // then corrects for that.
-  static constexpr double kLeastPivot = 1e-12, kRaisedPivot = 1e-10;
+  // A pivot below this share of its row counts as zero.
+  static constexpr double kLeastPivot = 1e-12;
   // A front with at most this many pivots is not worth gathering into a dense vector.
   static constexpr int kNarrow = 3;
   // From this many multiplications on, a call of BLAS is faster.
@@ -116,10 +118,10 @@ class Fronts {
   }
 
   // The first k columns of two panels with m rows, by halves.
-  static void Eliminate(E* L, E* U, int m, int k, int stride, const E* scales) {
+  void Eliminate(E* L, E* U, int m, int k, int stride, const E* scales) const {
     if (k == 1) {
       const E least = kLeastPivot * *scales;
-      const E inverse = 1 / ((L[0] < least) & (L[0] > -least) ? kRaisedPivot * *scales : L[0]);
+      const E inverse = 1 / ((L[0] < least) & (L[0] > -least) ? raised_ * *scales : L[0]);
       L[0] = inverse;
       for (int i = 1; i < m; ++i) L[i] *= inverse;
       return;
@@ -178,6 +180,7 @@ class Fronts {
 
   const Analysis& a_;
   Aligned<E> factors_, work_;
+  E raised_{};
 };
 
 }  // namespace

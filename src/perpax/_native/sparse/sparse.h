@@ -106,6 +106,10 @@ class SparseSystem {
   // side. It also accepts the third, relative to the terms |A||x|.
   static constexpr double kGoal = 1e-11, kAcceptable = 1e-9, kRounding = 1e-14;
   static constexpr int kRefinements = 8;
+  // A zero pivot is raised to the first share of its row, which hardly changes the matrix. But
+  // dividing by it can cost so many digits that refinement fails. Then the second share, which is
+  // about the square root of the machine precision, is tried.
+  static constexpr double kSlightlyRaised = 1e-10, kFullyRaised = 3e-8;
   // For each entry, a step of BiCGStab takes as long as this many operations of a large front.
   static constexpr double kStepCost = 150;
   // BiCGStab is tried if the factorisation would cost this many of its steps, and the diagonal is
@@ -114,6 +118,8 @@ class SparseSystem {
   static constexpr double kDominant = 0.25;
   // LU with partial pivoting may take this many operations, and this many more for each entry.
   static constexpr double kPivotingBudget = 3e7, kPivotingShare = 30;
+  // A factorisation with more operations is not repeated. Partial pivoting could not follow it.
+  static constexpr double kRetriesUpTo = kPivotingBudget;
 
  public:
   explicit SparseSystem(std::shared_ptr<const Analysis> analysis)
@@ -134,6 +140,7 @@ class SparseSystem {
   void Solve(const Group<T, E>& group) {
     if (Take(group)) {
       factored_ = false;
+      raised_ = E{} + kSlightlyRaised;
       std::fill_n(others_, kLanes, Other{});
     }
     group.Load(SparseBatch::vector, b_.data());
@@ -196,7 +203,7 @@ class SparseSystem {
     for (size_t e = 0; e < values_.size(); ++e) factors[a_.slots[e]] += values_[e];
     for (int i = 0; i < n_; ++i) factors[a_.diagonal[i]] += d_[i];
     SumRows();
-    fronts_->Factor(r_.data());
+    fronts_->Factor(r_.data(), raised_);
     factored_ = true;
   }
 
@@ -217,8 +224,8 @@ class SparseSystem {
     return zero == 0 ? largest : E{} + HUGE_VAL;
   }
 
-  void ByFronts() {
-    if (!factored_) Factor();
+  // Solves with the fronts and iterative refinement. Returns the lanes in which that has failed.
+  auto SolveAndRefine() {
     const E size = Norm(b_);
     x_ = b_;
     fronts_->Solve(x_.data());
@@ -233,15 +240,27 @@ class SparseSystem {
       going = going & (after < residual / 2) & (after > kGoal * size);
       residual = better ? after : residual;
     }
-    if (!Any(residual > kAcceptable * size)) return;
+    const auto is_large = (residual > kAcceptable * size) & (size < HUGE_VAL);
+    if (!Any(is_large)) return is_large;
     for (int i = 0; i < n_; ++i) {
       next_[i] = Abs(x_[i]);
       r_[i] = Abs(d_[i]) * next_[i];
     }
     Add([&](int64_t e) { return Abs(values_[e]); }, next_.data(), r_.data());
-    const E allowed = kAcceptable * size + kRounding * Norm(r_);
+    return is_large & (residual >= kAcceptable * size + kRounding * Norm(r_));
+  }
+
+  void ByFronts() {
+    if (!factored_) Factor();
+    auto failed = SolveAndRefine();
+    const auto retries = failed & (raised_ < kFullyRaised);
+    if (Any(retries) && a_.operations < kRetriesUpTo) {
+      raised_ = retries ? E{} + kFullyRaised : raised_;
+      Factor();
+      failed = SolveAndRefine();
+    }
     for (int l = 0; l < kLanes; ++l)
-      if (Lane(size, l) < HUGE_VAL && !(Lane(residual, l) < Lane(allowed, l))) ByPivoting(l);
+      if (Lane(failed ? E{} + 1 : E{}, l) != 0) ByPivoting(l);
   }
 
   template <class Truths>
@@ -307,6 +326,7 @@ class SparseSystem {
   const int n_;
   Aligned<E> values_, d_, keep_, b_, x_, next_, r_;
   std::optional<Fronts<E>> fronts_;
+  E raised_{};
   Other others_[kLanes];
   bool fresh_ = true, factored_ = false;
 };
