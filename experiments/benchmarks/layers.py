@@ -1,4 +1,8 @@
-"""Forward and backward through a batch of QPs on PyTorch, against qpth (pip install qpth)."""
+"""Forward and backward through a batch of QPs on PyTorch, against qpth.
+
+qpth asks for a NumPy that is too old for JAX, so install `cvxpy`, and then `qpth` with
+`--no-deps`.
+"""
 
 from __future__ import annotations
 
