@@ -5,7 +5,7 @@ hooks: [docs/typeset.py]
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.footer, search.highlight]
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
 markdown_extensions:
   - pymdownx.superfences
   - toc: { permalink: true }
@@ -23,21 +23,28 @@ plugins:
             heading_level: 3
             show_root_heading: true
             show_source: false
-            show_if_no_docstring: true
+            extensions: [docs/signatures.py]
+            merge_init_into_class: true
             separate_signature: true
             show_signature_annotations: true
             members_order: source
             filters: ["!^_"]
 nav:
   - Home: index.md
-  - tutorial.md
-  - worked.md
-  - solving.md
-  - variational.md
-  - contact.md
-  - derivatives.md
-  - troubleshooting.md
-  - gallery.md
+  - Getting started:
+      - tutorial.md
+      - solvers.md
+      - definitions.md
+      - worked.md
+      - gallery.md
+  - Solving:
+      - solving.md
+      - variational.md
+      - contact.md
+      - error.md
+      - derivatives.md
+      - files.md
+      - troubleshooting.md
   - Methods:
       - methods/README.md
       - Auto and Mehrotra: methods/auto.md
@@ -47,10 +54,11 @@ nav:
       - WideNeighborhood: methods/wide-neighborhood.md
       - CompositeNewton: methods/composite-newton.md
       - methods/custom.md
-  - sweeps.md
-  - matrices.md
-  - files.md
-  - backends.md
-  - benchmarks.md
-  - reference.md
-  - architecture.md
+  - Studies:
+      - sweeps.md
+      - matrices.md
+  - Reference:
+      - reference.md
+      - backends.md
+      - benchmarks.md
+      - architecture.md

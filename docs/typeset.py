@@ -1,9 +1,30 @@
-"""A MkDocs hook that turns display equations into MathML, so the site needs no network."""
+"""A MkDocs hook that turns the mathematics between dollar signs into MathML, so that the site needs
+no script and no network.
+"""
 
 import re
 from typing import Any
 
 from latex2mathml.converter import convert
+from markdown import Extension, Markdown
+from markdown.inlinepatterns import InlineProcessor
+
+# After code spans (190), whose dollar signs are text, and before backslash escapes (180).
+_PRIORITY = 185
+
+
+class _InlineFormula(InlineProcessor):
+    def handleMatch(self, match: re.Match[str], data: str) -> tuple[str, int, int]:
+        return self.md.htmlStash.store(convert(match[1])), match.start(), match.end()
+
+
+class _InlineFormulas(Extension):
+    def extendMarkdown(self, md: Markdown) -> None:
+        md.inlinePatterns.register(_InlineFormula(r"\$([^$]+)\$", md), "formula", _PRIORITY)
+
+
+def on_config(config: Any) -> None:
+    config.markdown_extensions.append(_InlineFormulas())
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
