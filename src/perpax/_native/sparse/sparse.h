@@ -141,6 +141,7 @@ class SparseSystem {
     if (Take(group)) {
       factored_ = false;
       raised_ = E{} + kSlightlyRaised;
+      retried_ = E{};
       std::fill_n(others_, kLanes, Other{});
     }
     group.Load(SparseBatch::vector, b_.data());
@@ -253,11 +254,17 @@ class SparseSystem {
   void ByFronts() {
     if (!factored_) Factor();
     auto failed = SolveAndRefine();
-    const auto retries = failed & (raised_ < kFullyRaised);
-    if (Any(retries) && a_.operations < kRetriesUpTo) {
-      raised_ = retries ? E{} + kFullyRaised : raised_;
+    const auto again = [&](auto lanes, double share) {
+      raised_ = lanes ? E{} + share : raised_;
       Factor();
       failed = SolveAndRefine();
+    };
+    const auto retries = failed & (retried_ == 0);
+    if (Any(retries) && a_.operations < kRetriesUpTo) {
+      retried_ = retries ? E{} + 1 : retried_;
+      again(retries, kFullyRaised);
+      // If both fail, the first is the more accurate, and partial pivoting may take too long.
+      if (Any(failed & retries)) again(failed & retries, kSlightlyRaised);
     }
     for (int l = 0; l < kLanes; ++l)
       if (Lane(failed ? E{} + 1 : E{}, l) != 0) ByPivoting(l);
@@ -326,7 +333,7 @@ class SparseSystem {
   const int n_;
   Aligned<E> values_, d_, keep_, b_, x_, next_, r_;
   std::optional<Fronts<E>> fronts_;
-  E raised_{};
+  E raised_{}, retried_{};  // for each lane: the share, and 1 once the second has been tried
   Other others_[kLanes];
   bool fresh_ = true, factored_ = false;
 };
