@@ -39,12 +39,12 @@ def by_qpax(M: Any, q: Any) -> Any:
 # Each with its budget of kernels in all, and of waits inside loops.
 PROGRAMS = {
     "Auto": (by(px.Auto()), 285, 18),
-    "Mehrotra": (by(px.Mehrotra()), 135, 5),
-    "PredictorCorrector": (by(px.PredictorCorrector()), 175, 7),
-    "KernelWeighted": (by(px.KernelWeighted()), 80, 2),
-    "FullNewton": (by(px.FullNewton()), 95, 3),
-    "WideNeighborhood": (by(px.WideNeighborhood()), 105, 4),
-    "CompositeNewton": (by(px.CompositeNewton()), 95, 3),
+    "Mehrotra": (by(px.Mehrotra()), 130, 5),
+    "PredictorCorrector": (by(px.PredictorCorrector()), 168, 7),
+    "KernelWeighted": (by(px.KernelWeighted()), 75, 2),
+    "FullNewton": (by(px.FullNewton()), 90, 3),
+    "WideNeighborhood": (by(px.WideNeighborhood()), 101, 4),
+    "CompositeNewton": (by(px.CompositeNewton()), 88, 3),
     "solve_contact": (lambda W, q: px.solve_contact(W, q, 0.5).x, 140, 1),
     "gradient": (jax.grad(lambda M, q: px.solve_lcp(M, q).x.sum(), 1), 385, 18),
     "qpax": (by_qpax, np.inf, np.inf),
