@@ -75,7 +75,8 @@ def draw(real: list[Cell], random: list[Cell]) -> None:
         ticks = [t for t in (0.5, 1, 2, 5, 10, 20, 50, 100, 1000, 10_000) if t < ax.get_ylim()[1]]
         ax.set_yticks(ticks, map(str, ticks))
         ax.tick_params(axis="y", which="minor", labelleft=False)
-        ax.legend(fontsize=8, ncols=1 + (ax is axes[1]), loc="upper left")
+    axes[0].legend(fontsize=8, loc="center right")
+    axes[1].legend(fontsize=8, ncols=2, loc="upper left")
     save(ax, "speed")
 
 
