@@ -1,6 +1,7 @@
 site_name: perpax
 site_description: Complementarity problems and variational inequalities on JAX
 exclude_docs: "*.py*"
+extra_css: [style.css]
 hooks: [docs/typeset.py]
 theme:
   name: material

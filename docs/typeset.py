@@ -13,9 +13,15 @@ from markdown.inlinepatterns import InlineProcessor
 _PRIORITY = 185
 
 
+def _mathml(formula: str, display: str) -> str:
+    """Browsers space a bar, a slash or a comma in a number as an operator by default."""
+    text = convert(formula.replace("{,}", r"\text{,}"), display=display)
+    return re.sub(r"<mo([^>]*>&#x000(7C|2F);)", r'<mo lspace="0" rspace="0"\1', text)
+
+
 class _InlineFormula(InlineProcessor):
     def handleMatch(self, match: re.Match[str], data: str) -> tuple[str, int, int]:
-        return self.md.htmlStash.store(convert(match[1])), match.start(), match.end()
+        return self.md.htmlStash.store(_mathml(match[1], "inline")), match.start(), match.end()
 
 
 class _InlineFormulas(Extension):
@@ -29,6 +35,6 @@ def on_config(config: Any) -> None:
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
     def typeset(match: re.Match[str]) -> str:
-        return f'<div style="overflow: auto hidden">{convert(match[1], display="block")}</div>'
+        return f'<div style="overflow: auto hidden">{_mathml(match[1], "block")}</div>'
 
     return re.sub(r"^\$\$(.+)\$\$$", typeset, markdown, flags=re.MULTILINE)
