@@ -14,9 +14,10 @@ _PRIORITY = 185
 
 
 def _mathml(formula: str, display: str) -> str:
-    """Browsers space a bar, a slash or a comma in a number as an operator by default."""
+    """By default, browsers stretch bars, and put space around them, slashes and commas."""
     text = convert(formula.replace("{,}", r"\text{,}"), display=display)
-    return re.sub(r"<mo([^>]*>&#x000(7C|2F);)", r'<mo lspace="0" rspace="0"\1', text)
+    tight = r'<mo lspace="0" rspace="0" stretchy="false">\1'
+    return re.sub(r"<mo[^>]*>(&#x(0007C|0002F|02016);)", tight, text)
 
 
 class _InlineFormula(InlineProcessor):
