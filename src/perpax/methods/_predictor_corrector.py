@@ -44,7 +44,9 @@ _VERDICTS = (Status.NOT_P0, Status.NOT_SUFFICIENT, Status.KAPPA_EXCEEDED)
 
 
 class PredictorCorrector(Method):
-    """Solves a plain LCP with any M, or shows that M is not P₀, not sufficient or not P*(κ̃).
+    """Solves a plain LCP, or shows that M is not P₀, not sufficient or not P*(κ̃).
+
+    It can also stall with no verdict, as it does on an infeasible problem with a sufficient M.
 
     An iteration is a predictor towards xs = 0 and a corrector towards xs = σμe, which looks for
     the least μ in D(γ) = {xs ≥ γμe}. Both directions are checked for their local κ. It starts at
