@@ -16,7 +16,7 @@ from tests.helpers import host, on
 
 
 def from_the_manual():
-    page, names = (ROOT / "docs/solving.md").read_text(encoding="utf-8"), {"np": np}
+    page, names = (ROOT / "docs/error.md").read_text(encoding="utf-8"), {"np": np}
     exec(re.search(r"^def check\(.*?\n\n\n", page, re.DOTALL | re.MULTILINE)[0], names)
     return names["check"]
 
