@@ -98,6 +98,18 @@ def test_qps(data, dense):
             assert manual_check(**as_box_problem(solution, **arguments)), path.stem
 
 
+def test_a_qp_as_piqp_saves_it(data):
+    arguments = px.io.read(data / "peers" / "robot_arm_sqp.mat")
+    solution = px.solve_avi(**arguments)
+    assert solution.success and manual_check(**as_box_problem(solution, **arguments))
+
+
+def test_zero_pivots_do_not_cost_many_iterations(data):
+    """CONT-050 takes about 150 if its zero pivots stay fully raised when that has not helped."""
+    solution = px.solve_avi(**QP.load(data / "qp" / "CONT-050.npz").arguments(dense=False))
+    assert solution.success and solution.iterations < 100
+
+
 def test_siconos_files_equal_their_twins(data):
     with open(data / "siconos-dat" / "index.csv") as index:
         for row in csv.DictReader(index):
