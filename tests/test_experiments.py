@@ -89,6 +89,23 @@ def test_bad_tntp_files(net, trips, cause, tmp_path):
         tntp.read(tmp_path / "net", tmp_path / "trips")
 
 
+def test_published_flows_must_match_the_links(tmp_path):
+    (tmp_path / "net").write_text(NET.format(1))
+    (tmp_path / "trips").write_text(TRIPS)
+    net, path = tntp.read(tmp_path / "net", tmp_path / "trips"), tmp_path / "flows"
+    lines = ["1 4 0.5", "4 2 1", "1 2 2", "1 3 3", "3 2 4"]
+
+    def read(lines):
+        path.write_text("\n".join(["From To Volume", *lines]))
+        return tntp.read_flows(path, net)
+
+    assert read(lines).tolist() == [0.5, 1, 2, 3, 4]
+    with pytest.raises(ReadError, match="lists 4 links, but the network has 5"):
+        read(lines[:-1])
+    with pytest.raises(ReadError, match="in their order"):
+        read(lines[::-1])
+
+
 def test_tolls_on_a_small_network(tmp_path):
     (tmp_path / "net").write_text(NET.format(4))
     (tmp_path / "trips").write_text(TRIPS)

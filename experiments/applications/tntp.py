@@ -91,6 +91,8 @@ def _demand(path: Path, nodes: int) -> Any:
 def read_flows(path: Path, net: Network) -> Any:
     """The published flow on each link. The file has a header, and then a line for each link."""
     rows = [_numbers(path, line, text.split(), 3) for line, text in _sections(path)[1][1:]]
+    if len(rows) != len(net.tail):
+        raise ReadError(path, f"lists {len(rows)} links, but the network has {len(net.tail)}")
     if [(tail - 1, head - 1) for tail, head, _ in rows] != [*zip(net.tail, net.head, strict=True)]:
         raise ReadError(path, "does not list the links of the network, in their order")
     return np.array([flow for *_, flow in rows])
