@@ -188,8 +188,6 @@ def test_theorem_1():
 def test_mehrotra_variants_on_csizmadia(variant):
     counts = [csizmadia.iterations(variant, n) for n in csizmadia.SIZES[:-1]]
     expected = list(csizmadia.VARIANTS[variant][2][:-1])
-    if (
-        variant == "baseline from e"
-    ):  # it wanders for hundreds of steps, so rounding decides the count
+    if variant == "ω = 1":  # it wanders for hundreds of steps, so rounding decides the count
         assert counts.pop(0) > 400 < expected.pop(0)
     assert counts == expected
