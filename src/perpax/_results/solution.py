@@ -21,7 +21,13 @@ Unknowns: TypeAlias = Result
 
 
 class Trace(NamedTuple):
-    """Entry k describes the point after iteration k + 1. Entries after the last are NaN."""
+    """Entry k describes the point after iteration k + 1. Entries after the last are NaN.
+
+    Attributes:
+        gap: The complementarity gap, which is xᵀs for a plain LCP.
+        residual: The error that was compared with `tol`.
+        step_length: The length of the step, as the method reports it.
+    """
 
     gap: Result
     residual: Result
@@ -29,7 +35,7 @@ class Trace(NamedTuple):
 
 
 class Iterates(NamedTuple):
-    """Row k of each is the point after iteration k + 1. Rows after the last are NaN."""
+    """Row k of `x` and of `s` is the point after iteration k + 1. Rows after the last are NaN."""
 
     x: Unknowns
     s: Unknowns

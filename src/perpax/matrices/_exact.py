@@ -19,7 +19,12 @@ MAX_EXACT_SIZE = 14
 
 
 class Witness(NamedTuple):
-    """Fractions x with x · (Mx) ≤ 0 and not all zero, for Mᵀ in place of M if `transposed`."""
+    """A proof that M is not sufficient.
+
+    Attributes:
+        x: A vector of fractions. No entry of x · (Mx) is positive, and at least one is negative.
+        transposed: Whether that holds for Mᵀ in place of M.
+    """
 
     x: Array
     transposed: bool

@@ -15,9 +15,12 @@ from perpax.matrices._numeric import read_square
 
 
 class Handicap(NamedTuple):
-    """A lower bound on the handicap, which `witness` has as its local κ.
+    """What `handicap` has found.
 
-    If `exact`, the bound is the handicap itself, and the witness may only come close to it.
+    Attributes:
+        lower_bound: The handicap is at least this.
+        witness: A direction whose local κ is that bound.
+        exact: Whether the bound is the handicap itself. Then the witness may only come close to it.
     """
 
     lower_bound: float
