@@ -123,6 +123,11 @@ class Facts(NamedTuple):
     in_two_calls: bool = False  # whether each pass is a call of its own, as JAX's are outside `jit`
     reducible: bool = True
 
+    @property
+    def is_one_program(self) -> bool:
+        """Whether JAX compiles both passes together, as it does under `jit`."""
+        return self.batch.platform.is_jax and not self.in_two_calls
+
 
 class Route(NamedTuple):
     """A first pass works on every problem, and a second on those that the first leaves undecided.
@@ -142,12 +147,11 @@ class Route(NamedTuple):
 
 def choose(facts: Facts) -> Route:
     batch, (form, why_form) = facts.batch, _form(facts)
-    platform, execution = batch.platform, _execution(batch)
+    execution = _execution(batch)
     if form is not Form.AS_GIVEN:
         # A tall problem as a whole would take long to compile and to run, so under `jit` it has no
         # second pass.
-        is_compiled_whole = platform.is_jax and not facts.in_two_calls
-        again = facts.auto and not (form is Form.WORKING_SET and is_compiled_whole)
+        again = facts.auto and not (form is Form.WORKING_SET and facts.is_one_program)
         chunks = Schedule(Dense, False, _chunk_size(batch))
         return Route(form, Engine.ARRAYS, again, chunks, chunks, execution, why_form)
 
@@ -170,8 +174,7 @@ def _form(facts: Facts) -> tuple[Form, str]:
         return Form.STANDARD, "every method takes that form"
     if not (facts.reducible and facts.auto):
         return Form.AS_GIVEN, ""
-    is_compiled_whole = facts.batch.platform.is_jax and not facts.in_two_calls
-    if facts.tall and (facts.batch.size >= TRACED_TALL_FROM or not is_compiled_whole):
+    if facts.tall and (facts.batch.size >= TRACED_TALL_FROM or not facts.is_one_program):
         return Form.WORKING_SET, "few of so many inequalities can be active"
     if facts.mostly_zeros:
         return Form.SPARSE, f"at most {SPARSE_SHARE:.0%} of the entries are not zero"
