@@ -14,7 +14,7 @@ _PRIORITY = 185
 
 
 def _mathml(formula: str, display: str) -> str:
-    """By default, browsers stretch bars, and put space around them, slashes and commas."""
+    """The formula as MathML, with no stretching or extra space at |, ‖, / and a number's comma."""
     text = convert(formula.replace("{,}", r"\text{,}"), display=display)
     tight = r'<mo lspace="0" rspace="0" stretchy="false">\1'
     return re.sub(r"<mo[^>]*>(&#x(0007C|0002F|02016);)", tight, text)

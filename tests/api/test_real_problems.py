@@ -105,7 +105,9 @@ def test_a_qp_as_piqp_saves_it(data):
 
 
 def test_zero_pivots_do_not_cost_many_iterations(data):
-    """CONT-050 takes about 150 if its zero pivots stay fully raised when that has not helped."""
+    """The sparse LU perturbs zero pivots, and tries a larger perturbation if iterative refinement
+    fails. If that fails too, it must go back to the smaller one, or CONT-050 takes 150 iterations.
+    """
     solution = px.solve_avi(**QP.load(data / "qp" / "CONT-050.npz").arguments(dense=False))
     assert solution.success and solution.iterations < 100
 
